@@ -1,0 +1,1 @@
+"""Pure float64 tensor functions. docs/maths.md explains the symbols."""

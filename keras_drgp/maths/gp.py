@@ -1,0 +1,154 @@
+"""One GP: from its parameters to its features, its priors and its weights.
+
+Parameters are a dict of tensors, named as in `start.parameters`. Every function here also takes them with
+leading axes, which is how the members of an ensemble run side by side.
+"""
+
+import math
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from keras_drgp.maths import linalg
+from keras_drgp.spec import Spec
+
+Parameters = dict[str, tf.Tensor]
+
+
+class Features(NamedTuple):
+    """M functions sqrt(power) · exp(−½ |width · (h − centre)|²) · cos(frequency · (h − centre) + phase).
+
+    A fixed spectrum has no width, and a squared-exponential kernel no frequency. With `random`, they are
+    the means of cosines whose frequencies have standard deviation `width`.
+    """
+
+    frequency: tf.Tensor | None  # a, (..., M, Q)
+    width: tf.Tensor | None  # sqrt(v), (..., 1, Q)
+    centre: tf.Tensor  # u, (..., M, Q)
+    phase: tf.Tensor  # b, (..., M)
+    power: tf.Tensor  # (...)
+    random: bool = False
+
+    def columns(self, part: slice) -> "Features":
+        """The factor that belongs to some of the Q inputs."""
+        return self._replace(
+            frequency=None if self.frequency is None else self.frequency[..., part],
+            width=None if self.width is None else self.width[..., part],
+            centre=self.centre[..., part],
+        )
+
+
+class Predictor(NamedTuple):
+    """All that a prediction needs of a GP with D outputs, computed once ahead of the time loop."""
+
+    features: Features
+    mean: tf.Tensor  # of the weights, (..., M, D)
+    scale: tf.Tensor  # a square root of their covariance, (..., D, M, M)
+    covariance: tf.Tensor  # (..., D, M, M)
+    noise: tf.Tensor  # σ², (..., D)
+    signal: tf.Tensor  # σ_p², (...)
+    kernel: Features | None  # k(h, u_m), for the inducing-point variants
+    kernel_inverse: tf.Tensor | None  # K_MM⁻¹, (..., M, M)
+
+
+def _inverse_lengthscales(p: Parameters) -> tf.Tensor:
+    return (p["active"] * tf.exp(-p["log_lengthscales"]))[..., None, :]
+
+
+def _carrier(p: Parameters) -> tf.Tensor:
+    return 2 * math.pi * (p["active"] * p["inverse_periods"])[..., None, :]
+
+
+def kernel_features(spec: Spec, p: Parameters) -> Features:
+    """The kernel at the pseudo-inputs, k(h, u_m)."""
+    centre = p["pseudo_inputs"]
+    frequency = _carrier(p) + tf.zeros_like(centre) if spec.periodic else None
+    power = tf.exp(2 * p["log_signal_variance"])
+    return Features(frequency, _inverse_lengthscales(p), centre, tf.zeros_like(centre[..., 0]), power)
+
+
+def features(spec: Spec, p: Parameters) -> Features:
+    """The functions that the weights multiply."""
+    if spec.nystrom:
+        return kernel_features(spec, p)
+    inverse = _inverse_lengthscales(p)
+    frequency = p["spectral_mean"] * inverse
+    if spec.periodic:
+        frequency += _carrier(p)
+    width = tf.exp(p["log_spectral_variance"] / 2)[..., None, :] * inverse if spec.variational else None
+    power = 2 * tf.exp(p["log_signal_variance"]) / frequency.shape[-2]
+    return Features(frequency, width, p["pseudo_inputs"], p["phases"], power, spec.variational)
+
+
+def polar(f: Features, x: tf.Tensor) -> tuple[tf.Tensor | None, tf.Tensor | None]:
+    """The log envelopes and angles (..., n, M) of the features at x (..., n, Q); None where there is none."""
+    envelope = angle = None
+    if f.width is not None:
+        points, centres = x * f.width, f.centre * f.width
+        envelope = (
+            tf.matmul(points, centres, transpose_b=True)
+            - tf.reduce_sum(tf.square(points), -1, keepdims=True) / 2
+            - tf.reduce_sum(tf.square(centres), -1)[..., None, :] / 2
+        )
+    if f.frequency is not None:
+        offset = f.phase - tf.reduce_sum(f.frequency * f.centre, -1)
+        angle = tf.matmul(x, f.frequency, transpose_b=True) + offset[..., None, :]
+    return envelope, angle
+
+
+def wave(envelope: tf.Tensor | None, angle: tf.Tensor | None) -> tf.Tensor:
+    """exp(envelope) · cos(angle)."""
+    if envelope is None:
+        return tf.cos(angle)
+    return tf.exp(envelope) if angle is None else tf.exp(envelope) * tf.cos(angle)
+
+
+def kernel_factor(spec: Spec, p: Parameters) -> tf.Tensor:
+    """The lower Cholesky factor of K_MM, (..., M, M)."""
+    f = kernel_features(spec, p)
+    matrix = wave(*polar(f, f.centre))
+    signal = tf.exp(p["log_signal_variance"])[..., None, None]
+    return linalg.cholesky(signal * (matrix + spec.jitter * linalg.eye_like(matrix)))
+
+
+def predictor(spec: Spec, p: Parameters) -> Predictor:
+    """Gather what a prediction needs. Nyström's weights are stored whitened, and are turned back here."""
+    mean, scale = p["weight_mean"], tf.linalg.band_part(p["weight_scale"], 0, -1)
+    kernel = kernel_inverse = None
+    if spec.inducing:
+        half = linalg.invert_lower(kernel_factor(spec, p))
+        kernel, kernel_inverse = kernel_features(spec, p), tf.matmul(half, half, transpose_a=True)
+        if spec.nystrom:
+            mean = tf.matmul(half, mean, transpose_a=True)
+            scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
+    return Predictor(
+        kernel if spec.nystrom and kernel is not None else features(spec, p),
+        mean,
+        scale,
+        tf.matmul(scale, scale, transpose_b=True),
+        tf.exp(p["log_noise_variance"]),
+        tf.exp(p["log_signal_variance"]),
+        kernel,
+        kernel_inverse,
+    )
+
+
+def spectrum_kl(p: Parameters) -> tf.Tensor:
+    """KL(q(Z) ‖ p(Z)) of a variational spectrum, (...). Inputs that are switched off add nothing."""
+    prior = p["prior_variances"][..., None]
+    log_ratio = p["log_spectral_variance"][..., None, :] - tf.math.log(prior)
+    terms = tf.exp(log_ratio) + tf.square(p["spectral_mean"]) / prior - 1 - log_ratio
+    return tf.reduce_sum(terms * p["active"][..., None, :], [-2, -1]) / 2
+
+
+def weight_kl(spec: Spec, p: Parameters) -> tf.Tensor:
+    """KL(q(w) ‖ p(w)), summed over outputs, (...)."""
+    mean, scale = p["weight_mean"], tf.linalg.band_part(p["weight_scale"], 0, -1)
+    log_ratio = linalg.log_determinant(scale)
+    if spec.kernel_precision:
+        factor = kernel_factor(spec, p)
+        log_ratio += linalg.log_determinant(factor)[..., None]
+        mean = tf.matmul(factor, mean, transpose_a=True)
+        scale = tf.matmul(factor[..., None, :, :], scale, transpose_a=True)
+    spread = tf.reduce_sum(tf.square(scale), [-2, -1]) + tf.reduce_sum(tf.square(mean), -2)
+    return tf.reduce_sum(spread - mean.shape[-2] - log_ratio, -1) / 2

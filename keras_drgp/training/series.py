@@ -1,0 +1,54 @@
+"""Standardised records, laid end to end so that one graph serves any number of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Inputs (N, inputs) and outputs (N, outputs), with NaN for a missing output.
+
+    `age` (N,) counts the samples since the start of each one's record, so that no lag crosses a border.
+    """
+
+    u: np.ndarray
+    y: np.ndarray
+    age: np.ndarray
+
+    @classmethod
+    def join(cls, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> "Series":
+        """Lay records end to end."""
+        age = np.concatenate([np.arange(len(y)) for y in outputs])
+        return cls(np.concatenate(inputs), np.concatenate(outputs), age)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def records(self) -> list[slice]:
+        """The rows of each record."""
+        starts = [*np.flatnonzero(self.age == 0).tolist(), len(self)]
+        return [slice(*pair) for pair in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
+
+    def take(self, rows: np.ndarray) -> "Series":
+        """The given rows, in ascending order. Each unbroken stretch becomes a record."""
+        begins = (np.diff(rows, prepend=-2) != 1) | (self.age[rows] == 0)
+        position = np.arange(len(rows))
+        return Series(self.u[rows], self.y[rows], position - np.maximum.accumulate(position * begins))
+
+    def filled(self) -> np.ndarray:
+        """The outputs with their gaps interpolated, inside each record."""
+        y = self.y.copy()
+        for record in self.records:
+            for column in y[record].T:
+                seen = np.flatnonzero(~np.isnan(column))
+                column[:] = np.interp(np.arange(len(column)), seen, column[seen]) if len(seen) else 0.0
+        return y
+
+
+def lagged(values: np.ndarray, rows: np.ndarray, lags: Sequence[int]) -> np.ndarray:
+    """For each of the rows, the values (N, C) at each lag, side by side: (len(rows), len(lags) · C)."""
+    return values[rows[:, None] - np.asarray(lags, int)].reshape(len(rows), len(lags) * values.shape[1])

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.maths import gp, linalg, moments
+from keras_drgp.maths import gp, moments
 from keras_drgp.spec import Architecture
 
+FADE = 0.7  # the share of a measurement's recency that is left after a step
 
 class Belief(NamedTuple):
     """A Gaussian over S lagged latent values."""
@@ -105,7 +106,7 @@ def input_window(arch: Architecture, past: tf.Tensor, now: tf.Tensor) -> tuple[t
 
 def for_members(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     """(B, Q) repeated for each of the K members of `like`."""
-    return tf.tile(x[None], [tf.shape(like)[0], 1, 1])
+    return x + tf.zeros_like(like[..., :1])  # XLA cannot differentiate a dynamic `tile` inside a loop
 
 
 def advance(
@@ -126,10 +127,12 @@ def advance(
     return belief, found
 
 
-def prior_belief(arch: Architecture, members: Any, batch: Any) -> Belief:
-    """The prior of a record's first states, N(0, I)."""
-    mean = tf.zeros([members, batch, arch.state_size], tf.float64)
-    return Belief(mean, tf.linalg.diag(mean + linalg.constant(1.0)))
+class Carry(NamedTuple):
+    """All that a stack remembers between two steps."""
+
+    past: tf.Tensor  # the last inputs, newest first, (B, input_horizon · inputs)
+    recency: tf.Tensor  # 1 just after an output was measured, fading towards 0, (B, outputs)
+    belief: Belief
 
 
 class Run(NamedTuple):
@@ -138,8 +141,8 @@ class Run(NamedTuple):
     mean: tf.Tensor  # (T, K, B, outputs)
     variance: tf.Tensor  # (T, K, B, outputs)
     gaps: tf.Tensor  # each GP's inducing-point variance, (T, K, B, hidden_layers + 1)
-    past: tf.Tensor  # the last inputs, newest first, (B, input_horizon · inputs)
-    belief: Belief
+    recency: tf.Tensor  # as it stood before each step, (T, B, outputs)
+    carry: Carry
 
 
 def run(
@@ -147,22 +150,23 @@ def run(
     stack: Sequence[gp.Predictor],
     u: tf.Tensor,
     y: tf.Tensor | None,
-    past: tf.Tensor,
-    belief: Belief,
+    carry: Carry,
     joint: bool = True,
     with_gap: bool = True,
 ) -> Run:
     """Simulate on inputs (T, B, inputs). With `y` (T, B, outputs), correct after each prediction."""
 
-    def step(carry: tuple[tf.Tensor, Belief], row: list[tf.Tensor]) -> tuple[Any, Any]:
-        known, past = input_window(arch, carry[0], row[0])
-        belief, found = advance(arch, stack, known, carry[1], joint, with_gap)
-        output = found[-1]
+    def step(carry: Carry, row: list[tf.Tensor]) -> tuple[Carry, Any]:
+        known, past = input_window(arch, carry.past, row[0])
+        belief, found = advance(arch, stack, known, carry.belief, joint, with_gap)
+        output, recency = found[-1], FADE * carry.recency
         if y is not None:
             belief = correct(belief, output, row[1])
+            recency = tf.where(tf.math.is_nan(row[1]), recency, tf.ones_like(recency))
         gaps = tf.concat([each.gap for each in found], -1)
-        return (past, belief), (output.mean, tf.linalg.diag_part(output.covariance), gaps)
+        variance = tf.linalg.diag_part(output.covariance)
+        return Carry(past, recency, belief), (output.mean, variance, gaps, carry.recency)
 
-    like = tuple(tf.tile(belief.mean[..., :1], [1, 1, n]) for n in (arch.outputs, arch.outputs, len(stack)))
-    (past, belief), outputs = scan(step, (past, belief), [u] if y is None else [u, y], like)
-    return Run(outputs[0], outputs[1], outputs[2], past, belief)
+    like = [carry.belief.mean[..., :1] * np.zeros(n) for n in (arch.outputs, arch.outputs, len(stack))]
+    carry, outputs = scan(step, carry, [u] if y is None else [u, y], (*like, carry.recency))
+    return Run(outputs[0], outputs[1], outputs[2], outputs[3], carry)

@@ -7,8 +7,7 @@ from scipy import optimize
 
 from keras_drgp.maths.start import Values
 
-# Told the values and their loss after each iteration. It may raise StopIteration to end the run there.
-Watcher = Callable[[Values, float], None]
+Watcher = Callable[[float], None]  # is told the loss after each iteration
 
 
 def minimise(
@@ -17,8 +16,8 @@ def minimise(
     scales: Mapping[str, float],
     iterations: int,
     watch: Watcher | None = None,
-) -> tuple[Values, float]:
-    """Lower a loss by moving the arrays named in `scales`, and return them all with the loss reached.
+) -> Values:
+    """Lower a loss by moving the arrays named in `scales`, and return them all.
 
     One unit of the optimiser's coordinates moves an array by its scale. A point where the loss is not finite
     counts as a step too far, so the line search backs away from it.
@@ -42,10 +41,10 @@ def minimise(
 
     def callback(intermediate_result: optimize.OptimizeResult) -> None:
         if watch is not None:
-            watch(unpack(intermediate_result.x), float(intermediate_result.fun))
+            watch(float(intermediate_result.fun))
 
     options = {"maxiter": iterations, "maxfun": 2 * iterations + 20, "ftol": 1e-12, "gtol": 1e-9}
     result = optimize.minimize(
         evaluate, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", callback=callback, options=options
     )
-    return unpack(result.x), float(result.fun)
+    return unpack(result.x)

@@ -2,13 +2,13 @@
 
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp import tracing
 from keras_drgp.maths import bound, gp, start
 from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.start import Values
@@ -18,7 +18,6 @@ from keras_drgp.training.cluster import Cluster, all_reduce
 from keras_drgp.training.series import Series
 
 CHUNK_SIZE = 10_000
-TRACING = threading.RLock()  # restarts run in threads, and share each traced function
 
 
 @functools.cache
@@ -134,7 +133,7 @@ def _bound_and_gradient(graph: _Graph, shard: Shard, first: tf.Tensor, *point: t
     return [terms, *(a + b for a, b in zip(dense(direct), through_sums, strict=True))]
 
 
-def _best_weights(graph: _Graph, shard: Shard, _: tf.Tensor, *point: tf.Tensor) -> list[gp.Parameters]:
+def _best_weights(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> list[gp.Parameters]:
     total = _by_layer(all_reduce(_shard_sums(graph, shard, *point)))
     layers = zip(_unflatten(graph.arch, point[0]), total, strict=True)
     return [bound.best_weights(graph.arch.spec, p, s) for p, s in layers]
@@ -186,7 +185,7 @@ class Objective:
 
     def _call(self, function: Callable[..., Any], values: Values) -> Any:
         graph = _Graph(self.arch, len(values["log_state_variance"]) > 1, self._gaps, self._chunk_size)
-        with TRACING:
+        with tracing.LOCK:
             traced = _traced(function, graph, self._cluster.strategy)
         vector = np.concatenate([values[name].ravel() for name in parameter_shapes(self.arch)])
         point = (vector, values["state_mean"], values["log_state_variance"])

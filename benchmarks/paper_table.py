@@ -27,7 +27,9 @@ def run(record: str, recurrent: bool, variant: str, seed: int) -> dict:
 
     data, began = kd.datasets.load(record), time.perf_counter()
     iterations = 50 if record in LARGEST else 100  # the paper took 50 to 100
-    model = kd.DRGP(*SIZES[record], variant, seed, recipe="paper", recurrent_first_layer=recurrent, iterations=iterations)
+    model = kd.DRGP(
+        *SIZES[record], variant, seed, recipe="paper", recurrent_first_layer=recurrent, iterations=iterations
+    )
     model.fit(data.u_train, data.y_train, verbose=0)
     seconds = time.perf_counter() - began
     scores = model.simulate(data.u_test, propagation="diagonal").score(data.y_test)

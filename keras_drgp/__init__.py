@@ -25,4 +25,15 @@ if not _started_as_command():
     from keras_drgp.serving import export
     from keras_drgp.windowing import windows
 
-__all__ = ["DRGP", "Simulation", "datasets", "export", "layers", "losses", "metrics", "plots", "read_log", "windows"]
+__all__ = [
+    "DRGP",
+    "Simulation",
+    "datasets",
+    "export",
+    "layers",
+    "losses",
+    "metrics",
+    "plots",
+    "read_log",
+    "windows",
+]

@@ -100,4 +100,6 @@ class Frame(NamedTuple):
         mean, variance = map(batch_first, ensemble.mixture(self.shares, found.mean, found.variance))
         free, fresh = tf.unstack(tf.math.log(self.calibration))
         scale = tf.square(self.output_scale) * tf.exp(free + batch_first(found.recency) * (fresh - free))
-        return Forecast(self.output_centre + self.output_scale * mean, scale * variance, pack(found.carry), scale, found)
+        return Forecast(
+            self.output_centre + self.output_scale * mean, scale * variance, pack(found.carry), scale, found
+        )

@@ -68,6 +68,7 @@ class DRGP(keras.Model):
         report: After `fit`, a `Report` of what it chose. Not saved.
         latent_states: After `fit`, the `LatentStates` of the best member. Not saved.
         input_names, output_names: The column names, if it was fitted on tables.
+        metadata: A dict of plain values that is saved with the model. The command line keeps the sample time there.
     """
 
     def __init__(
@@ -123,6 +124,11 @@ class DRGP(keras.Model):
         """The names of the output columns, if they had any."""
         return self._about.names[1]
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Plain values that are saved with the model."""
+        return self._about.metadata
+
     def _create(self, arch: Architecture) -> None:
         """Create the weights. Their order is part of the saved format."""
         settings, size = self.settings, sum(forecast.part_sizes(arch, self.settings.members))
@@ -132,7 +138,12 @@ class DRGP(keras.Model):
                 setattr(self, name, add_constant(self, name, np.zeros(shape)))
             self.fitted_length = add_constant(self, "fitted_length", np.zeros(()))
             self.members = [
-                Member(arch, settings.learn_spectral_variance, name=f"member_{index + 1}", trainable=self.trainable)
+                Member(
+                    arch,
+                    settings.learn_spectral_variance,
+                    name=f"member_{index + 1}",
+                    trainable=self.trainable,
+                )
                 for index in range(settings.members)
             ]
         self._about.arch = arch
@@ -348,7 +359,12 @@ class DRGP(keras.Model):
     def get_config(self) -> dict[str, Any]:
         """The settings, channels and column names that rebuild this model, with the format version."""
         arch = self._about.arch
-        config = {"name": self.name, "trainable": self.trainable, "num_data": self.num_data}
+        config = {
+            "name": self.name,
+            "trainable": self.trainable,
+            "num_data": self.num_data,
+            "metadata": dict(self.metadata),
+        }
         config["channels"] = None if arch is None else [arch.inputs, arch.outputs]
         config["columns"] = [None if names is None else list(names) for names in self._about.names]
         return formats.stamped(dataclasses.asdict(self.settings) | config)
@@ -357,8 +373,9 @@ class DRGP(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "DRGP":
         """Rebuild a model without its weights, unless its config is from a newer format."""
         config = formats.checked(config, "DRGP")
-        channels, columns = config.pop("channels"), config.pop("columns")
+        channels, columns, metadata = (config.pop(name) for name in ("channels", "columns", "metadata"))
         model = cls(**config)
+        model.metadata.update(metadata)
         model._about.names = [None if names is None else tuple(names) for names in columns]
         if channels is not None:
             model._create(model.settings.architecture(*channels))
@@ -375,3 +392,4 @@ class _About:
     arch: Architecture | None = None
     names: list[records.Names] = dataclasses.field(default_factory=lambda: [None, None])
     latent_states: LatentStates | None = None
+    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)

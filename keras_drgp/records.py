@@ -112,8 +112,7 @@ def check_trainable(found: Records, lead: int) -> None:
         raise ValueError("`y` has no channels. Give at least one output.")
     if not np.all(measured):
         raise ValueError(
-            f"Channel {np.argmin(measured)} of `y` is NaN throughout, after the first {lead} samples. "
-            "Leave it out."
+            f"Channel {np.argmin(measured)} of `y` is NaN throughout, after the first {lead} samples. Leave it out."
         )
 
 

@@ -1,5 +1,6 @@
 """What a model returns: simulations, their scores, and the account of a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -37,6 +38,12 @@ class Simulation:
     mean: np.ndarray
     variance: np.ndarray
     state: np.ndarray | None = None
+
+    @classmethod
+    def join(cls, parts: Sequence["Simulation"]) -> "Simulation":
+        """Simulations one after another, (total time, outputs), with the last one's state."""
+        means, variances = [part.mean for part in parts], [part.variance for part in parts]
+        return cls(np.concatenate(means), np.concatenate(variances), parts[-1].state)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The low and high ends (time, outputs) of the central interval that holds `level` of each output."""

@@ -18,9 +18,7 @@ Requests = dict[str, dict[str, np.ndarray]]  # example inputs, by signature
 _WARM_UP_STEPS = 4
 
 
-def _write(
-    filepath: atomic.PathLike, overwrite: bool, save: Callable[[str], None], requests: Requests
-) -> None:
+def _write(filepath: atomic.PathLike, overwrite: bool, save: Callable[[str], None], requests: Requests) -> None:
     from tensorflow_serving.apis import prediction_log_pb2
 
     with atomic.writing(filepath) as scratch:  # the server ignores the scratch folder: its name is no number
@@ -90,7 +88,11 @@ def export_simulator(simulator: Simulator, filepath: atomic.PathLike, overwrite:
     """Write a fitted `DRGP` with all of its signatures."""
     _check_target(filepath, overwrite)
     frame, held = simulator.frame, np.ones((1, _WARM_UP_STEPS, 1))
-    examples = {"u": held * frame.input_centre, "y": held * frame.output_centre, "state": frame.end_state[None]}
+    examples = {
+        "u": held * frame.input_centre,
+        "y": held * frame.output_centre,
+        "state": frame.end_state[None],
+    }
     specs = {
         name: tf.TensorSpec([*[None] * (x.shape.rank - 1), x.shape[-1]], tf.float32, name)
         for name, x in examples.items()
@@ -137,4 +139,9 @@ def export(model: keras.Model, filepath: atomic.PathLike, *, overwrite: bool = F
     archive.track(model)
     archive.add_endpoint("serve", serve, [tf.TensorSpec(shape, tf.float32, "u")])
     example = np.zeros([1, *(size or _WARM_UP_STEPS for size in shape[1:])])
-    _write(filepath, overwrite, lambda path: archive.write_out(path, verbose=False), {"serving_default": {"u": example}})
+    _write(
+        filepath,
+        overwrite,
+        lambda path: archive.write_out(path, verbose=False),
+        {"serving_default": {"u": example}},
+    )

@@ -93,7 +93,10 @@ class Simulator:
             mine = owner == member
             mean, covariance = (x[member, 0].numpy() for x in carry.belief)
             first = rng.multivariate_normal(mean, covariance, mine.sum(), check_valid="ignore", method="eigh")
-            inputs, past = np.repeat(frame.standardised(u[None]), len(first), 1), np.repeat(carry.past, len(first), 0)
+            inputs, past = (
+                np.repeat(frame.standardised(u[None]), len(first), 1),
+                np.repeat(carry.past, len(first), 0),
+            )
             stack = [{name: value[member, None] for name, value in p.items()} for p in self.stack]
             seeds = rng.integers(2**31, size=(len(stack), 2))
             found[mine] = ensemble.draws(self.arch, stack, inputs, past, first[None], seeds)[:, 0].swapaxes(0, 1)
@@ -108,6 +111,24 @@ class Simulator:
             first = max(self.arch.lead, min(2 * self.arch.lead, len(y) // 4))
             runs.append(self.simulate(u[first:], None, (u[:first], y[:first]), None, "joint"))
             measured.append(y[first:])
-        joined = Simulation(np.concatenate([r.mean for r in runs]), np.concatenate([r.variance for r in runs]))
-        scores = joined.score(np.concatenate(measured))
+        scores = Simulation.join(runs).score(np.concatenate(measured))
         return {"val_loss": scores.nlpd, "val_rmse": scores.rmse, "val_coverage": scores.coverage}
+
+    def pulse_response(self) -> np.ndarray:
+        """The RMS slope of the standardised outputs in each standardised input, (lags, inputs).
+
+        It is taken around random, slowly changing inputs of the training inputs' size.
+        """
+        arch, draws, pulse = self.arch, 16, 0.05
+        if not arch.inputs:
+            raise ValueError("This model has no inputs, so there is no relevance to show.")
+        settle, lags, shares = 3 * arch.lead, 2 * arch.lead + 1, self.frame.shares.numpy()
+        levels = 0.7 * np.random.default_rng(0).normal(size=(6, draws, 1, arch.inputs))
+        u = np.repeat(np.repeat(levels, arch.lead, 0)[: settle + lags], 1 + arch.inputs, 2)
+        u[settle, :, 1:] += pulse * np.eye(arch.inputs)
+        u = u.reshape(len(u), -1, arch.inputs)
+        carry = forecast.unpack(arch, len(shares), self.frame.typical_state[None])
+        past, state = np.repeat(carry.past, u.shape[1], 0), np.repeat(carry.belief.mean, u.shape[1], 1)
+        found = np.einsum("k,tkbo->tbo", shares, ensemble.means(arch, self.stack, u, past, state)[settle:])
+        found = found.reshape(lags, draws, 1 + arch.inputs, arch.outputs)
+        return np.sqrt(np.mean(np.square(found[:, :, 1:] - found[:, :, :1]), (1, 3))) / pulse

@@ -14,7 +14,10 @@ def _steps(length: int, rng: np.random.Generator, shortest: int, longest: int) -
 
 
 def _integrate(
-    rate: Callable[[np.ndarray, np.ndarray], np.ndarray], state: list[float], u: np.ndarray, top: float = np.inf
+    rate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    state: list[float],
+    u: np.ndarray,
+    top: float = np.inf,
 ) -> np.ndarray:
     """The states at each sample, by the midpoint rule, with each input held until the next sample."""
     x, found = np.array(state), np.empty((len(u), len(state)))

@@ -1,1 +1,5 @@
-read_log=None
+"""Loggers' files, as people save them. Nothing here needs TensorFlow."""
+
+from keras_drgp.files.log import Log, read_log
+
+__all__ = ["Log", "read_log"]

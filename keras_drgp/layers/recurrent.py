@@ -136,9 +136,7 @@ class RecurrentGP(MomentsReader):
             )
         return states
 
-    def call(
-        self, inputs: Any, initial_state: Any = None, mask: Any = None, training: bool | None = None
-    ) -> Any:
+    def call(self, inputs: Any, initial_state: Any = None, mask: Any = None, training: bool | None = None) -> Any:
         """The moments, followed by the states with `return_state`."""
         mean, variance = self.split(inputs, self.channels)
         mask = keras.tree.flatten(mask)[0]

@@ -14,10 +14,7 @@ def pull_back(function: Callable[..., Tensors], inputs: Tensors, cotangents: Ten
         tape.watch(inputs)
         outputs = function(*inputs)
     gradients = tape.gradient(list(outputs), list(inputs), list(cotangents))
-    return [
-        tf.zeros_like(x) if g is None else tf.convert_to_tensor(g)
-        for x, g in zip(inputs, gradients, strict=True)
-    ]
+    return [tf.zeros_like(x) if g is None else tf.convert_to_tensor(g) for x, g in zip(inputs, gradients, strict=True)]
 
 
 def chunked_sum(

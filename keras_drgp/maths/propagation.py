@@ -14,6 +14,7 @@ from keras_drgp.spec import Architecture
 
 FADE = 0.7  # the share of a measurement's recency that is left after a step
 
+
 class Belief(NamedTuple):
     """A Gaussian over S lagged latent values."""
 

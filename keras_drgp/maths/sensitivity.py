@@ -99,7 +99,12 @@ def errors(
             covariance - tf.matmul(gain, gain, transpose_a=True),
             derivative - tf.matmul(gain, change, transpose_a=True),
         )
-        return (past, state), (error[..., 0], tf.linalg.diag_part(factor), change, tf.gather(state[0], newest, axis=1))
+        return (past, state), (
+            error[..., 0],
+            tf.linalg.diag_part(factor),
+            change,
+            tf.gather(state[0], newest, axis=1),
+        )
 
     derivative = tf.zeros([tf.shape(mean)[0], size, int(ends[-1])], tf.float64)
     start = (past, (mean, tf.linalg.diag(tf.zeros_like(mean) + variance), derivative))

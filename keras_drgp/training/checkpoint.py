@@ -55,9 +55,7 @@ class Checkpoint:
             if stored.get(name) != value
         ]
         if differences:
-            raise ValueError(
-                f"it was written with {'; '.join(differences)}. Go back to those, or name another folder."
-            )
+            raise ValueError(f"it was written with {'; '.join(differences)}. Go back to those, or name another folder.")
 
     def once(self, name: str, compute: Callable[[], Values]) -> Values:
         """The stored result of this name, or else a new one, stored. All workers get the chief's."""

@@ -31,7 +31,9 @@ def drive(
             installed = latest
 
     watched = bool(callbacks) or validate is not None
-    listeners = keras.callbacks.CallbackList(callbacks, add_history=True, model=model, epochs=epochs, steps=1, verbose=0)
+    listeners = keras.callbacks.CallbackList(
+        callbacks, add_history=True, model=model, epochs=epochs, steps=1, verbose=0
+    )
     model.stop_training, logs = False, {}
     try:
         if callbacks:
@@ -46,7 +48,10 @@ def drive(
             logs = latest.logs | (validate() if validate else {})
             if verbose:
                 figures = "".join(f" - {name}: {value:.4g}" for name, value in logs.items())
-                print(f"{epoch + 1}/{epochs} {latest.title} - {time.monotonic() - began:.0f}s{figures}", flush=True)
+                print(
+                    f"{epoch + 1}/{epochs} {latest.title} - {time.monotonic() - began:.0f}s{figures}",
+                    flush=True,
+                )
             listeners.on_train_batch_end(0, logs)
             listeners.on_epoch_end(epoch, logs)
             if model.stop_training:

@@ -27,9 +27,7 @@ def minimise(
 
     def unpack(step: np.ndarray) -> Values:
         parts = zip(scales.items(), np.split(step, ends[:-1]), strict=True)
-        return values | {
-            name: values[name] + scale * part.reshape(values[name].shape) for (name, scale), part in parts
-        }
+        return values | {name: values[name] + scale * part.reshape(values[name].shape) for (name, scale), part in parts}
 
     def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:
         loss, gradient = function(unpack(step))

@@ -20,7 +20,7 @@ from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches, cut, thinned
 
 MOST_WEIGHTS = 2500  # the cost grows with their square
-PROCESS_NOISE = 0.02  # as a share of the measurement noise
+_PROCESS_NOISES = (0.02, 0.1, 0.5, 2.5)  # as shares of the measurement noise; the steps use the first
 _ROUNDS, _STEPS = 3, 4
 _STRETCH = 100
 _LONG_STRETCH = 1000
@@ -71,13 +71,13 @@ class _Weights:
         pairs = enumerate(self.stored)
         return np.concatenate([np.linalg.solve(to, self.values[f"{i}/weight_mean"]).T.ravel() for i, to in pairs])
 
-    def at(self, vector: np.ndarray, noise: np.ndarray, precision: np.ndarray | None = None) -> Values:
+    def at(self, vector: np.ndarray, noise: np.ndarray, process: float, precision: np.ndarray | None = None) -> Values:
         """The stack's values for these weights and output noises, and each output's own block of a precision."""
         arch, found, count = self.arch, dict(self.values), self.arch.num_features
         for index, to in enumerate(self.stored):
             mine = np.flatnonzero(self.owner == index)
             found[f"{index}/weight_mean"] = to @ vector.reshape(-1, count)[mine].T
-            hidden = np.full(arch.width, PROCESS_NOISE * noise.min())
+            hidden = np.full(arch.width, process * noise.min())
             found[f"{index}/log_noise_variance"] = np.log(hidden if index < arch.hidden_layers else noise)
             if precision is not None:
                 blocks = precision.reshape(-1, count, len(self.owner), count)[mine, :, mine]
@@ -89,6 +89,7 @@ def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[],
     """New weights and noise levels for a trained stack, or the old ones if the filter breaks down.
 
     Between rounds of steps, the noise follows the errors and each output's prior scale follows the evidence.
+    At the end, the likelihood chooses how much of the noise is in the process, which sets the filter's gain.
     `pause` is called at each step, and may raise to end the work.
     """
     most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * weight_count(arch))
@@ -101,12 +102,18 @@ def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[],
 
     def measure(vector: np.ndarray) -> sensitivity.Errors:
         pause()
-        e = _filter(batch, weights.at(vector, noise), 3 * noise.min(), derivatives=True)
+        e = _filter(batch, weights.at(vector, noise, _PROCESS_NOISES[0]), 3 * noise.min(), derivatives=True)
         to = weights.basis
         return e if plain else e._replace(gradient=to.T @ e.gradient, curvature=to.T @ e.curvature @ to)
 
     def cost(e: sensitivity.Errors, vector: np.ndarray) -> float:
         return float(e.squares.sum() + e.log_variance + prior @ np.square(vector))
+
+    def likelihood(process: float) -> tuple[float, float, float]:
+        """The cost of a share of process noise, at the best scale of all noise, and that scale."""
+        e = _filter(batch, weights.at(vector, noise, process), 3 * noise.min(), derivatives=False)
+        scale = max(float(e.squares.sum() / max(measured.sum(), 1)), _LEAST_NOISE)
+        return measured.sum() * np.log(scale) + e.log_variance, scale, process
 
     try:
         errors = measure(vector)
@@ -126,6 +133,7 @@ def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[],
                     vector, errors, damping = moved, trial, damping / 4
                 else:
                     damping *= 10
-        return weights.at(vector, noise, errors.curvature + np.diag(prior))
+        _, scale, process = min(map(likelihood, _PROCESS_NOISES))
+        return weights.at(vector, np.maximum(scale * noise, _LEAST_NOISE), process, errors.curvature + np.diag(prior))
     except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or not positive definite
         return values

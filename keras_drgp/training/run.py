@@ -19,7 +19,7 @@ _SAMPLE = 2000  # rows that pseudo-inputs and length scales are taken from
 class Start:
     """The choices that tell one run from another."""
 
-    state_variance: float = 0.03
+    state_variance: float
     noise_variance: float = start.NOISE_VARIANCE
     recurrent_first_layer: bool = True
     feedthrough: bool = True  # where the architecture has a column for it
@@ -100,7 +100,10 @@ def free_scales(objective: Objective, values: Values, choice: Start, warm_up: bo
     """
     arch, shared = objective.arch, len(objective.data) ** -0.5
     free = {"log_lengthscales": 1.0, "inverse_periods": 0.1}
-    free |= {"log_signal_variance": 0.5} if choice.smooth else {"spectral_mean": 1.0}
+    if choice.smooth:
+        free["log_signal_variance"] = 0.5
+    elif not (warm_up and arch.spec.variational):  # its KL would shrink the spectrum before the states settle
+        free["spectral_mean"] = 1.0
     if arch.spec.inducing or (arch.spec.variational and not choice.smooth):
         free["pseudo_inputs"] = 1.0
     if choice.learn_spectral_variance:

@@ -1,0 +1,157 @@
+"""The default recipe: many different starts, judged by a held-out simulation, and a mixture of the best.
+
+Every restart leaves a candidate after each stage, and one more when it is refined, so the choice among
+candidates also decides when to stop and whether to refine. The chosen ones then learn from all of the data.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_drgp import arx
+from keras_drgp.maths.start import Values
+from keras_drgp.training import mixing, refine
+from keras_drgp.training.holdout import Holdout
+from keras_drgp.training.job import Candidate, Job, Outcome, Progress
+from keras_drgp.training.objective import Objective
+from keras_drgp.training.settings import Settings
+
+_STAGE_ENDS = (0.2, 0.5, 1.0)  # as shares of `iterations`
+_FINAL_SHARE = 0.3  # of a member's iterations so far, on all of the data
+_FINAL_STAGE = 10  # iterations between checkpoints on long data
+
+
+def _stages(settings: Settings) -> list[int]:
+    ends = np.unique(np.ceil(settings.iterations * np.array([0, *_STAGE_ENDS])).astype(int))
+    return np.diff(ends).tolist()
+
+
+def _refines(settings: Settings) -> bool:
+    return settings.refine and settings.noise_variance is None
+
+
+def epochs(settings: Settings) -> int:
+    """How often `train` reports after its start."""
+    return len(_stages(settings)) + _refines(settings) + 1
+
+
+class _Judged(NamedTuple):
+    candidate: Candidate
+    errors: np.ndarray
+
+    @property
+    def score(self) -> float:
+        return float(self.errors @ self.errors)
+
+
+class _Search:
+    def __init__(self, job: Job) -> None:
+        self.job, self.holdout = job, Holdout(job.arch, job.data)
+        self.objective = job.objective(self.holdout.fitted)
+        self.feedthrough = job.arch.feedthrough
+        if job.settings.feedthrough is None:
+            found = np.array(arx.has_feedthrough(job.data, job.arch.lead))
+            self.feedthrough = bool(job.cluster.agree({"found": found})["found"])
+        self.pool: list[_Judged] = []
+
+    def judge(self, candidate: Candidate) -> _Judged:
+        errors = self.holdout.errors(candidate.values)
+        return _Judged(candidate, self.job.cluster.agree({"errors": errors})["errors"])
+
+    def refined(self, name: str, objective: Objective, candidate: Candidate) -> Candidate:
+        job = self.job
+        if refine.weight_count(job.arch) > refine.MOST_WEIGHTS:
+            return candidate
+        values = job.checkpoint.once(name, lambda: refine.refine(job.arch, objective.data, candidate.values, job.pause))
+        return replace(candidate, values=values, refined=True)
+
+    def promising(self, runs: list[_Judged]) -> list[_Judged]:
+        """Drop the restarts that trail the better half and have stopped improving: they are overfitting."""
+        bar = np.median([run.score for run in runs])
+        best = {
+            run.candidate.number: min(e.score for e in self.pool if e.candidate.number == run.candidate.number)
+            for run in runs
+        }
+        return [run for run in runs if run.score <= max(bar, best[run.candidate.number])]
+
+    def choose(self) -> tuple[list[_Judged], np.ndarray]:
+        errors, restarts = zip(*((each.errors, each.candidate.number) for each in self.pool), strict=True)
+        chosen, shares = mixing.choose(errors, restarts, self.job.settings.members)
+        agreed = self.job.cluster.agree({"chosen": np.array(chosen), "shares": shares})
+        return [self.pool[index] for index in agreed["chosen"]], agreed["shares"]
+
+    def outcome(self, chosen: list[_Judged], shares: np.ndarray, final: list[Candidate] | None = None) -> Outcome:
+        members = [each.candidate for each in chosen]
+        curves = {each.candidate.number: each.candidate.curve for each in self.pool}
+        note = f"The current input is {'' if self.feedthrough else 'not '}used." * bool(self.job.arch.inputs)
+        found = Outcome(final or members, shares, list(curves.values()), note=note)
+        if self.holdout.held is None:
+            return found._replace(note=f"{note} Too little data to hold any out: the error bars are unchecked.")
+        calibration, error = mixing.calibrate(self.holdout, [each.values for each in members], shares)
+        return found._replace(calibration=calibration, held_out_error=error)
+
+    def progress(self, title: str, final: list[Candidate] | None = None) -> Progress:
+        chosen, shares = self.choose()
+        error = np.linalg.norm(shares @ np.stack([each.errors for each in chosen])) / np.sqrt(2)
+        logs = {"loss": min(each.candidate.loss for each in self.pool), "simulation_error": float(error)}
+        return Progress(title, logs, lambda: self.outcome(chosen, shares, final))
+
+    def extended(self, candidate: Candidate) -> Values:
+        """A candidate's values with states for all of the data, the new ones inferred by the model itself."""
+        values = self.holdout.spread(candidate.values)
+        states = refine.filtered_states(self.job.arch, self.job.data, values)
+        states[self.holdout.rows] = candidate.values["state_mean"]
+        return self.job.cluster.agree(values | {"state_mean": states})
+
+    def finish(self, objective: Objective, place: int, judged: _Judged) -> Candidate:
+        """Train a member on all of the data. If that makes its simulations clearly worse, it stays as it was."""
+        before = replace(judged.candidate, values=self.extended(judged.candidate))
+        iterations = int(np.ceil(_FINAL_SHARE * (len(before.curve) - 1)))
+        long = len(self.job.data) > 2 * len(self.holdout.rows)
+        after, step = before, _FINAL_STAGE if long else max(iterations, 1)
+        try:
+            for done in range(0, iterations, step):
+                name = f"final-{place}-{done}"
+                after = self.job.advance(name, objective, after, min(step, iterations - done), warm_up=True)
+        except FloatingPointError:
+            return before
+        if before.refined:
+            after = self.refined(f"final-{place}-refined", objective, after)
+        return after if self.judge(after).score <= 1.2 * judged.score else before
+
+
+def train(job: Job) -> Iterator[Progress]:
+    """Report at the start and after each stage."""
+    search = _Search(job)
+    starts = list(enumerate(job.settings.starts(job.arch, search.feedthrough)))
+    runs = search.pool = job.each(lambda pair: search.judge(job.begin(search.objective, *pair)), starts)
+    yield search.progress("start")
+
+    search.pool = []
+    for stage, iterations in enumerate(_stages(job.settings)):
+
+        def advance(run: _Judged, stage: int = stage, iterations: int = iterations) -> _Judged:
+            name = f"{run.candidate.number}-{stage}"
+            return search.judge(job.advance(name, search.objective, run.candidate, iterations, stage == 0))
+
+        runs = job.each(advance, runs)
+        search.pool += runs
+        yield search.progress(f"{len(runs)} restart{'s' * (len(runs) > 1)}")
+        runs = search.promising(runs)
+
+    if _refines(job.settings):
+        search.pool += job.each(
+            lambda run: search.judge(
+                search.refined(f"{run.candidate.number}-refined", search.objective, run.candidate)
+            ),
+            runs,
+        )
+        yield search.progress("refining")
+
+    chosen, final = search.choose()[0], None
+    if len(search.holdout.rows) < len(job.data):
+        objective = job.objective(job.data)
+        final = job.each(lambda pair: search.finish(objective, *pair), list(enumerate(chosen)))
+    yield search.progress("all data", final)

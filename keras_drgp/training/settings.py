@@ -1,6 +1,7 @@
 """The settings of a `DRGP`, checked, and the architecture and starts that follow from them."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keras_drgp.maths import start
@@ -11,7 +12,6 @@ RECIPES = ("auto", "paper")
 MOST_MEMBERS = 5
 MOST_DEFAULT_WIDTH = 4
 
-_PAPER = (Start(),)
 # Ordered so that the first few, which a small `restarts` takes, already differ in every respect.
 _AUTO = (
     Start(0.03),
@@ -86,7 +86,7 @@ class Settings:
     @property
     def restart_count(self) -> int:
         """How many runs a fit starts."""
-        return self.restarts or len(_AUTO if self.recipe == "auto" else _PAPER)
+        return self.restarts or (len(_AUTO) if self.recipe == "auto" else 1)
 
     @property
     def members(self) -> int:
@@ -110,7 +110,7 @@ class Settings:
             feedthrough=self.recipe == "auto" if self.feedthrough is None else self.feedthrough,
         )
 
-    def starts(self, arch: Architecture, feedthrough: bool) -> list[Start]:
+    def starts(self, arch: Architecture, feedthrough: bool, table: Sequence[Start] = _AUTO) -> list[Start]:
         """One start for each restart, with whatever the user set put over the recipe's own choices."""
         chosen = {
             "state_variance": self.state_variance,
@@ -125,5 +125,4 @@ class Settings:
             "learn_spectral_variance": self.learn_spectral_variance,
         }
         fixed: dict = {name: value for name, value in chosen.items() if value is not None}
-        table = _AUTO if self.recipe == "auto" else _PAPER
         return [dataclasses.replace(table[index % len(table)], **fixed) for index in range(self.restart_count)]

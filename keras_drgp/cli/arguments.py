@@ -1,0 +1,161 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import NoReturn
+
+from keras_drgp import __version__
+from keras_drgp.spec import KERNELS, VARIANTS
+
+# Flags that go to `DRGP`, and to `read_log`, under the same names.
+MODEL_FLAGS = (
+    "hidden_layers",
+    "horizon",
+    "num_features",
+    "variant",
+    "kernel",
+    "latent_width",
+    "recipe",
+    "restarts",
+    "iterations",
+    "feedthrough",
+    "seed",
+)
+FILE_FLAGS = (
+    "resample",
+    "fill_gaps",
+    "missing",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header_row",
+    "sheet",
+    "day_first",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"keras-drgp: error: {message} (see '{self.prog} --help')\n")
+
+
+def _number(kind: type, wanted: str, allowed: Callable[[float], bool]) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            if allowed(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return convert
+
+
+_COUNT = _number(int, "a whole number of at least 1", lambda value: value >= 1)
+_WHOLE = _number(int, "a whole number of at least 0", lambda value: value >= 0)
+_POSITIVE = _number(float, "a number above 0", lambda value: 0 < value < float("inf"))
+_SHARE = _number(float, "a share from 0 to 0.9", lambda value: 0 <= value <= 0.9)
+_LEVEL = _number(float, "between 0 and 1", lambda value: 0 < value < 1)
+
+
+def _add_file_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading files (found from the file unless given)").add_argument
+    add("--time", metavar="COLUMN", help="the time column, or 'none' to ignore it")
+    add(
+        "--resample",
+        type=_POSITIVE,
+        metavar="STEP",
+        help="put the samples on even steps (seconds, for dates)",
+    )
+    add("--fill-gaps", type=_WHOLE, default=0, metavar="N", help="interpolate up to N missing inputs in a row")
+    add("--missing", action="append", default=[], metavar="TEXT", help="another spelling of a missing value")
+    add("--delimiter", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add("--encoding", help="such as cp1250 or gbk")
+    add("--header-row", type=_WHOLE, metavar="N", help="the row of the column names, or 0 for none")
+    add("--sheet", help="of a workbook")
+    add("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
+    add("--month-first", action="store_false", default=None, dest="day_first", help="01/02/2024 is in January")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV, TSV, .dat, .txt, .xlsx, .mat or .npz; each is one record",
+    )
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="by name, or number from 1; repeat for more",
+    )
+    add("--output", action="append", required=True, metavar="COLUMN", help="likewise")
+    add("--model", required=True, metavar="FILE.keras", help="where to save the model")
+    add("--report", metavar="FILE.png", help="where to save the figure (default: beside the model)")
+    add(
+        "--holdout",
+        type=_SHARE,
+        default=0.2,
+        metavar="SHARE",
+        help="the end of each record to score on (0.2)",
+    )
+    add("--refit", action="store_true", help="after scoring, fit again on everything and save that model")
+    add("--lstm", action="store_true", help="also score a stock LSTM")
+    add("--checkpoint", metavar="FOLDER", help="keep finished stages there, and go on from them")
+    add = command.add_argument_group("the model").add_argument
+    add("--hidden-layers", type=_COUNT, metavar="N", help="recurrent GPs in the stack (2)")
+    add("--horizon", type=_COUNT, default=10, metavar="N", help="past samples that each reads (10)")
+    add("--num-features", type=_COUNT, metavar="N", help="features of each (100)")
+    add("--variant", choices=VARIANTS, default="ss", help="(ss)")
+    add("--kernel", choices=KERNELS, default=KERNELS[0], metavar="NAME", help=", ".join(KERNELS))
+    add("--latent-width", type=_COUNT, metavar="N", help="latent channels of each (one per output, up to 4)")
+    add("--recipe", choices=("auto", "paper"), help="(auto)")
+    add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
+    add("--iterations", type=_COUNT, metavar="N", help="of each start (100)")
+    add("--feedthrough", action=argparse.BooleanOptionalAction, help="whether u[t] acts on y[t] (tested for)")
+    add("--seed", type=_WHOLE, metavar="N", help="(0)")
+    _add_file_flags(command)
+
+
+def _add_simulate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL.keras")
+    add("file", metavar="FILE", help="the inputs, and perhaps measured outputs at its top")
+    add("--out", required=True, metavar="FILE", help=".csv, .tsv, .txt or .xlsx")
+    add(
+        "--input",
+        action="append",
+        metavar="COLUMN",
+        help="if the columns are not named as they were in training",
+    )
+    add("--output", action="append", metavar="COLUMN", help="likewise")
+    add("--level", type=_LEVEL, default=0.95, help="of the interval (0.95)")
+    add("--warm-up", type=_WHOLE, metavar="N", help="rows whose measured outputs set the starting state")
+    add("--cold", action="store_true", help="without measured outputs, start from an unknown state")
+    _add_file_flags(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    top = _Parser(
+        prog="keras-drgp", description="Learn a dynamical system from a log, and simulate it with error bars."
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    _add_fit(command("fit", "fit a model to logged files, score it and save it"))
+    _add_simulate(command("simulate", "predict the outputs for the inputs in a file"))
+    add = command("export", "write a model's next version for TF Serving").add_argument
+    add("model", metavar="MODEL.keras")
+    add("folder", metavar="FOLDER", help="the model's folder, which holds the numbered versions")
+    add = command("demo", "learn a simulated pair of water tanks, beside a stock LSTM").add_argument
+    add("--plot", default="demo.png", metavar="FILE.png", help="where to save the picture (demo.png)")
+    add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
+    return top

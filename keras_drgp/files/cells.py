@@ -1,0 +1,118 @@
+"""Cells of text as numbers: decimal marks, thousands, and the spellings of a missing value."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from keras_drgp.files.table import Table, folded
+
+MISSING = frozenset(
+    {
+        "",
+        "-",
+        "--",
+        "---",
+        "?",
+        ".",
+        "–",
+        "—",
+        "nan",
+        "-nan",
+        "na",
+        "n/a",
+        "n.a.",
+        "<na>",
+        "null",
+        "none",
+        "missing",
+    }
+    | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!", "1.#qnan", "-1.#ind"}
+)
+_SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or just over one
+_SAMPLE = 2000
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[ed][+-]?\d+)?|[+-]?inf(inity)?", re.ASCII
+    )
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _clean(cell: str) -> str:
+    text = folded(cell).replace("−", "-")
+    return _SWITCHES.get(text, text)
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return any(pattern.fullmatch(_clean(cell)) for pattern in _NUMBER.values())
+
+
+def is_text(cell: str) -> bool:
+    """Whether a cell is neither a number nor a missing value."""
+    return _clean(cell) not in MISSING and not is_number(cell)
+
+
+def _evidence(column: pd.Series) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    cells = map(_clean, column.iloc[:: len(column) // _SAMPLE + 1])
+    marks = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)] for cell in cells)
+    return {found[0] for found in marks if len(found) == 1}
+
+
+def _decimal_mark(table: Table, position: int) -> str:
+    """The mark that the column shows, or else the rest of the file."""
+    column = table.columns[position]
+    marks = _evidence(column) or set().union(*map(_evidence, table.columns))
+    if len(marks) == 1:
+        return marks.pop()
+    doubtful = column[column.str.contains(",", regex=False)]
+    if not len(doubtful) and table.delimiter == ";" and not column.str.contains(".", regex=False).all():
+        doubtful = column[column.map(lambda cell: bool(_EITHER.fullmatch(_clean(cell))))]
+    if not len(doubtful):
+        return "."
+    raise ValueError(
+        f"row {doubtful.index[0]}, column {table.names[position]!r} holds {doubtful.iloc[0]!r}, and the file does "
+        "not show whether the point or the comma is its decimal mark. Say which with --decimal."
+    )
+
+
+def _parse(table: Table, position: int, decimal: str | None, missing: Collection[str]) -> pd.Series:
+    column = table.columns[position]
+    mark = decimal or _decimal_mark(table, position)
+    if mark == "." and not missing and column.str.fullmatch(r"\s*-?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?").all():
+        return column.astype(np.float64)
+    pattern, absent = _NUMBER[mark], MISSING | {_clean(each) for each in missing}
+    plain = str.maketrans({" ": None, "'": None, ".": None, ",": None, "d": "e"} | {mark: "."})
+
+    def number(row: int, cell: str) -> float:
+        text = _clean(cell)
+        if text in absent:
+            return np.nan
+        if not pattern.fullmatch(text):
+            raise ValueError(
+                f"row {row}, column {table.names[position]!r} holds {cell[:40]!r}, which is not a number with "
+                f"{mark!r} as its decimal mark. Correct it, or declare it missing with --missing."
+            )
+        return float(text.translate(plain))
+
+    return pd.Series(list(map(number, column.index, column)), column.index, np.float64)
+
+
+def numbers(table: Table, position: int, decimal: str | None = None, missing: Collection[str] = ()) -> pd.Series:
+    """A column as float64, with NaN where a value is missing or is spelled as one of `missing`."""
+    column = table.columns[position]
+    if column.dtype.kind != "f":
+        column = _parse(table, position, decimal, missing)
+    column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?\d+\.?\d*", each)]))
+    if np.isinf(column).any():
+        row = column.index[np.isinf(column)][0]
+        raise ValueError(f"row {row}, column {table.names[position]!r} is infinite. Correct it, or leave it empty.")
+    return column

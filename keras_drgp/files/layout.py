@@ -1,0 +1,106 @@
+"""Where the header and the data lie in a grid of cells, among titles, units and footers."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from keras_drgp.files.cells import is_number, is_text
+from keras_drgp.files.table import Column, Table, folded
+
+HEAD = 400  # rows in which the data must have begun
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|mean|min|max|count):?")
+_LONE_NUMBER = re.compile(r"(^|\s)[+-]?\d+[.,]?\d*($|\s)")
+
+
+def _numeric_columns(head: np.ndarray) -> np.ndarray:
+    """Which columns hold mostly numbers, judged by the later rows."""
+    counted = [row for row in head if any(map(is_number, row))]
+    if not counted:
+        raise ValueError("it has no rows of numbers. If it should, check --delimiter, --encoding and --sheet.")
+    later = np.array(counted[len(counted) // 2 :])
+    return np.array([sum(map(is_number, cells)) > sum(map(is_text, cells)) for cells in later.T])
+
+
+def _is_label(cells: Sequence[str]) -> bool:
+    """Whether these cells of the numeric columns belong above the data: a title, names or units."""
+    words, figures = sum(map(is_text, cells)), sum(map(is_number, cells))
+    return words > figures or (
+        words > 0 and words == figures and not any(map(_LONE_NUMBER.search, filter(is_text, cells)))
+    )
+
+
+def _is_units(row: np.ndarray, numeric: np.ndarray) -> bool:
+    """Whether a row that could be the first of the data is one more line of the header."""
+    if any(re.match(r"\d+[-/.:]\d", cell) for cell in row[~numeric]):  # a time stamp
+        return False
+    return _is_label(row[numeric]) or all(is_text(cell) or cell in ("", "-") for cell in row)
+
+
+def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> int | None:
+    """The last row that has most of the wanted names, or else the fullest row of labels above the data."""
+    names = {folded(each) for each in wanted if isinstance(each, str) and not each.strip().isdecimal()}
+    full = [index for index, row in enumerate(head) if all(map(is_number, row[numeric]))]
+    width = np.median([(row != "").sum() for row in head[full]]) if full else 0
+    data = next((index for index in full if (head[index] != "").sum() >= width), len(head))
+    above = range(data)
+    hits = [len(names & set(map(folded, head[index]))) for index in above]
+    if any(hits):
+        return max(above, key=lambda index: (hits[index], index))
+
+    def distinct(index: int) -> int:
+        return len({cell for cell in head[index] if cell and cell[0] not in "(["})
+
+    labels = [index for index in above if _is_label(head[index][numeric])]
+    return max(labels[-3:], key=distinct, default=None)
+
+
+def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
+    while len(grid):
+        last = grid.iloc[-1].to_numpy()
+        summary = _SUMMARY.fullmatch(folded(next(cell for cell in last if cell)))
+        if not summary and (any(map(is_number, last)) or not is_text(last[0]) or (last != "").sum() > 1):
+            break
+        if not summary and not numeric[0] and re.match(r"\d", last[0]):  # a time stamp with nothing measured
+            break
+        warnings.warn(f"Row {grid.index[-1]} ({last[0][:40]!r}) is a footer, and is left out.", stacklevel=2)
+        grid = grid.iloc[:-1]
+    return grid
+
+
+def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None) -> tuple[Table, int | None]:
+    """The table in a grid of text whose index is the rows' numbers, and the row of its header."""
+    grid = grid.apply(lambda column: column.str.strip())
+    grid = grid[(grid != "").any(axis=1)]
+    head = grid.iloc[:HEAD].to_numpy(object)
+    numeric = _numeric_columns(head)
+    if header_row is None:
+        header = _header(head, numeric, wanted)
+        first = [cell for cell in head[0] if cell]
+        if header is None and len(first) > 1 and first == [str(number) for number in range(len(first))]:
+            raise ValueError(
+                f"row {grid.index[0]} counts from 0, and may be a header or data. Say which with "
+                f"--header-row {grid.index[0]} or --header-row 0."
+            )
+    elif header_row and header_row not in grid.index[:HEAD]:
+        raise ValueError(f"--header-row is {header_row}, but that row is empty or too far down.")
+    else:
+        header = int(np.searchsorted(grid.index, header_row)) if header_row else None
+
+    start = 0 if header is None else header + 1
+    while start < len(head) and _is_units(head[start], numeric):
+        start += 1
+    data = _without_footer(grid.iloc[start:], numeric)
+    if not len(data):
+        raise ValueError("it has no rows of numbers under its header.")
+
+    names = [""] * grid.shape[1] if header is None else list(head[header])
+    used = np.flatnonzero((data != "").any().to_numpy() | np.array([bool(name) for name in names]))[-1] + 1
+    if header is not None and sum(map(bool, names)) < 2 < used:  # one cell above a wide table is a title
+        header, names = None, [""] * used
+    names = [name or f"column {index + 1}" for index, name in enumerate(names[:used])]
+    return Table(names, [data.iloc[:, index] for index in range(used)]), None if header is None else int(
+        grid.index[header]
+    )

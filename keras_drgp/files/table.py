@@ -1,0 +1,62 @@
+"""A file's columns, and finding them by name or number."""
+
+import unicodedata
+from dataclasses import dataclass
+
+import pandas as pd
+
+SIZE_LIMIT = 500 * 2**20  # bytes, on disk and once unpacked
+Column = str | int
+
+
+class MissingColumn(ValueError):
+    """A column that was asked for is not in the file."""
+
+
+def check_size(size: int) -> None:
+    """Refuse a file before reading it would exhaust the memory."""
+    if size > SIZE_LIMIT:
+        raise ValueError(
+            f"it holds {size / 2**20:,.0f} MB, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep only "
+            "the columns that are needed."
+        )
+
+
+def folded(name: str) -> str:
+    """A name without the differences that people do not mean: case, outer spaces and Unicode forms."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of text or numbers. Each is indexed by its rows' numbers in the file, counted from 1."""
+
+    names: list[str]
+    columns: list[pd.Series]
+    delimiter: str | None = None
+    hint: str = ""  # what else may be wrong when a name is not found
+
+    def matches(self, column: Column) -> list[int]:
+        """The positions of a name, of a matrix's columns, or of a number counted from 1."""
+        text = str(column)
+        if isinstance(column, str):
+            for same in (str.strip, folded):
+                found = [index for index, name in enumerate(self.names) if same(name) == same(text)]
+                if len(found) > 1:
+                    numbers = " and ".join(str(index + 1) for index in found)
+                    raise ValueError(f"columns {numbers} are all called {text!r}. Choose one by its number.")
+                if found:
+                    return found
+            parts = [folded(f"{text.strip()}[{number + 1}]") for number in range(len(self.names))]
+            if found := [index for index, name in enumerate(self.names) if folded(name) in parts]:
+                return found
+        number = text.strip()
+        return [int(number) - 1] if number.isdecimal() and 1 <= int(number) <= len(self.names) else []
+
+    def find(self, column: Column) -> list[int]:
+        """As `matches`, but a column that is not there is an error."""
+        if found := self.matches(column):
+            return found
+        listed = ", ".join(f"{index + 1} {name!r}" for index, name in enumerate(self.names[:30]))
+        more = ", …" * (len(self.names) > 30)
+        raise MissingColumn(f"there is no column {column!r}. The columns are: {listed}{more}.{self.hint}")

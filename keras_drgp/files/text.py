@@ -1,0 +1,149 @@
+"""Text files: their encoding, their delimiter, and their comments."""
+
+import codecs
+import csv
+import dataclasses
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from keras_drgp.files import layout
+from keras_drgp.files.cells import is_number
+from keras_drgp.files.table import Column, Table
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//|```)+\s*")  # but not a spreadsheet's #N/A
+_SPACE = " "
+
+
+def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and a hint if the encoding is a guess. A wrong guess only garbles names, never numbers."""
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8"), ""
+    except LookupError:
+        raise ValueError(f"--encoding {encoding!r} is unknown. Examples are cp1250, cp1251 and gbk.") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"it is not {encoding} text ({error.reason}). Give its --encoding.") from None
+    lines = []
+    for line in content.splitlines():  # a file edited on two systems may be UTF-8 in some of its lines
+        try:
+            lines.append(line.decode("utf-8"))
+        except UnicodeDecodeError:
+            lines.append(line.decode("cp1252", "replace"))
+    return "\n".join(lines), " The file is not UTF-8 and was read as cp1252; for another code page, give --encoding."
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    line = line.replace("\t", _SPACE).strip() if delimiter == _SPACE else line
+    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that splits the later lines evenly and leaves the most digits in numbers."""
+    sample = [line for line in lines if re.search(r"\d", line)]
+    sample = sample[len(sample) // 2 :] or [""]
+
+    def digits(delimiter: str) -> int:
+        rows = [_fields(line, delimiter) for line in sample]
+        if sum(len(row) > 1 for row in rows) < 0.5 * len(rows):
+            return 0
+        return sum(len(re.findall(r"\d", cell)) for row in rows for cell in row if is_number(cell))
+
+    best = max("\t;|,", key=digits)
+    spaced = [cell for line in sample for cell in _fields(line, _SPACE)]
+    only_decimal_commas = all(is_number(cell) for cell in spaced if "," in cell)
+    if digits(_SPACE) > digits(best) and (best == "," or not digits(best)) and only_decimal_commas:
+        return _SPACE
+    return best if digits(best) else ","
+
+
+def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimiter: str) -> None:
+    """A row with more or fewer fields than the rest would put its numbers in the wrong columns."""
+    rows = table.columns[0].index
+    filled = pd.Series(0, rows)
+    for number, column in enumerate(table.columns, 1):
+        filled = filled.mask(column != "", number)
+    if delimiter == _SPACE:
+        expected = Counter(filled).most_common(1)[0][0]
+        odd = filled != expected
+    else:
+        expected = len(_fields(lines[(header or rows[0]) - 1], delimiter))
+        odd = filled > expected
+    if odd.any():
+        raise ValueError(
+            f"row {rows[odd][0]} has {filled[odd].iloc[0]} fields where {expected} are expected, so its columns are "
+            "unclear. Correct the row, or check --delimiter and --header-row."
+        )
+
+
+def _spaced_names(table: Table, line: str, header: int) -> Table:
+    """In a file separated by spaces, names that contain one need quotes or two spaces between them."""
+    width = sum(bool((column != "").any()) for column in table.columns)
+    for names in (_fields(line, _SPACE), re.split(r"\s{2,}|\t", line.strip())):
+        if len(names) == width:
+            return Table(names, table.columns[:width])
+    names = [f"column {index + 1}" for index in range(width)]
+    hint = f" Row {header} does not split into {width} names: quote them, or choose columns by number."
+    return Table(names, table.columns[:width], hint=hint)
+
+
+def read(
+    path: Path, wanted: Sequence[Column], delimiter: str | None, encoding: str | None, header_row: int | None
+) -> Table:
+    """CSV, TSV and their relatives."""
+    text, hint = _decode(path.read_bytes(), encoding)
+    lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    comments = [index for index, line in enumerate(lines) if _COMMENT.match(line)]
+    bare = {index: _COMMENT.sub("", lines[index], count=1) for index in comments}
+    for index in comments:
+        lines[index] = ""
+    head = [line for line in lines[: layout.HEAD + len(comments)] if line.strip()]
+    delimiter = {"tab": "\t", "\\t": "\t", "space": _SPACE}.get(delimiter or "", delimiter) or _delimiter(head)
+    if len(delimiter) != 1:
+        raise ValueError(f"--delimiter must be one character, 'tab' or 'space', but is {delimiter!r}.")
+
+    first = next((index for index, line in enumerate(lines) if line.strip()), 0)
+    if any(map(is_number, _fields(lines[first], delimiter))):  # the header may be a comment, as NumPy writes it
+        for index in [each for each in comments if each < first][-2:]:
+            cells = _fields(bare[index], delimiter)
+            lines[index] = bare[index] if cells and not all(map(is_number, cells)) else ""
+
+    if delimiter == _SPACE:
+        width, separator = max(len(line.split()) for line in lines), r"\s+"
+    else:
+        width, separator = 1 + max(line.count(delimiter) for line in lines), delimiter
+    if not width or not head:
+        raise ValueError("it is empty.")
+    if width * len(lines) > 20 * len(text) + 10**6:
+        raise ValueError(f"one of its rows has {width} fields, far more than the rest. Check --delimiter.")
+    grid = pd.read_csv(
+        io.StringIO("\n".join(lines)),
+        sep=separator,
+        names=range(width),
+        dtype=str,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
+    grid.index += 1
+    table, header = layout.arrange(grid.fillna(""), wanted, header_row)
+    if delimiter == _SPACE and header is not None:
+        table = _spaced_names(table, lines[header - 1], header)
+    _check_widths(table, lines, header, delimiter)
+    return dataclasses.replace(table, delimiter=delimiter, hint=table.hint + hint)

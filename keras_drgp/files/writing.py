@@ -1,0 +1,25 @@
+"""Tables of results, written whole or not at all, with their column names kept as text."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from keras_drgp import atomic
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+def write_table(table: pd.DataFrame, path: atomic.PathLike) -> None:
+    """Write by the path's extension. A spreadsheet would run a name that starts with = + - or @ as a formula."""
+    suffix = Path(path).suffix.lower()
+    names = ["".join(letter if letter >= " " else " " for letter in str(name)) for name in table.columns]
+    with atomic.writing(path) as scratch:
+        if suffix == ".xlsx":
+            with scratch.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as book:
+                table.to_excel(book, sheet_name="simulation", header=names, index=False)
+                for cell in book.sheets["simulation"][1]:
+                    cell.data_type = "s"
+        else:
+            names = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in names]
+            encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"  # as Excel needs it
+            table.to_csv(scratch, sep="," if suffix == ".csv" else "\t", header=names, index=False, encoding=encoding)

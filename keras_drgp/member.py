@@ -7,6 +7,12 @@ from keras_drgp.layers.base import Float64Layer
 from keras_drgp.spec import Architecture
 
 
+class OutputGP(SpectralGP):
+    """A `SpectralGP` without metrics, since the model reports the terms of all its members together."""
+
+    _reports_terms = False
+
+
 class Member(Float64Layer):
     """Holds the layers. The model runs them all in one time loop, so that they share one joint covariance."""
 
@@ -25,12 +31,7 @@ class Member(Float64Layer):
                 recurrent = index > 0 or arch.recurrent_first_layer
                 layer: Any = RecurrentGPCell(arch.width, horizon=arch.horizon, recurrent=recurrent, name=name, **shared)
             else:
-                layer = SpectralGP(arch.outputs, name=name, **shared)
+                layer = OutputGP(arch.outputs, name=name, **shared)
             layer.build((None, arch.block if index else arch.known(0)))
             self.stack.append(layer)
         self.built = True
-
-    @property
-    def metrics(self) -> list[Any]:
-        """None: the model reports the terms of all its members together."""
-        return []

@@ -105,7 +105,7 @@ class DRGP(keras.Model):
         super().__init__(name=name, trainable=trainable, dtype="float64")
         self.settings = settings
         self.num_data = None if num_data is None else check_count("num_data", num_data)
-        self.term_trackers = terms.trackers(self.name, settings.spec)
+        self.term_trackers = terms.Trackers(self.name, settings.spec)
         self.report: Report | None = None
         self._about = _About()
 

@@ -10,12 +10,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp import atomic, ensemble, forecast
-from keras_drgp.layers import guard
+from keras_drgp.layers import guard, terms
 from keras_drgp.maths import propagation, rollout
 from keras_drgp.simulator import Simulator
 
 Requests = dict[str, dict[str, np.ndarray]]  # example inputs, by signature
 _WARM_UP_STEPS = 4
+_OPTIONS = tf.saved_model.SaveOptions(experimental_custom_gradients=False)  # a server has no use for them
 
 
 def _write(filepath: atomic.PathLike, overwrite: bool, save: Callable[[str], None], requests: Requests) -> None:
@@ -107,7 +108,7 @@ def export_simulator(simulator: Simulator, filepath: atomic.PathLike, overwrite:
         traced = tf.function(functools.partial(in_float32, function, names), autograph=False)
         signatures[signature] = traced.get_concrete_function(**{name: specs[name] for name in names})
         requests[signature] = {name: examples[name] for name in names}
-    _write(filepath, overwrite, lambda path: tf.saved_model.save(module, path, signatures), requests)
+    _write(filepath, overwrite, lambda path: tf.saved_model.save(module, path, signatures, _OPTIONS), requests)
 
 
 def export(model: keras.Model, filepath: atomic.PathLike, *, overwrite: bool = False) -> None:
@@ -129,7 +130,8 @@ def export(model: keras.Model, filepath: atomic.PathLike, *, overwrite: bool = F
     shape = [None, *(size if declared else None for size in shape[1:-1]), shape[-1]]
 
     def serve(u: tf.Tensor) -> dict[str, tf.Tensor]:
-        found = model(u)
+        with terms.suppressed():
+            found = model(u)
         if not tf.is_tensor(found):
             raise ValueError("`export` needs a model with one output tensor.")
         parts = {"mean": found[..., 0], "variance": found[..., 1]} if guard.is_marked(found) else {"mean": found}
@@ -142,6 +144,6 @@ def export(model: keras.Model, filepath: atomic.PathLike, *, overwrite: bool = F
     _write(
         filepath,
         overwrite,
-        lambda path: archive.write_out(path, verbose=False),
+        lambda path: archive.write_out(path, _OPTIONS, verbose=False),
         {"serving_default": {"u": example}},
     )

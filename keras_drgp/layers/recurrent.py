@@ -73,7 +73,7 @@ class RecurrentGP(MomentsReader):
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.return_sequences, self.return_state = bool(return_sequences), bool(return_state)
         self.stateful = bool(stateful)
-        self.term_trackers = terms.trackers(self.name, self.cell.spec)
+        self.term_trackers = terms.Trackers(self.name, self.cell.spec)
 
     def _sequence_shape(self, shape: Any) -> tuple[Any, ...]:
         found = self.mean_shape(shape)

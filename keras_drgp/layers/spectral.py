@@ -60,6 +60,8 @@ class SpectralGP(GaussianProcess):
         moments_input: Whether the input is another GP layer's output. By default the first call decides.
     """
 
+    _reports_terms = True
+
     def __init__(
         self,
         units: int = 1,
@@ -74,7 +76,7 @@ class SpectralGP(GaussianProcess):
     ) -> None:
         super().__init__(units, num_features, variant, kernel, learn_spectral_variance, seed, **kwargs)
         self.num_data = None if num_data is None else check_count("num_data", num_data)
-        self.term_trackers = terms.trackers(self.name, self.spec)
+        self.term_trackers = terms.Trackers(self.name, self.spec) if self._reports_terms else None
 
     def build(self, input_shape: Any) -> None:
         """Create the weights for inputs (batch, ..., channels)."""

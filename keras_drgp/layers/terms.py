@@ -1,6 +1,8 @@
 """The terms of the bound that a layer adds to the loss."""
 
-from collections.abc import Sequence
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
 
 import keras
 import tensorflow as tf
@@ -9,12 +11,30 @@ from keras_drgp.maths import gp
 from keras_drgp.spec import Spec
 
 NOMINAL_NUM_DATA = 1000
+_SUPPRESSED = contextvars.ContextVar("suppressed", default=False)
 
 
-def trackers(name: str, spec: Spec) -> list[keras.metrics.Mean]:
-    """One metric for each term of this variant, named after the layer, in the order that `add` expects."""
-    terms = ["kl_weights", *["kl_spectrum"] * spec.variational, *["inducing"] * spec.inducing]
-    return [keras.metrics.Mean(name=f"{name}_{term}", dtype="float32") for term in terms]
+@contextlib.contextmanager
+def suppressed() -> Iterator[None]:
+    """Layers that are called inside add no terms, so that an export neither computes them nor changes a metric."""
+    token = _SUPPRESSED.set(True)
+    try:
+        yield
+    finally:
+        _SUPPRESSED.reset(token)
+
+
+class Trackers(keras.layers.Layer):
+    """One metric for each term of a variant, named after its owner, in the order that `add` expects.
+
+    They have a layer of their own because `fit` skips the metrics of a nested model, but not of its layers.
+    """
+
+    def __init__(self, owner: str, spec: Spec) -> None:
+        super().__init__(name=f"{owner}_terms")
+        terms = ["kl_weights", *["kl_spectrum"] * spec.variational, *["inducing"] * spec.inducing]
+        self.means = [keras.metrics.Mean(name=f"{owner}_{term}", dtype="float32") for term in terms]
+        self.built = True
 
 
 def inducing_cost(gap: tf.Tensor, p: gp.Parameters) -> tf.Tensor:
@@ -45,7 +65,7 @@ def add(
     `gaps` holds each GP's mean unexplained variance. It is a term of the loss in training; otherwise it is
     part of the layer's output variance, and is only reported.
     """
-    if not layer.trainable:
+    if not layer.trainable or _SUPPRESSED.get():
         return
     count = NOMINAL_NUM_DATA if num_data is None else num_data
     terms = [sum(gp.weight_kl(spec, p) for p in stack) / count]
@@ -54,9 +74,9 @@ def add(
     added = len(terms) + bool(spec.inducing and training)
     if spec.inducing:
         terms.append(sum(inducing_cost(gap, p) for gap, p in zip(gaps, stack, strict=True)))
-    for index, (tracker, term) in enumerate(zip(layer.term_trackers, terms, strict=True)):
-        value = tf.cast(tf.reduce_sum(shares * term), keras.config.floatx())
-        if index < added:
-            layer.add_loss(value)
-        if training is not None:  # a bare call, as in an export, changes no variable
+    values = [tf.cast(tf.reduce_sum(shares * term), keras.config.floatx()) for term in terms]
+    for value in values[:added]:
+        layer.add_loss(value)
+    if layer.term_trackers is not None:
+        for tracker, value in zip(layer.term_trackers.means, values, strict=True):
             tracker.update_state(value)

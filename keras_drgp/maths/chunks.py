@@ -1,4 +1,4 @@
-"""Sums over time in pieces, in memory that does not grow with the length, backward pass included."""
+"""Work done in pieces, so that memory does not grow with the length, backward pass included."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,11 +10,28 @@ Tensors = Sequence[tf.Tensor]
 
 def pull_back(function: Callable[..., Tensors], inputs: Tensors, cotangents: Tensors) -> list[tf.Tensor]:
     """The gradient of Σ cotangent · function(*inputs) with respect to each input."""
+    inputs = [tf.identity(x) for x in inputs]  # a tensor that is given twice must count as two
     with tf.GradientTape() as tape:
         tape.watch(inputs)
         outputs = function(*inputs)
     gradients = tape.gradient(list(outputs), list(inputs), list(cotangents))
     return [tf.zeros_like(x) if g is None else tf.convert_to_tensor(g) for x, g in zip(inputs, gradients, strict=True)]
+
+
+def recomputed(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
+    """`function(*arguments)` for structures of tensors. The backward pass computes it again, and keeps nothing."""
+    leaves = tf.nest.flatten(arguments)
+    places = [index for index, leaf in enumerate(leaves) if tf.is_tensor(leaf)]
+
+    def flat(*tensors: tf.Tensor) -> Tensors:
+        given = dict(zip(places, tensors, strict=True))
+        return function(*tf.nest.pack_sequence_as(arguments, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    @tf.custom_gradient
+    def wrapped(*tensors: tf.Tensor) -> tuple[Tensors, Callable[..., Any]]:
+        return flat(*map(tf.stop_gradient, tensors)), lambda *cotangents: pull_back(flat, tensors, cotangents)
+
+    return wrapped(*(leaves[index] for index in places))
 
 
 def chunked_sum(

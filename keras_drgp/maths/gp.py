@@ -44,11 +44,11 @@ class Predictor(NamedTuple):
     features: Features
     mean: tf.Tensor  # of the weights, (..., M, D)
     scale: tf.Tensor  # a square root of their covariance, (..., D, M, M)
-    covariance: tf.Tensor  # (..., D, M, M)
+    square: tf.Tensor  # E[w wᵀ], (..., D, M, M)
     noise: tf.Tensor  # σ², (..., D)
     signal: tf.Tensor  # σ_p², (...)
-    kernel: Features | None  # k(h, u_m), for the inducing-point variants
-    kernel_inverse: tf.Tensor | None  # K_MM⁻¹, (..., M, M)
+    kernel: Features | None  # k(h, u_m) for IP-1 and IP-2; Nyström's features are that already
+    kernel_inverse: tf.Tensor | None  # K_MM⁻¹ for all three, (..., M, M)
 
 
 def _inverse_lengthscales(p: Parameters) -> tf.Tensor:
@@ -117,15 +117,18 @@ def predictor(spec: Spec, p: Parameters) -> Predictor:
     kernel = kernel_inverse = None
     if spec.inducing:
         half = linalg.invert_lower(kernel_factor(spec, p))
-        kernel, kernel_inverse = kernel_features(spec, p), tf.matmul(half, half, transpose_a=True)
+        kernel_inverse = tf.matmul(half, half, transpose_a=True)
         if spec.nystrom:
             mean = tf.matmul(half, mean, transpose_a=True)
             scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
+        else:
+            kernel = kernel_features(spec, p)
+    rows = tf.linalg.matrix_transpose(mean)
     return Predictor(
-        kernel if spec.nystrom and kernel is not None else features(spec, p),
+        features(spec, p),
         mean,
         scale,
-        tf.matmul(scale, scale, transpose_b=True),
+        tf.matmul(scale, scale, transpose_b=True) + rows[..., :, None] * rows[..., None, :],
         tf.exp(p["log_noise_variance"]),
         tf.exp(p["log_signal_variance"]),
         kernel,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_drgp.maths import gp, linalg
+from keras_drgp.maths.chunks import recomputed
 
 
 class Output(NamedTuple):
@@ -113,9 +114,14 @@ def _trace(psi2: tf.Tensor, matrices: tf.Tensor) -> tf.Tensor:
     return tf.matmul(flat(psi2), flat(matrices), transpose_b=True)
 
 
+def _spread(g: gp.Predictor, psi2: tf.Tensor) -> tf.Tensor:
+    """E[wᵀΨ2 w] between several outputs, (K, B, D, D)."""
+    between = tf.matmul(g.mean[:, None], psi2 @ g.mean[:, None], transpose_a=True)
+    return tf.linalg.set_diag(between, _trace(psi2, g.square))
+
+
 def _gap(g: gp.Predictor, explained: tf.Tensor) -> tf.Tensor:
-    assert g.kernel is not None
-    return tf.nn.relu(g.signal[:, None, None] - g.kernel.power[:, None, None] * explained)
+    return tf.nn.relu(g.signal[:, None, None] - (g.kernel or g.features).power[:, None, None] * explained)
 
 
 def at_point(g: gp.Predictor, x: tf.Tensor) -> Output:
@@ -127,21 +133,27 @@ def at_point(g: gp.Predictor, x: tf.Tensor) -> Output:
     if g.features.random:
         assert envelope is not None and angle is not None
         spread = (1 + gp.wave(4 * envelope, 2 * angle)) / 2 - tf.square(values)
-        covariance += tf.linalg.diag(tf.matmul(spread, tf.linalg.diag_part(g.covariance), transpose_b=True))
+        covariance += tf.linalg.diag(tf.matmul(spread, tf.reduce_sum(tf.square(g.scale), -1), transpose_b=True))
         covariance += tf.matmul(spread[..., None] * g.mean[:, None], g.mean[:, None], transpose_a=True)
     mean = tf.sqrt(power) * (values @ g.mean)
     gap = tf.zeros_like(mean[..., :1])
-    if g.kernel is not None:
-        kernel = values if g.kernel is g.features else gp.wave(*gp.polar(g.kernel, x))
+    if g.kernel_inverse is not None:
+        kernel = values if g.kernel is None else gp.wave(*gp.polar(g.kernel, x))
         gap = _gap(g, tf.reduce_sum((kernel @ g.kernel_inverse) * kernel, -1, keepdims=True))
     return Output(mean, power[..., None] * covariance, gap, None)
 
 
 def at_gaussian(g: gp.Predictor, mean: tf.Tensor, covariance: tf.Tensor) -> Output:
     """The output at inputs of mean (K, B, Q), whose last columns have `covariance` (K, B, Q_u, Q_u)."""
-    uncertain = covariance.shape[-1]
-    if not uncertain:
+    if not covariance.shape[-1]:
         return at_point(g, mean)
+    return Output(
+        *recomputed(_at_gaussian, g._replace(scale=None, noise=None), mean, covariance)
+    )  # or a time loop would keep every (M, M) term
+
+
+def _at_gaussian(g: gp.Predictor, mean: tf.Tensor, covariance: tf.Tensor) -> list[tf.Tensor]:
+    uncertain = covariance.shape[-1]
     e = _expand(g.features, mean, uncertain)
     first = _tilt(e, covariance, 1)
     size = tf.exp(first.envelope)
@@ -158,15 +170,14 @@ def at_gaussian(g: gp.Predictor, mean: tf.Tensor, covariance: tf.Tensor) -> Outp
     slope = tf.matmul(sum(slopes[1:], slopes[0]), weights[:, None], transpose_a=True)
 
     psi2 = _second_moments(g.features, e, covariance, first if e.width is None else _tilt(e, covariance, 2))
-    spread = tf.matmul(weights[:, None], psi2 @ weights[:, None], transpose_a=True)
-    spread -= output[..., :, None] * output[..., None, :]
+    spread = _trace(psi2, g.square)[..., None] if weights.shape[-1] == 1 else _spread(g, psi2)
+    spread = g.features.power[:, None, None, None] * spread - output[..., :, None] * output[..., None, :]
     variance = tf.nn.relu(tf.linalg.diag_part(spread))  # rounding can take a zero below itself
-    variance += g.features.power[:, None, None] * tf.nn.relu(_trace(psi2, g.covariance))
 
     gap = tf.zeros_like(output[..., :1])
-    if g.kernel is not None and g.kernel_inverse is not None:
-        if g.kernel is not g.features:
+    if g.kernel_inverse is not None:
+        if g.kernel is not None:
             e = _expand(g.kernel, mean, uncertain)
             psi2 = _second_moments(g.kernel, e, covariance, _tilt(e, covariance, 2))
         gap = _gap(g, _trace(psi2, g.kernel_inverse[:, None]))
-    return Output(output, tf.linalg.set_diag(spread, variance), gap, slope)
+    return [output, tf.linalg.set_diag(spread, variance), gap, slope]

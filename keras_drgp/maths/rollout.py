@@ -45,7 +45,7 @@ def drawn_function(g: gp.Predictor, draws: Any, seed: tf.Tensor) -> Function:
     def function(x: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         values = tf.cos(tf.linalg.matvec(frequency, x) + offset) if f.random else gp.wave(*gp.polar(f, x))
         mean = tf.reduce_sum(values[..., None] * weights, 2)
-        variance = g.noise[:, None, :] + (0.0 if g.kernel is None else moments.at_point(g, x).gap)
+        variance = g.noise[:, None, :] + (0.0 if g.kernel_inverse is None else moments.at_point(g, x).gap)
         fresh = tf.random.experimental.stateless_fold_in(seeds[2], time)
         return mean + tf.sqrt(variance) * normal(tf.shape(mean), fresh)
 

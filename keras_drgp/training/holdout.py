@@ -29,7 +29,7 @@ class Holdout:
 
     Attributes:
         rows: The rows of the data that restarts train on, and `fitted` those rows as a `Series`.
-        held: The stretches that were held back, or None.
+        held: The stretches that were held back, or None, and `held_samples` the measurements in them.
     """
 
     def __init__(self, arch: Architecture, data: Series) -> None:
@@ -51,6 +51,7 @@ class Holdout:
         length = max((each.stop - each.start for each in tails), default=_PIECE)
         inside = [slice(kept[s.start], kept[s.stop - 1] + 1) for s in cut(self.fitted, arch.lead, length)]
         self._batch, self._held_count = Stretches(arch, data, tails + inside), len(tails)
+        self.held_samples = int(measured[rows(tails)].sum())
         self._guess = starting_states(arch, data)
 
     def spread(self, values: Values) -> Values:
@@ -68,11 +69,11 @@ class Holdout:
         """The errors of free simulations, as a vector whose squared length is the score to be lowered.
 
         That is the mean squared error on the held-out stretches plus the one on equally long fitted stretches.
-        The second steadies the choice where little is held out.
+        The second steadies the choice where little is held out. The held-out errors come first, in time's order.
         """
         batch = self._batch
         state = batch.before(self.spread(values)["state_mean"])[None]
         found = ensemble.means(self.arch, stacked(self.arch, [values]), batch.u, batch.past, state)[:, 0]
         error, seen = np.clip(np.nan_to_num(found - batch.y, nan=_WORST), -_WORST, _WORST), ~np.isnan(batch.y)
-        parts = (error[:, part][seen[:, part]] for part in np.s_[: self._held_count, self._held_count :])
+        parts = (error[:, part].T[seen[:, part].T] for part in np.s_[: self._held_count, self._held_count :])
         return np.concatenate([part / np.sqrt(max(len(part), 1)) for part in parts])

@@ -20,6 +20,7 @@ from keras_drgp.training.settings import Settings
 
 _STAGE_ENDS = (0.2, 0.5, 1.0)  # as shares of `iterations`
 _FINAL_SHARE = 0.3  # of a member's iterations so far, on all of the data
+_ENOUGH_TO_DROP = 150  # held-out samples
 _FINAL_STAGE = 10  # iterations between checkpoints on long data
 
 
@@ -68,7 +69,9 @@ class _Search:
         return replace(candidate, values=values, refined=True)
 
     def promising(self, runs: list[_Judged]) -> list[_Judged]:
-        """Drop the restarts that trail the better half and have stopped improving: they are overfitting."""
+        """Where much is held out, drop the restarts that trail the better half and have stopped improving."""
+        if self.holdout.held_samples < _ENOUGH_TO_DROP:
+            return runs
         bar = np.median([run.score for run in runs])
         best = {
             run.candidate.number: min(e.score for e in self.pool if e.candidate.number == run.candidate.number)
@@ -77,8 +80,10 @@ class _Search:
         return [run for run in runs if run.score <= max(bar, best[run.candidate.number])]
 
     def choose(self) -> tuple[list[_Judged], np.ndarray]:
-        errors, restarts = zip(*((each.errors, each.candidate.number) for each in self.pool), strict=True)
-        chosen, shares = mixing.choose(errors, restarts, self.job.settings.members)
+        best = min(self.pool, key=lambda each: each.score)
+        evidence = mixing.independent_count(best.errors[: self.holdout.held_samples])
+        candidates, errors = [each.candidate for each in self.pool], np.stack([each.errors for each in self.pool])
+        chosen, shares = mixing.choose(candidates, errors, evidence, self.job.settings.members)
         agreed = self.job.cluster.agree({"chosen": np.array(chosen), "shares": shares})
         return [self.pool[index] for index in agreed["chosen"]], agreed["shares"]
 

@@ -9,7 +9,7 @@ from keras_drgp.spec import Architecture, Spec, check_choice, check_count, check
 from keras_drgp.training.run import Start
 
 RECIPES = ("auto", "paper")
-MOST_MEMBERS = 5
+MOST_MEMBERS = 6
 MOST_DEFAULT_WIDTH = 4
 
 # Ordered so that the first few, which a small `restarts` takes, already differ in every respect.

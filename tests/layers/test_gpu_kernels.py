@@ -1,0 +1,87 @@
+"""No GPU is needed: TensorFlow registers its GPU kernels anyway, so each op of a graph can be looked up."""
+
+import functools
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorflow.python.framework import kernels
+
+import keras_drgp as kd
+from keras_drgp import ensemble
+from keras_drgp.maths import propagation, rollout, sensitivity
+from keras_drgp.spec import Architecture, Spec
+from keras_drgp.training import objective
+
+pytestmark = pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="This TensorFlow has no GPU kernels.")
+
+
+def has_gpu_kernel(node):
+    def allows(constraint):
+        given = node.attr[constraint.name]
+        return all(each in constraint.allowed_values.list.type for each in (given.list.type or [given.type]) if each)
+
+    found = kernels.get_registered_kernels_for_op(node.op).kernel
+    return any(k.device_type in ("GPU", "DEFAULT") and all(map(allows, k.constraint)) for k in found)
+
+
+def stranded(concrete):
+    graph = concrete.graph.as_graph_def()
+    nodes = [*graph.node, *(node for function in graph.library.function for node in function.node_def)]
+    assert nodes
+    return sorted(
+        {(node.op, node.attr["T"].type) for node in nodes if node.op != "Placeholder" and not has_gpu_kernel(node)}
+    )
+
+
+def test_the_check_can_fail():
+    root = tf.function(tf.linalg.sqrtm).get_concrete_function(tf.TensorSpec([2, 2], tf.float64))
+    assert [op for op, _ in stranded(root)] == ["MatrixSquareRoot"]
+
+
+@pytest.mark.parametrize(
+    ("variant", "per_step", "chunk"), [("ss", False, 8), ("vss-ip2", False, None), ("nystrom", True, None)]
+)
+def test_the_bound(variant, per_step, chunk):
+    graph = objective._Graph(Architecture(Spec(variant), 1, 1, 1, 2, 2, 4), per_step, True, chunk)
+    assert stranded(objective._traced(objective._bound_and_gradient, graph, None)) == []
+
+
+@pytest.mark.parametrize("variant", ["ss", "vss-ip2"])
+def test_mini_batch_training(variant):
+    options = {"num_features": 4, "variant": variant}
+    model = keras.Sequential(
+        [
+            keras.Input((None, 2)),
+            kd.layers.RecurrentGP(horizon=2, return_sequences=True, **options),
+            kd.layers.SpectralGP(**options),
+        ]
+    )
+
+    def gradients(x):
+        with tf.GradientTape() as tape:
+            loss = kd.losses.GaussianNLL()(x[..., :1], model(x, training=True)) + sum(model.losses)
+        return tape.gradient(loss, model.trainable_weights)
+
+    assert stranded(tf.function(gradients).get_concrete_function(tf.TensorSpec([None, None, 2]))) == []
+
+
+def test_simulation_filtering_sampling_and_refinement(fitted):
+    arch, stack, frame = fitted._parts()
+
+    def everything(u):
+        g = ensemble.predictors(arch, stack)
+        found = frame.forecast(arch, functools.partial(propagation.run, arch, g), u, u, frame.cold(arch, u))
+        past, _, belief = found.run.carry
+        functions = [rollout.drawn_function(each, 1, np.array([0, 1])) for each in g]
+        first = ensemble.predictors(arch, [{name: value[0] for name, value in p.items()} for p in stack])
+        refined = sensitivity.errors(arch, first, u, u, past, belief.mean[0], u[0, 0, 0], True)
+        return found.mean, found.state, rollout.rollout(arch, functions, u, past, belief.mean), refined
+
+    assert (
+        stranded(
+            tf.function(everything, autograph=False).get_concrete_function(tf.TensorSpec([None, None, 1], tf.float64))
+        )
+        == []
+    )

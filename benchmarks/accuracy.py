@@ -6,11 +6,10 @@ The FITC and full GPs come from GPy, and need PEERS_PYTHON (`make peers`).
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
-from common import LARGEST, SIZES, Results, print_table, unit
+from common import LARGEST, SIZES, Results, cpu_seconds, print_table, unit
 
 METHODS = ("DRGP", "mean", "ARX", "LSTM", "SimpleRNN", "GP-LSTM", "GP-SS", "GP-VSS", "GP-DTC", "GP-FITC", "GP-full")
 # The best of the paper's six variants and of any published method, as RMSE.
@@ -33,13 +32,13 @@ def run(method: str, record: str, seed: int) -> dict:
         data, sizes = kd.datasets.load(record), SIZES[record]
     else:
         data, sizes = kd.datasets.simulated(record, seed=100), (2, 10, 100)
-    began, extra = time.process_time(), {}
+    began, extra = cpu_seconds(), {}
     if method == "DRGP":
         model = kd.DRGP(*sizes, seed=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             model.fit(data.u_train, data.y_train, verbose=0)
-        seconds, result = time.process_time() - began, model.simulate(data.u_test)
+        seconds, result = cpu_seconds() - began, model.simulate(data.u_test)
         diagonal = model.simulate(data.u_test, propagation="diagonal").score(data.y_test)
         extra = {
             "diagonal_nlpd": diagonal.nlpd - np.log(unit(record, data.y_train)),
@@ -49,7 +48,7 @@ def run(method: str, record: str, seed: int) -> dict:
         import rivals
 
         result = rivals.simulate(method, data, horizon=sizes[1], features=sizes[2], seed=seed)
-        seconds = time.process_time() - began
+        seconds = cpu_seconds() - began
     scores, scale = result.score(data.y_test), unit(record, data.y_train)
     found = {"rmse": scores.rmse / scale, "nlpd": scores.nlpd - np.log(scale), "coverage": scores.coverage}
     return found | extra | {"seconds": seconds}

@@ -2,7 +2,11 @@
 
 import json
 import os
+import subprocess
+import tempfile
 from pathlib import Path
+
+import numpy as np
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
@@ -54,3 +58,22 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(row) + " |")
     print()
+
+
+def ask_peers(task: str, **arrays) -> dict:
+    """Run a function of peers.py in the peers' own environment."""
+    python = os.environ.get("PEERS_PYTHON", str(Path(__file__).parents[1] / ".venv-peers" / "bin" / "python"))
+    if not Path(python).exists():
+        raise SystemExit(
+            f"There is no {python}. Run `make peers`, or set PEERS_PYTHON to a Python with GPflow and GPy."
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/in.npz", **arrays)
+        script = Path(__file__).with_name("peers.py")
+        subprocess.run([python, "-W", "ignore", script, task, f"{folder}/in.npz", f"{folder}/out.npz"], check=True)
+        return dict(np.load(f"{folder}/out.npz"))
+
+
+def cpu_seconds() -> float:
+    """The processor time of this process and of its finished children."""
+    return sum(os.times()[:4])

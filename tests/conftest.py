@@ -68,3 +68,9 @@ def python():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def mirrored():
+    """One for all tests: two strategies in a process would number their collectives alike."""
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])

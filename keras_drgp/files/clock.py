@@ -102,7 +102,7 @@ def usual_step(clock: Clock, resampling: bool) -> float | None:
             f"time runs backwards at row {rows[steps < 0][0]} of column {name!r}. Sort the rows, split the file "
             "there and give both parts, or ignore the column with --time none."
         )
-    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    step = float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 0.0
     odd = np.abs(steps - step) >= TOLERANCE * step
     if odd.any() and not (resampling and step):
         fault = "is repeated" if not steps[odd][0] else f"is uneven, with a step of {steps[odd][0]:g} for {step:g},"

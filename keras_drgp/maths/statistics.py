@@ -4,16 +4,14 @@ With E the features in complex form, a sample's Ψ2 is E Eᵀ and E Eᴴ, each t
 the sample only through its input variances. When all samples share those, the sum is a few Gram matrices.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from keras_drgp.maths import fused, gp
-from keras_drgp.maths.chunks import chunked_sum, pull_back
+from keras_drgp.maths import fused, gp, pairs
+from keras_drgp.maths.chunks import chunked_sum
 
-PAIR_CHUNK = 32  # samples whose (M, M) terms exist at one time, with one variance per step
+PAIR_CHUNK = 16  # samples whose (M, M) terms exist at one time, with one variance per step
 
 
 class Inputs(NamedTuple):
@@ -86,22 +84,6 @@ def _coupled(
     return tf.reduce_sum(added * tf.exp(base - cross) + subtracted * tf.exp(base + cross), 0) / 2
 
 
-@functools.cache
-def _pair_kernels(waves: bool, damped: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """One chunk's sum of pairs and its gradient, compiled."""
-
-    def forward(*arguments: tf.Tensor) -> list[tf.Tensor]:
-        frequency, pull, kappa, real, imag = arguments
-        cc, ss, cs = (x[:, :, None] * y[:, None, :] for x, y in ((real, real), (imag, imag), (real, imag)))
-        return [_coupled(frequency if waves else None, pull if damped else None, kappa, cc, ss, cs)]
-
-    def backward(arguments: Any, cotangents: Any) -> list[tf.Tensor]:
-        return pull_back(forward, arguments, cotangents)
-
-    compiled = functools.partial(tf.function, jit_compile=True, autograph=False)
-    return compiled(forward), compiled(backward)
-
-
 def _pairs(f: gp.Features, x: Inputs, real: tf.Tensor, imag: tf.Tensor | None) -> tf.Tensor:
     """Σ_n Pair_n, (M, M), from E = real + i · imag."""
     kappa, pull = x.variance, None
@@ -111,11 +93,21 @@ def _pairs(f: gp.Features, x: Inputs, real: tf.Tensor, imag: tf.Tensor | None) -
         ss = None if imag is None else fused.gram(imag)[None]
         cs = None if imag is None or pull is None else tf.matmul(real, imag, transpose_a=True)[None]
         return _coupled(f.frequency, pull, kappa, fused.gram(real)[None], ss, cs)
-    forward, backward = _pair_kernels(f.frequency is not None, pull is not None)
-    shared = [f.centre if part is None else part for part in (f.frequency, pull)]
-    padding = [[0, -tf.shape(real)[0] % PAIR_CHUNK], [0, 0]]  # zero rows add nothing, and XLA sees one shape
-    series = [tf.pad(part, padding) for part in (kappa, real, real if imag is None else imag)]
-    return chunked_sum(forward, shared, series, PAIR_CHUNK, backward=backward)[0]
+    if pull is None:
+        padding = [[0, -tf.shape(real)[0] % PAIR_CHUNK], [0, 0]]  # zero rows add nothing, and XLA sees one shape
+        series = [tf.pad(part, padding) for part in (kappa, real, imag)]
+        return chunked_sum(pairs.forward, [f.frequency], series, PAIR_CHUNK, backward=pairs.backward)[0]
+
+    def kernel_chunk(pull: tf.Tensor, kappa: tf.Tensor, real: tf.Tensor) -> list[tf.Tensor]:
+        return [_coupled(None, pull, kappa, real[:, :, None] * real[:, None, :], None, None)]
+
+    def wave_chunk(frequency: tf.Tensor, pull: tf.Tensor, kappa: tf.Tensor, *e: tf.Tensor) -> list[tf.Tensor]:
+        products = (e[i][:, :, None] * e[k][:, None, :] for i, k in ((0, 0), (1, 1), (0, 1)))
+        return [_coupled(frequency, pull, kappa, *products)]
+
+    if imag is None:
+        return chunked_sum(kernel_chunk, [pull], [kappa, real], PAIR_CHUNK)[0]
+    return chunked_sum(wave_chunk, [f.frequency, pull], [kappa, real, imag], PAIR_CHUNK)[0]
 
 
 def statistics(

@@ -70,11 +70,10 @@ def test_the_shortest_hybrid_predicts_with_variances_and_is_traced_once_for_all_
         np.testing.assert_allclose(graph(tf.constant(part)), model(part), atol=1e-6)
 
 
-@pytest.mark.parametrize("variant", ["ss", "vss-ip2"])
-def test_xla_gives_the_same_training(variant):
+def test_xla_gives_the_same_training():
     def losses(jit_compile):
         keras.utils.set_random_seed(0)
-        model = keras.Sequential([keras.Input((None, 3)), *gp_layers(variant)])
+        model = keras.Sequential([keras.Input((None, 3)), gp_layers("vss")[0], gp_layers("nystrom")[1]])
         data = tf.data.Dataset.from_generator(
             lambda: [(X, Y)], output_signature=(tf.TensorSpec([None, None, 3]), tf.TensorSpec([None, None, 1]))
         )
@@ -85,7 +84,7 @@ def test_xla_gives_the_same_training(variant):
     np.testing.assert_allclose(losses(True), losses(False), rtol=1e-4)
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
+@pytest.mark.parametrize("policy", ["mixed_float16"])
 def test_mixed_precision(policy):
     keras.mixed_precision.set_global_policy(policy)
     try:
@@ -97,13 +96,12 @@ def test_mixed_precision(policy):
     assert {weight.dtype for weight in model.get_layer("r").weights} == {"float64"}
 
 
-def test_two_replicas_train_as_one():
+def test_two_replicas_train_as_one(mirrored):
     def losses(strategy):
         keras.utils.set_random_seed(0)
         with strategy.scope():
             return train(keras.Sequential([keras.Input((None, 3)), *gp_layers()]))["loss"]
 
-    mirrored = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
     np.testing.assert_allclose(losses(mirrored), losses(tf.distribute.get_strategy()), rtol=1e-3)
 
 

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import keras_drgp as kd
 from keras_drgp import forecast
@@ -51,8 +50,8 @@ def test_gradients_agree_with_finite_differences(spec, per_step):
     gradient = objective(values)[1]
     for name, value in values.items():
         direction = rng.normal(size=value.shape)
-        ahead, behind = (objective(values | {name: value + step * direction})[0].sum() for step in (1e-6, -1e-6))
-        assert np.sum(gradient[name] * direction) == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-5), name
+        ahead, behind = (objective(values | {name: value + step * direction})[0].sum() for step in (1e-5, -1e-5))
+        assert np.sum(gradient[name] * direction) == pytest.approx((ahead - behind) / 2e-5, rel=1e-5, abs=1e-5), name
 
 
 @pytest.mark.parametrize("per_step", [False, True])
@@ -79,10 +78,9 @@ def test_no_lag_crosses_the_border_between_records():
     assert abs(joined.sum() - found.sum()) > 1
 
 
-def test_two_replicas_with_uneven_shards_agree_with_one():
+def test_two_replicas_with_uneven_shards_agree_with_one(mirrored):
     arch, data, values = problem(lengths=(17, 15))
-    strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-    assert_same(Objective(arch, data, cluster=Cluster(strategy))(values), Objective(arch, data)(values))
+    assert_same(Objective(arch, data, cluster=Cluster(mirrored))(values), Objective(arch, data)(values))
 
 
 def test_new_lengths_are_not_traced_again():

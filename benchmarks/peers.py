@@ -1,0 +1,66 @@
+"""GPflow and GPy, which run in an environment of their own (`make peers`): python peers.py TASK IN.npz OUT.npz."""
+
+import sys
+import time
+
+import numpy as np
+
+
+def median_seconds(function, repeats: int) -> float:
+    function()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def bounds(samples, features, columns) -> dict:
+    """The time of one BayesianGPLVM bound with its gradient for each number of columns, added up."""
+    import gpflow
+    import GPy
+    import tensorflow as tf
+
+    rng, in_gpflow, in_gpy = np.random.default_rng(0), [], []
+    for count in columns.tolist():
+        y, x, z = rng.normal(size=(samples, 1)), rng.normal(size=(samples, count)), rng.normal(size=(features, count))
+        variance, scales = np.full_like(x, 0.05), np.full(count, 5.0)
+        kernel = gpflow.kernels.SquaredExponential(lengthscales=scales)
+        in_gpflow.append(gpflow.models.BayesianGPLVM(y, x, variance, kernel, inducing_variable=z))
+        kernel = GPy.kern.RBF(count, lengthscale=scales, ARD=True)
+        in_gpy.append(GPy.models.BayesianGPLVM(y, count, x, variance, Z=z, num_inducing=len(z), kernel=kernel))
+
+    @tf.function
+    def gradient():
+        with tf.GradientTape() as tape:
+            loss = sum(model.training_loss() for model in in_gpflow)
+        return tape.gradient(loss, [each for model in in_gpflow for each in model.trainable_variables])
+
+    return {
+        f"GPflow {gpflow.__version__}": median_seconds(lambda: gradient()[0].numpy(), 3),
+        f"GPy {GPy.__version__}": median_seconds(lambda: [m._objective_grads(m.optimizer_array) for m in in_gpy], 3),
+    }
+
+
+def regress(x, y, inducing, iterations) -> dict:
+    """FITC with that many inducing points, or with none the full GP, as the terms of its posterior mean."""
+    import GPy
+
+    kernel = GPy.kern.RBF(x.shape[1], lengthscale=np.ptp(x, axis=0) + 1e-9, ARD=True)
+    if inducing:
+        method = GPy.inference.latent_function_inference.FITC()
+        model = GPy.core.SparseGP(
+            x, y, x[:inducing].copy(), kernel, GPy.likelihoods.Gaussian(), inference_method=method
+        )
+    else:
+        model = GPy.models.GPRegression(x, y, kernel)
+    model.likelihood.variance = 0.01
+    model.optimize(max_iters=int(iterations))
+    weights = np.asarray(model.posterior.woodbury_vector) * float(kernel.variance[0])
+    return {"centres": np.asarray(model._predictive_variable), "scales": kernel.lengthscale.values, "weights": weights}
+
+
+if __name__ == "__main__":
+    task = {"bounds": bounds, "regress": regress}[sys.argv[1]]
+    np.savez(sys.argv[3], **task(**{name: value[()] for name, value in np.load(sys.argv[2]).items()}))

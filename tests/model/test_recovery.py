@@ -1,0 +1,63 @@
+"""Real kills, and real workers."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+WORKER = Path(__file__).with_name("worker.py")
+LAUNCHER = Path(__file__).parents[2] / "examples" / "two_workers.sh"
+
+
+def stages(folder):
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("stage-*.npz")}
+
+
+def test_a_killed_fit_resumes_to_the_same_model_and_others_are_refused(fitted, tanks, small, tmp_path):
+    assert subprocess.run([sys.executable, WORKER, tmp_path, "one", "2"], timeout=300).returncode == -signal.SIGKILL
+    folder, model = tmp_path / "checkpoint", small()
+    kept = stages(folder)
+    model.fit(tanks.u_train, tanks.y_train, checkpoint=folder, verbose=0)
+    assert len(kept) == 4 and kept.items() < stages(folder).items()
+    np.testing.assert_array_equal(model.simulate(tanks.u_test).mean, fitted.simulate(tanks.u_test).mean)
+    with pytest.raises(ValueError, match="other training data"):
+        small().fit(tanks.u_train, tanks.y_train + 1, checkpoint=folder)
+    with pytest.raises(ValueError, match="horizon=4, not 5"):
+        small(horizon=5).fit(tanks.u_train, tanks.y_train, checkpoint=folder)
+
+
+def test_a_mirrored_fit_agrees_with_a_plain_one(tanks, small, mirrored):
+    found = []
+    for strategy in (mirrored, tf.distribute.get_strategy()):
+        with strategy.scope():
+            model = small(recipe="paper", restarts=1, iterations=8, feedthrough=True)
+        model.fit(tanks.u_train, tanks.y_train, verbose=0)
+        found.append(model.simulate(tanks.u_test).mean)
+    np.testing.assert_allclose(*found, atol=1e-6)
+
+
+def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks, tmp_path):
+    if not shutil.which("ip") or subprocess.run(["unshare", "-rn", "true"]).returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "Workers need `unshare -rn` and `ip` to stay on loopback."
+        )
+
+    def launch(arguments):
+        command = f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER {arguments}"
+        return subprocess.run(["bash", LAUNCHER, "bash", "-c", command], capture_output=True, text=True, timeout=400)
+
+    assert launch("$((WORKER ? 2 : 99))").returncode
+    kept = stages(tmp_path / "checkpoint")
+    done = launch("")
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert len(kept) == 4 and kept.items() < stages(tmp_path / "checkpoint").items()
+    first, second = (np.load(tmp_path / f"worker{index}.npz") for index in range(2))
+    np.testing.assert_allclose(first["together"], first["alone"], rtol=1e-9, atol=1e-9)
+    np.testing.assert_array_equal(first["mean"], second["mean"])
+    np.testing.assert_allclose(first["mean"], fitted.simulate(tanks.u_test).mean, atol=0.01)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import random
 import warnings
 import zipfile
 from typing import Any
@@ -20,7 +21,7 @@ from keras_drgp.maths import propagation
 from keras_drgp.member import Member
 from keras_drgp.results import LatentStates, Report, Simulation
 from keras_drgp.simulator import Simulator
-from keras_drgp.spec import Architecture, check_count
+from keras_drgp.spec import Architecture, check_choice, check_count
 from keras_drgp.training import driver, handover, memory, paper, search
 from keras_drgp.training.checkpoint import Checkpoint, fingerprint
 from keras_drgp.training.cluster import Cluster
@@ -43,7 +44,7 @@ class DRGP(keras.Model):
         horizon: How many past latent values each GP reads.
         num_features: The cosine features of each GP, or its inducing points for "nystrom".
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
-        seed: The same seed, data and machine give the same model.
+        seed: The same seed, data and machine give the same model. None draws one.
         kernel: As for `layers.SpectralGP`.
         input_horizon: How many past inputs the first GP reads. By default `horizon`.
         latent_width: The latent channels of each hidden layer. By default one per output, up to 4.
@@ -77,7 +78,7 @@ class DRGP(keras.Model):
         horizon: int = 10,
         num_features: int = 100,
         variant: str = "ss",
-        seed: int = 0,
+        seed: int | None = 0,
         *,
         kernel: str = "squared_exponential",
         input_horizon: int | None = None,
@@ -100,6 +101,7 @@ class DRGP(keras.Model):
         name: str | None = None,
         trainable: bool = True,
     ) -> None:
+        seed = random.getrandbits(31) if seed is None else seed
         given = locals()
         settings = Settings(**{field.name: given[field.name] for field in dataclasses.fields(Settings)})
         super().__init__(name=name, trainable=trainable, dtype="float64")
@@ -132,7 +134,7 @@ class DRGP(keras.Model):
     def _create(self, arch: Architecture) -> None:
         """Create the weights. Their order is part of the saved format."""
         settings, size = self.settings, sum(forecast.part_sizes(arch, self.settings.members))
-        shapes = [arch.inputs] * 2 + [arch.outputs] * 2 + [settings.members, (2, arch.outputs), size, size]
+        shapes: list[Any] = [arch.inputs] * 2 + [arch.outputs] * 2 + [settings.members, (2, arch.outputs), size, size]
         with contextlib.nullcontext() if tf.distribute.has_strategy() else self.distribute_strategy.scope():
             for name, shape in zip(Frame._fields, shapes, strict=True):
                 setattr(self, name, add_constant(self, name, np.zeros(shape)))
@@ -208,7 +210,7 @@ class DRGP(keras.Model):
         if validation_data is not None:
             if not isinstance(validation_data, (tuple, list)) or len(validation_data) != 2:
                 raise ValueError("`validation_data` must be a pair (u, y).")
-            validation = records.pairs(*validation_data, channels=(arch.inputs, arch.outputs), names=names)
+            validation = records.pairs(validation_data[0], validation_data[1], (arch.inputs, arch.outputs), names)
             records.check_trainable(validation, arch.lead)
 
         units = [records.centre_and_scale(parts) for parts in found]
@@ -330,12 +332,17 @@ class DRGP(keras.Model):
         noise = found.scale * tf.reduce_sum(frame.shares[:, None] * predictors[-1].noise, 0)
         return tf.ensure_shape(guard.pack(found.mean, found.variance, noise), shape)
 
-    def export(self, filepath: atomic.PathLike, *, overwrite: bool = False) -> None:
+    def export(
+        self, filepath: atomic.PathLike, format: str = "tf_saved_model", verbose: bool | None = None, *, overwrite: bool = False
+    ) -> None:
         """Write a SavedModel that stock TF Serving runs to a version folder, such as "saved_models/oven/1".
 
         docs/serving.md lists its signatures. An existing folder is refused unless `overwrite` is set.
         """
+        check_choice("format", format, ["tf_saved_model"])
         serving.export_simulator(self._simulator(), filepath, overwrite)
+        if verbose:
+            print(f"Exported {filepath}")
 
     def save(self, filepath: Any, overwrite: bool = True, **kwargs: Any) -> None:
         """Save as Keras does. A `.keras` file is written whole or not at all."""

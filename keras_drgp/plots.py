@@ -1,4 +1,4 @@
-"""Pictures of a model and its simulations. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""Pictures of a model and its simulations. Each draws on the given axes, or on new ones, and returns them."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

@@ -21,7 +21,7 @@ def _read(options: argparse.Namespace, config: dict[str, Any]) -> Log:
     if count_u and not inputs:
         raise ValueError(f"{options.model} was fitted on arrays without names. Name its {count_u} inputs with --input.")
     inputs, outputs = inputs or [], outputs or [f"output {index + 1}" for index in range(count_y)]
-    keywords = paths.file_options(options) | {"require_outputs": bool(options.output)}
+    keywords: dict[str, Any] = paths.file_options(options) | {"require_outputs": bool(options.output)}
     log = None
     if options.time is None and (remembered := config["metadata"].get("time")):
         with contextlib.suppress(MissingColumn):  # the new file need not have the time column of the old one

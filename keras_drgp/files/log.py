@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,21 @@ def _open(
         if file.read(4).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUM", b"\x89HDF", b"PAR1")):
             raise ValueError("it is not text, .xlsx, .mat or .npz. Save it as one of those, with that extension.")
     return text.read(path, wanted, delimiter, encoding, header_row)
+
+
+def _labels(table: Table, taken: list[int]) -> dict[int, str]:
+    """The chosen columns' names, or their numbers where they share a name."""
+    if twice := [index for index in taken if taken.count(index) > 1]:
+        raise ValueError(f"column {table.names[twice[0]]!r} is chosen twice. Each input and output needs its own.")
+    return {i: table.names[i] if table.names.count(table.names[i]) == 1 else f"column {i + 1}" for i in taken}
+
+
+def _rows(table: Table, chosen: list[int]) -> pd.Index:
+    """The rows' numbers. Only the variables of a .mat or .npz file can differ in them."""
+    lengths = {table.names[index]: len(table.columns[index]) for index in chosen}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"the chosen columns differ in length: {lengths}.")
+    return table.columns[chosen[0] if chosen else 0].index
 
 
 def _filled(column: pd.Series, longest: int) -> pd.Series:
@@ -112,31 +127,19 @@ def read_log(
         raise ValueError("Name at least one column, as an input or an output.")
     try:
         table = _open(Path(path), [*inputs, *outputs], delimiter, encoding, header_row, sheet)
-        for_u = [index for column in inputs for index in table.find(column)]
-        find = table.find if require_outputs else table.matches
-        for_y = [index for column in outputs for index in find(column) or [str(column)]]
-        taken = [*for_u, *(index for index in for_y if isinstance(index, int))]
+        present = outputs if require_outputs else [column for column in outputs if table.matches(column)]
+        taken = [index for column in (*inputs, *present) for index in table.find(column)]
         for_time = clock.columns(table, time, taken)
-        if len({table.names[index] for index in taken}) < len(taken):
-            twice = next(i for i in taken if sum(table.names[i] == table.names[j] for j in taken) > 1)
-            if taken.count(twice) > 1:
-                raise ValueError(f"column {table.names[twice]!r} is chosen twice. Each input and output needs its own.")
-            table.names[:] = [f"column {index + 1}" for index in range(len(table.names))]
-        lengths = {table.names[index]: len(table.columns[index]) for index in (*taken, *for_time)}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"the chosen columns differ in length: {lengths}.")
-        rows = table.columns[[*taken, *for_time, 0][0]].index
+        labels, rows = _labels(table, taken), _rows(table, [*taken, *for_time])
 
-        def frame(positions: Sequence[Column]) -> pd.DataFrame:
-            named = {
-                at if isinstance(at, str) else table.names[at]: (
-                    np.nan if isinstance(at, str) else cells.numbers(table, at, decimal, missing)
-                )
-                for at in positions
-            }
+        def frame(columns: list[Column]) -> pd.DataFrame:
+            named: dict[str, Any] = {}
+            for column in columns:
+                read = {labels[at]: cells.numbers(table, at, decimal, missing) for at in table.matches(column)}
+                named |= read or {str(column): np.nan}
             return pd.DataFrame(named, rows, dtype=np.float64)
 
-        u, y, stamps, step = frame(for_u), frame(for_y), None, None
+        u, y, stamps, step = frame(inputs), frame(outputs), None, None
         if for_time:
             found = clock.read(table, for_time, decimal, day_first)
             stamps, step = found.written, clock.usual_step(found, resampling=resample is not None)

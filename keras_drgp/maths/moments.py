@@ -3,7 +3,7 @@
 Parameters carry a leading axis K for the members of an ensemble, and data the axes (K, B).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -44,9 +44,9 @@ class _Tilted(NamedTuple):
     """An expansion with the input noise integrated out, bar the terms that couple two features."""
 
     envelope: tf.Tensor
-    angle: tf.Tensor | None
-    pull: tf.Tensor | None  # pull · κ
-    frequency: tf.Tensor | None  # frequency · κ
+    angle: Any  # these three are None where the expansion's are
+    pull: Any  # pull · κ
+    frequency: Any  # frequency · κ
 
 
 def _tilt(e: _Expansion, covariance: tf.Tensor, order: int, harmonic: int = 1) -> _Tilted:
@@ -84,7 +84,7 @@ def _second_moments(f: gp.Features, e: _Expansion, covariance: tf.Tensor, t: _Ti
     left, right = [own, ones], [ones, own]
     if e.pull is not None:
         left, right = [*left, t.pull], [*right, e.pull]
-    if e.frequency is None or t.frequency is None or t.angle is None:
+    if e.frequency is None:
         return tf.exp(table(left, right))
     frequency, angle = e.frequency * ones, t.angle[..., None]
     if e.pull is None:

@@ -47,7 +47,7 @@ class Candidate:
     start: run.Start
     values: Values = field(repr=False)
     curve: np.ndarray = field(repr=False)  # the negative bound per sample, at the start and after each iteration
-    refined: bool = False
+    source: "Candidate | None" = None  # what it was refined from
 
     @property
     def loss(self) -> float:
@@ -55,7 +55,7 @@ class Candidate:
         return float(self.curve[-1])
 
     def __str__(self) -> str:
-        return f"{self.start}, {len(self.curve) - 1} iterations{', refined' * self.refined}"
+        return f"{self.start}, {len(self.curve) - 1} iterations{', refined' * (self.source is not None)}"
 
 
 class Outcome(NamedTuple):
@@ -152,4 +152,4 @@ class Job:
 
         values = self.checkpoint.once(name, compute)
         curve = np.append(candidate.curve, values.pop("losses"))
-        return replace(candidate, values=values, curve=curve, refined=False)
+        return replace(candidate, values=values, curve=curve)

@@ -23,7 +23,7 @@ CHUNK_SIZE = 10_000
 @functools.cache
 def parameter_shapes(arch: Architecture) -> dict[str, tuple[int, ...]]:
     """The shape of every parameter of the collapsed bound, under names such as "0/phases"."""
-    shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     for index in range(len(arch.names)):
         points, scales = np.zeros((arch.num_features, arch.columns(index))), np.ones(arch.columns(index))
         values = start.parameters(arch.spec, points, scales, arch.units(index), np.random.default_rng(0))

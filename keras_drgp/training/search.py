@@ -21,6 +21,8 @@ from keras_drgp.training.settings import Settings
 _STAGE_ENDS = (0.2, 0.5, 1.0)  # as shares of `iterations`
 _FINAL_SHARE = 0.3  # of a member's iterations so far, on all of the data
 _ENOUGH_TO_DROP = 150  # held-out samples
+_FINAL_WORK = 1_000_000  # iterations times samples, past which those are cut short
+_STATES = ("state_mean", "log_state_variance")
 _FINAL_STAGE = 10  # iterations between checkpoints on long data
 
 
@@ -66,7 +68,7 @@ class _Search:
         if refine.weight_count(job.arch) > refine.MOST_WEIGHTS:
             return candidate
         values = job.checkpoint.once(name, lambda: refine.refine(job.arch, objective.data, candidate.values, job.pause))
-        return replace(candidate, values=values, refined=True)
+        return replace(candidate, values=values, source=candidate)
 
     def promising(self, runs: list[_Judged]) -> list[_Judged]:
         """Where much is held out, drop the restarts that trail the better half and have stopped improving."""
@@ -112,17 +114,20 @@ class _Search:
 
     def finish(self, objective: Objective, place: int, judged: _Judged) -> Candidate:
         """Train a member on all of the data. If that makes its simulations clearly worse, it stays as it was."""
-        before = replace(judged.candidate, values=self.extended(judged.candidate))
-        iterations = int(np.ceil(_FINAL_SHARE * (len(before.curve) - 1)))
-        long = len(self.job.data) > 2 * len(self.holdout.rows)
-        after, step = before, _FINAL_STAGE if long else max(iterations, 1)
+        member = judged.candidate
+        after = member.source or member  # the bound goes on from its own noise levels, not from refined ones
+        after = replace(after, values=self.extended(after))
+        before = replace(member, values=member.values | {name: after.values[name] for name in _STATES})
+        affordable = max(_FINAL_WORK // len(self.job.data), _FINAL_STAGE)
+        iterations = min(int(np.ceil(_FINAL_SHARE * (len(member.curve) - 1))), affordable)
+        step = _FINAL_STAGE if len(self.job.data) > 2 * len(self.holdout.rows) else max(iterations, 1)
         try:
             for done in range(0, iterations, step):
                 name = f"final-{place}-{done}"
                 after = self.job.advance(name, objective, after, min(step, iterations - done), warm_up=True)
         except FloatingPointError:
             return before
-        if before.refined:
+        if member.source is not None:
             after = self.refined(f"final-{place}-refined", objective, after)
         return after if self.judge(after).score <= 1.2 * judged.score else before
 

@@ -42,22 +42,27 @@ def test_a_mirrored_fit_agrees_with_a_plain_one(tanks, small, mirrored):
     np.testing.assert_allclose(*found, atol=1e-6)
 
 
-def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks, tmp_path):
+@pytest.fixture
+def launch():
     if not shutil.which("ip") or subprocess.run(["unshare", "-rn", "true"]).returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "Workers need `unshare -rn` and `ip` to stay on loopback."
-        )
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Workers need `unshare -rn` and `ip` to stay on loopback.")
+    return lambda *command: subprocess.run(["bash", LAUNCHER, *command], capture_output=True, text=True, timeout=400)
 
-    def launch(arguments):
-        command = f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER {arguments}"
-        return subprocess.run(["bash", LAUNCHER, "bash", "-c", command], capture_output=True, text=True, timeout=400)
 
-    assert launch("$((WORKER ? 2 : 99))").returncode
+def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks, tmp_path, launch):
+    command = f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER"
+    assert launch("bash", "-c", command + " $((WORKER ? 2 : 99))").returncode
     kept = stages(tmp_path / "checkpoint")
-    done = launch("")
+    done = launch("bash", "-c", command)
     assert done.returncode == 0, done.stderr[-3000:]
     assert len(kept) == 4 and kept.items() < stages(tmp_path / "checkpoint").items()
     first, second = (np.load(tmp_path / f"worker{index}.npz") for index in range(2))
     np.testing.assert_allclose(first["together"], first["alone"], rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(first["mean"], second["mean"])
     np.testing.assert_allclose(first["mean"], fitted.simulate(tanks.u_test).mean, atol=0.01)
+
+
+def test_the_distributed_example_runs(launch):
+    done = launch(sys.executable, LAUNCHER.with_name("distributed.py"))
+    scores = [line for line in done.stdout.splitlines() if line.startswith("Scores")]
+    assert len(scores) == 2 and scores[0] == scores[1], done.stderr[-3000:]

@@ -1,0 +1,50 @@
+"""The examples and the manual's snippets, run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPETS = {page.name: found for page in PAGES if (found := re.findall(r"```python\n(.*?)```", page.read_text(), re.S))}
+
+
+@pytest.mark.parametrize("page", SNIPPETS)
+def test_snippets_run(page, tmp_path, monkeypatch):
+    (tmp_path / "saved_models").symlink_to(ROOT / "saved_models")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(SNIPPETS[page]), names)
+    if page == "README.md":
+        assert names["sim"].score(names["data"].y_test).rmse < 0.15 * names["data"].y_test.std()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("example", "works"),
+    [
+        ("narx", lambda found: max(found["rmse"].values()) < 0.4 * found["data"].y_test.std()),
+        ("gp_lstm", lambda found: found["scores"]["rmse"] < 0.3 and found["scores"]["coverage"] > 0.8),
+        ("deep_gp", lambda found: np.allclose(found["mean"], [-1, -1, 1, 1], atol=0.2)),
+        ("latent_variable", lambda found: found["correlation"] > 0.97 and found["history"].history["rmse"][-1] < 0.1),
+    ],
+)
+def test_the_papers_other_models_learn(example, works):
+    assert works(runpy.run_path(str(ROOT / "examples" / f"{example}.py")))
+
+
+def test_the_shipped_model_can_be_made_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["make_saved_model.py", str(tmp_path)])
+    data = runpy.run_path(str(ROOT / "examples" / "make_saved_model.py"))["data"]
+    assert keras.saving.load_model(tmp_path / "tanks.keras").simulate(data.u_test).score(data.y_test).rmse < 0.5
+    assert (tmp_path / "tanks" / "1" / "saved_model.pb").exists()

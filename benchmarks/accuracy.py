@@ -20,9 +20,9 @@ PUBLISHED = {
 
 
 def seeds(method: str, record: str) -> int:
-    if method == "DRGP":
-        return 3 if record in LARGEST else 5
-    return 3 if method == "LSTM" else 1
+    if method != "DRGP" or record not in SIZES:
+        return 1
+    return 3 if record in LARGEST else 5
 
 
 def run(method: str, record: str, seed: int) -> dict:

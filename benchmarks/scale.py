@@ -13,7 +13,7 @@ import sys
 import time
 from pathlib import Path
 
-from common import SIZES, Results, cpu_seconds, print_table
+from common import Results, cpu_seconds, print_table
 from peers import median_seconds
 from speed import problem
 
@@ -45,9 +45,8 @@ def lengths(size: str) -> dict:
 def fits(size: str) -> dict:
     import keras_drgp as kd
 
-    real = size in SIZES
-    data = kd.datasets.load(size) if real else kd.datasets.simulated("tanks", train=int(size))
-    model, began, used = kd.DRGP(*SIZES.get(size, ())), time.perf_counter(), cpu_seconds()
+    data = kd.datasets.simulated("tanks", train=int(size))
+    model, began, used = kd.DRGP(), time.perf_counter(), cpu_seconds()
     model.fit(data.u_train, data.y_train, verbose=0)
     seconds = time.perf_counter() - began
     return {
@@ -81,7 +80,7 @@ def measure(part: str, size: str) -> dict:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
 
 
-PARTS = {lengths: ("10000", "100000", "1000000"), fits: ("1000", "emission", "100000"), workers: ("1", "2")}
+PARTS = {lengths: ("10000", "100000", "1000000"), fits: ("1000", "100000"), workers: ("1", "2")}
 
 
 def main() -> None:

@@ -333,7 +333,12 @@ class DRGP(keras.Model):
         return tf.ensure_shape(guard.pack(found.mean, found.variance, noise), shape)
 
     def export(
-        self, filepath: atomic.PathLike, format: str = "tf_saved_model", verbose: bool | None = None, *, overwrite: bool = False
+        self,
+        filepath: atomic.PathLike,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        *,
+        overwrite: bool = False,
     ) -> None:
         """Write a SavedModel that stock TF Serving runs to a version folder, such as "saved_models/oven/1".
 

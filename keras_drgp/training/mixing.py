@@ -58,29 +58,36 @@ def choose(
     return chosen, shares / shares.sum()
 
 
-def _factor(squares: np.ndarray) -> float:
+def _factor(squares: np.ndarray, overfit: float) -> float:
     """The factor on the variances that suits squared errors in units of those variances.
 
     Held-out errors are few and correlated, and flatter the mixture that they chose. So their own factor only
-    overrules the usual one when it is clearly larger, or far smaller.
+    overrules the usual one when it is clearly larger, or far smaller: 3 to 10 times, as the fit is more `overfit`.
     """
     squares = squares[~np.isnan(squares)]
     if not len(squares):
         return _USUAL_FACTOR
     own = max(squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2, _LEAST_FACTOR)
-    return float(np.clip(_USUAL_FACTOR, own / 1.5, 10 * own))
+    return float(np.clip(_USUAL_FACTOR, own / 1.5, np.clip(3 * overfit, 3, 10) * own))
 
 
-def calibrate(holdout: Holdout, members: Sequence[Values], shares: np.ndarray) -> tuple[np.ndarray, float]:
-    """Variance factors (2, outputs) for free simulation and for one step, and the error relative to the mean's."""
+def calibrate(
+    holdout: Holdout, members: Sequence[Values], shares: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Variance factors (2, outputs) for free simulation and for one step, and the error relative to the mean's.
+
+    `errors` are the mixture's, as `Holdout.errors` gives them.
+    """
     arch, held = holdout.arch, holdout.held
     assert held is not None
+    outside, inside = np.split(errors, [holdout.held_samples])
+    overfit = float(outside @ outside / (inside @ inside + 1e-300))
     carry = learned_carry(arch, [holdout.spread(member) for member in members], held)
     stack, factors, relative = stacked(arch, members), [], []
     for u, y, measured in ((held.u, held.y, None), (held.u[:_FILTERED], *[held.y[:_FILTERED]] * 2)):
         run = ensemble.moments(arch, True, stack, u, measured, carry)
         mean, variance = (x.numpy() for x in ensemble.mixture(shares, run.mean, run.variance))
         squares = np.square(mean - y)
-        factors.append([_factor(each) for each in (squares / variance).T])
+        factors.append([_factor(each, overfit) for each in (squares / variance).T])
         relative.append(np.sqrt(np.nansum(squares) / np.nansum(np.square(y))) if np.nansum(np.abs(y)) else 0.0)
     return np.array(factors), float(relative[0])

@@ -96,7 +96,8 @@ class _Search:
         found = Outcome(final or members, shares, list(curves.values()), note=note)
         if self.holdout.held is None:
             return found._replace(note=f"{note} Too little data to hold any out: the error bars are unchecked.")
-        calibration, error = mixing.calibrate(self.holdout, [each.values for each in members], shares)
+        errors = shares @ np.stack([each.errors for each in chosen])
+        calibration, error = mixing.calibrate(self.holdout, [each.values for each in members], shares, errors)
         return found._replace(calibration=calibration, held_out_error=error)
 
     def progress(self, title: str, final: list[Candidate] | None = None) -> Progress:

@@ -38,6 +38,9 @@ class Subclassed(keras.Model):
 def train(model, data=None, **options):
     keras.utils.set_random_seed(0)
     model.compile(keras.optimizers.Adam(0.02), kd.losses.GaussianNLL(), metrics=[kd.metrics.RMSE()], **options)
+    if not tf.distribute.has_strategy():  # with every variable made beforehand, `fit` traces once and not twice
+        model.compute_metrics(X[:1, :1], Y[:1, :1], model(X[:1, :1]))
+        model.optimizer.build(model.trainable_variables)
     arguments = {"x": X, "y": Y, "batch_size": 12} if data is None else {"x": data}
     return model.fit(**arguments, epochs=6, shuffle=False, verbose=0).history
 
@@ -47,7 +50,9 @@ def seeded():
     keras.utils.set_random_seed(0)
 
 
-@pytest.mark.parametrize(("variant", "make"), zip(VARIANTS, [sequential, functional, Subclassed] * 3, strict=False))
+@pytest.mark.parametrize(
+    ("variant", "make"), list(zip(VARIANTS, [sequential, functional, Subclassed] * 3, strict=False))
+)
 def test_every_variant_trains_with_fit_and_reports_its_terms(variant, make):
     data = tf.data.Dataset.from_tensor_slices((X, Y)).batch(12) if "ip1" in variant else None
     history = train(make(variant), data)
@@ -84,9 +89,8 @@ def test_xla_gives_the_same_training():
     np.testing.assert_allclose(losses(True), losses(False), rtol=1e-4)
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16"])
-def test_mixed_precision(policy):
-    keras.mixed_precision.set_global_policy(policy)
+def test_mixed_precision():
+    keras.mixed_precision.set_global_policy("mixed_float16")
     try:
         model = functional()
         history = train(model)

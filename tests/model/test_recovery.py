@@ -45,7 +45,9 @@ def test_a_mirrored_fit_agrees_with_a_plain_one(tanks, small, mirrored):
 @pytest.fixture
 def launch():
     if not shutil.which("ip") or subprocess.run(["unshare", "-rn", "true"]).returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Workers need `unshare -rn` and `ip` to stay on loopback.")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "Workers need `unshare -rn` and `ip` to stay on loopback."
+        )
     return lambda *command: subprocess.run(["bash", LAUNCHER, *command], capture_output=True, text=True, timeout=400)
 
 

@@ -80,6 +80,14 @@ def test_a_hybrid_exports_too(hybrid, served):
     )
 
 
+def test_keras_own_export_of_a_hybrid_keeps_the_moments(tmp_path):
+    model = keras.Sequential([keras.Input((2,)), *(kd.layers.SpectralGP(num_features=3) for _ in range(2))])
+    x = tf.ones((3, 2))
+    expected = model(x)
+    model.export(tmp_path / "1", verbose=False)
+    np.testing.assert_allclose(tf.saved_model.load(str(tmp_path / "1")).serve(x), expected, rtol=1e-9)
+
+
 def test_the_shipped_model_and_export_give_their_recorded_outputs(served):
     recorded = json.loads((SHIPPED / "tanks.json").read_text())
     result, (answer,) = keras.saving.load_model(SHIPPED / "tanks.keras").simulate(recorded["u"]), served[-1][1]

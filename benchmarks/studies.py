@@ -9,7 +9,7 @@ import numpy as np
 from common import SIZES, Results
 from matplotlib.figure import Figure
 
-RECORDS = ("drive", "actuator", "damper")
+RECORDS = ("drive", "dryer", "actuator")
 STUDIES = {"horizon": (2, 5, 10, 15), "hidden_layers": (1, 2, 3)}
 SEEDS = 3
 

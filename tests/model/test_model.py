@@ -123,7 +123,10 @@ def test_several_outputs_records_and_missing_values():
     result = model.simulate(np.hstack([data.u_test, np.ones((100, 1))]))
     assert np.all(np.sqrt(np.mean(np.square(result.errors(data.y_test)), 0)) < 0.5 * data.y_test.std(0))
     assert model.latent_states.mean.shape == (310, 1, 2)
-    assert result.variance[:, 1].mean() > result.variance[:, 0].mean()  # the second sensor is the noisier
+    model = kd.DRGP(1, 3, 20, recipe="paper", feedthrough=True, learn_noise=True)
+    model.fit(u, y, verbose=0)
+    noise = model.members[0].stack[-1].log_noise_variance.numpy()
+    assert noise[1] > noise[0] + 1  # the second sensor is three times as noisy
 
 
 def test_no_inputs_means_forecasting(small):

@@ -85,7 +85,8 @@ def test_keras_own_export_of_a_hybrid_keeps_the_moments(tmp_path):
     x = tf.ones((3, 2))
     expected = model(x)
     model.export(tmp_path / "1", verbose=False)
-    np.testing.assert_allclose(tf.saved_model.load(str(tmp_path / "1")).serve(x), expected, rtol=1e-9)
+    loaded = tf.saved_model.load(str(tmp_path / "1"))
+    np.testing.assert_allclose(loaded.serve(x), expected, rtol=1e-9)
 
 
 def test_the_shipped_model_and_export_give_their_recorded_outputs(served):

@@ -18,7 +18,7 @@ from peers import median_seconds
 from speed import problem
 
 LAUNCHER = Path(__file__).parents[1] / "examples" / "two_workers.sh"
-WORKER_LENGTH = 20_000
+WORKER_LENGTH = 24_000  # more than a chunk for each of two workers, as it is for one
 
 
 def lengths(size: str) -> dict:

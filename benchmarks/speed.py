@@ -78,14 +78,14 @@ def serving() -> None:
         u, state = tf.fill([batch, steps, 1], 5.0), tf.constant(np.tile(state, (batch, 1)), tf.float32)
         return median_seconds(lambda: call(u, state).numpy(), repeats)
 
-    shapes = ((1, 1, 200), (1, 200, 5), (32, 20, 5))
+    shapes = ((1, 1, 200), (1, 200, 5), (32, 10, 3))
     times = {name: [seconds(*each, *shape) / (shape[0] * shape[1]) for shape in shapes] for name, each in calls.items()}
     base = times["LSTM, 128 units"]
     rows = [
         [name, *(f"{1e6 * t:,.0f} ({t / b:.1f}×)" for t, b in zip(found, base, strict=True))]
         for name, found in times.items()
     ]
-    print_table(["µs per sample", "one step", "200 steps", "32 plants, 20 steps"], rows)
+    print_table(["µs per sample", "one step", "200 steps", "32 plants, 10 steps"], rows)
 
 
 def main() -> None:

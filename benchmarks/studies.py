@@ -35,7 +35,13 @@ def main() -> None:
                 found.append([row["rmse"] for row in results.rows(**key)])
             ax.plot(values, found, ".", color="0.6")
             ax.plot(values, np.median(found, 1), "o-")
-            ax.set(title=record, xlabel=setting.replace("_", " "), ylabel="test RMSE", xticks=values, ylim=(0, None))
+            ax.set(
+                title=record,
+                xlabel=setting.replace("_", " "),
+                ylabel="test RMSE",
+                xticks=values,
+                ylim=(0, 1.1 * np.max(found)),
+            )
     figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "studies.png", dpi=90)
 
 

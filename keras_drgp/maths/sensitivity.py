@@ -16,9 +16,9 @@ from keras_drgp.spec import Architecture
 
 
 class Errors(NamedTuple):
-    """Sums over all measured outputs of the errors e, their variances s, and J = ∂prediction/∂weights."""
+    """The errors e, and sums over all measured outputs of their variances s and of J = ∂prediction/∂weights."""
 
-    squares: tf.Tensor  # Σ e²/s, for each output
+    whitened: tf.Tensor  # e/sqrt(s), and 0 where missing, (T, B, outputs)
     log_variance: tf.Tensor  # Σ ln s
     gradient: tf.Tensor  # Σ J e/s, (W,)
     curvature: tf.Tensor  # Σ J Jᵀ/s, (W, W)
@@ -112,7 +112,7 @@ def errors(
     _, (error, deviation, change, states) = scan(step, start, (u, y), like)
     change = tf.reshape(change, [tf.size(error), int(ends[-1])])
     return Errors(
-        tf.reduce_sum(tf.square(error), [0, 1]),
+        error,
         2 * tf.reduce_sum(tf.math.log(deviation)),
         tf.linalg.matvec(change, tf.reshape(error, [-1]), transpose_a=True),
         tf.matmul(change, change, transpose_a=True),

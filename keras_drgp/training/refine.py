@@ -2,7 +2,8 @@
 
 The bound trains each step to follow from the states before it, and its independent states bias it towards
 damped dynamics. Here whole stretches must match the outputs: the weights go to their posterior mode under an
-extended Kalman filter with very little process noise, which is nearly a free simulation.
+extended Kalman filter, which on a plant without disturbances is nearly a free simulation. Errors that stay
+correlated count for less, or the weights would learn the record's drift as if the inputs had caused it.
 """
 
 from collections.abc import Callable
@@ -20,12 +21,13 @@ from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches, cut, thinned
 
 MOST_WEIGHTS = 2500  # the cost grows with their square
-_PROCESS_NOISES = (0.02, 0.1, 0.5, 2.5)  # as shares of the measurement noise; the steps use the first
+_PROCESS_NOISES = (0.02, 0.1, 0.5, 2.5)  # as shares of the measurement noise
 _ROUNDS, _STEPS = 3, 4
 _STRETCH = 100
 _LONG_STRETCH = 1000
 _MOST_DERIVATIVES = 5_000_000  # samples times weights
 _LEAST_NOISE = 1e-6
+_MOST_CORRELATION = 0.96
 
 
 def weight_count(arch: Architecture) -> int:
@@ -85,55 +87,63 @@ class _Weights:
         return found
 
 
+def _repetition(whitened: np.ndarray, seen: np.ndarray) -> float:
+    """How many of these errors (T, B, outputs) say as much as one independent error, if they are AR(1)."""
+    errors = whitened.T[seen.T]
+    correlation = np.clip(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300), 0, _MOST_CORRELATION)
+    return float((1 + correlation) / (1 - correlation))
+
+
 def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[], None]) -> Values:
     """New weights and noise levels for a trained stack, or the old ones if the filter breaks down.
 
-    Between rounds of steps, the noise follows the errors and each output's prior scale follows the evidence.
-    At the end, the likelihood chooses how much of the noise is in the process, which sets the filter's gain.
-    `pause` is called at each step, and may raise to end the work.
+    Between rounds of steps, the noise and its share in the process follow the likelihood, and each output's prior
+    scale follows the evidence. `pause` is called at each step, and may raise to end the work.
     """
     most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * weight_count(arch))
     batch = Stretches(arch, data, thinned(cut(data, arch.lead, _STRETCH), max(most, 8)))
-    measured = (~np.isnan(batch.y)).sum((0, 1))
-    weights = _Weights(arch, values)
-    vector, noise = weights.vector(), np.full(arch.outputs, 0.01)
-    prior, damping = np.ones_like(vector), 1.0
+    seen, weights = ~np.isnan(batch.y), _Weights(arch, values)
+    vector, noise, counts = weights.vector(), np.full(arch.outputs, 0.01), seen.sum((0, 1))
+    prior, damping, repetition = np.ones_like(vector), 1.0, 1.0
     plain = np.array_equal(weights.basis, np.eye(len(vector)))
 
-    def measure(vector: np.ndarray) -> sensitivity.Errors:
+    def measure(vector: np.ndarray, process: float) -> sensitivity.Errors:
         pause()
-        e = _filter(batch, weights.at(vector, noise, _PROCESS_NOISES[0]), 3 * noise.min(), derivatives=True)
+        e = _filter(batch, weights.at(vector, noise, process), 3 * noise.min(), derivatives=True)
         to = weights.basis
         return e if plain else e._replace(gradient=to.T @ e.gradient, curvature=to.T @ e.curvature @ to)
 
     def cost(e: sensitivity.Errors, vector: np.ndarray) -> float:
-        return float(e.squares.sum() + e.log_variance + prior @ np.square(vector))
+        return float((np.square(e.whitened).sum() + e.log_variance) / repetition + prior @ np.square(vector))
 
-    def likelihood(process: float) -> tuple[float, float, float]:
-        """The cost of a share of process noise, at the best scale of all noise, and that scale."""
-        e = _filter(batch, weights.at(vector, noise, process), 3 * noise.min(), derivatives=False)
-        scale = max(float(e.squares.sum() / max(measured.sum(), 1)), _LEAST_NOISE)
-        return measured.sum() * np.log(scale) + e.log_variance, scale, process
+    def likeliest_noise() -> tuple[np.ndarray, float]:
+        """Each output's noise, and the process noise as a share of it."""
+        runs = [_filter(batch, weights.at(vector, noise, p), 3 * noise.min(), False) for p in _PROCESS_NOISES]
+        squares = np.array([np.square(e.whitened).sum((0, 1)) for e in runs])
+        costs = counts.sum() * np.log(squares.sum(1) + 1e-300) + [e.log_variance for e in runs]
+        best = int(np.nanargmin(costs))
+        ratio = np.where(counts > 0, squares[best] / np.maximum(counts, 1), 1.0)
+        return np.clip(noise * ratio, _LEAST_NOISE, 1.0), _PROCESS_NOISES[best]
 
     try:
-        errors = measure(vector)
-        for number in range(_ROUNDS):
-            if number:
-                spread = np.diag(np.linalg.inv(errors.curvature + np.diag(prior)))
+        precision = None
+        for _ in range(_ROUNDS):
+            if precision is not None:
+                spread = np.diag(np.linalg.inv(precision))
                 used, size = (x.reshape(-1, arch.num_features).sum(1) for x in (1 - prior * spread, vector**2))
                 prior = np.repeat(np.clip(used / (size + 1e-12), 1e-4, 1e2), arch.num_features)
-            ratio = np.where(measured > 0, errors.squares / np.maximum(measured, 1), 1.0)
-            noise = np.clip(noise * ratio, _LEAST_NOISE, 1.0)
-            errors = measure(vector)
+            noise, process = likeliest_noise()
+            errors = measure(vector, process)
+            repetition = _repetition(errors.whitened, seen)
             for _ in range(_STEPS):
-                factor = linalg.cho_factor(errors.curvature + np.diag(prior * (1 + damping)))
-                moved = vector + linalg.cho_solve(factor, errors.gradient - prior * vector)
-                trial = measure(moved)
+                factor = linalg.cho_factor(errors.curvature / repetition + np.diag(prior * (1 + damping)))
+                moved = vector + linalg.cho_solve(factor, errors.gradient / repetition - prior * vector)
+                trial = measure(moved, process)
                 if cost(trial, moved) < cost(errors, vector):
                     vector, errors, damping = moved, trial, damping / 4
                 else:
                     damping *= 10
-        _, scale, process = min(map(likelihood, _PROCESS_NOISES))
-        return weights.at(vector, np.maximum(scale * noise, _LEAST_NOISE), process, errors.curvature + np.diag(prior))
+            precision = errors.curvature / repetition + np.diag(prior)
+        return weights.at(vector, *likeliest_noise(), precision)
     except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or not positive definite
         return values

@@ -89,6 +89,6 @@ def test_the_gauss_newton_matrices_agree_with_finite_differences_of_a_rollout(va
     )[0]
     outputs, seen = np.moveaxis(outputs, 1, -1), ~np.isnan(y)
     jacobian, error = (outputs[seen][:, :36] - outputs[seen][:, 36:72]) / 2e-6, y[seen] - outputs[seen][:, -1]
-    np.testing.assert_allclose(np.sum(found.squares), error @ error, rtol=1e-9)
+    np.testing.assert_allclose(np.sum(np.square(found.whitened)), error @ error, rtol=1e-9)
     np.testing.assert_allclose(found.gradient, jacobian.T @ error, atol=1e-6)
     np.testing.assert_allclose(found.curvature, jacobian.T @ jacobian, atol=1e-6)

@@ -57,7 +57,8 @@ class DRGP(keras.Model):
         refine: Whether "auto" may refine the weights on the simulation error, which also sets the noise.
         state_variance: The starting variance of the latent states, in standardised units.
         per_step_variance: Whether each step has its own state variance, as in the paper. It is much slower.
-        noise_variance: The noise of every GP, in standardised units. Setting it rules out `refine`.
+        noise_variance: The noise of every GP, in standardised units. Setting it rules out `refine`, and it
+            stays fixed unless `learn_noise` is set.
         learn_noise: Whether the bound trains the noise and signal variances after the first stage.
         learn_spectral_variance: Whether the "vss" variants train β, or keep it at 0.001.
         pseudo_inputs: Their start: a "subset" of the data, or "zero".
@@ -92,7 +93,7 @@ class DRGP(keras.Model):
         state_variance: float | None = None,
         per_step_variance: bool = False,
         noise_variance: float | None = None,
-        learn_noise: bool = False,
+        learn_noise: bool | None = None,
         learn_spectral_variance: bool = False,
         pseudo_inputs: str = "subset",
         lengthscale_init: str | None = None,
@@ -233,10 +234,10 @@ class DRGP(keras.Model):
         assert self.report is not None
         if talk:
             print(self.report)
-        if (self.report.held_out_error or 0) >= 1:
+        if (self.report.held_out_error or 0) >= _NO_BETTER:
             warnings.warn(
-                "On the held-out part of the record, this model does not beat the mean of the outputs. The inputs "
-                "may not explain them, or the record may be too short or the horizon too small.",
+                "On the held-out part of the record, this model does not beat the mean of the outputs by a clear "
+                "margin. The inputs may not explain them, or the record may be too short or the horizon too small.",
                 stacklevel=2,
             )
         return history
@@ -394,6 +395,7 @@ class DRGP(keras.Model):
         return model
 
 
+_NO_BETTER = 0.9  # times the error of the mean. Choosing by held-out errors gets below 1 even on pure noise
 _NOT_FITTED = "This DRGP has not been fitted. Call `fit(u, y)` first, or load a fitted model or its weights."
 
 

@@ -26,6 +26,7 @@ class Start:
     smooth: bool = False  # keeps the frequencies as drawn and learns the signal variance, which overfits less
     lengthscale_init: str = "range"
     stretch: float = 1.0  # on the starting length scales; long ones start the model nearly linear
+    fading: bool = False  # starts older lags at longer length scales, so that they matter less
     pseudo_inputs: str = "subset"
     per_step: bool = False
     learn_noise: bool = False
@@ -35,7 +36,8 @@ class Start:
         return (
             f"{'recurrent' if self.recurrent_first_layer else 'non-recurrent'} first layer, "
             f"{'fixed' if self.smooth else 'learned'} spectrum, "
-            f"state variance from {self.state_variance:g}, noise {self.noise_variance:g}"
+            f"state variance from {self.state_variance:g}, noise {'from ' * self.learn_noise}{self.noise_variance:g}"
+            f"{', fading lags' * self.fading}"
         )
 
 
@@ -70,6 +72,14 @@ def columns(arch: Architecture, u: np.ndarray, states: np.ndarray, rows: np.ndar
     return np.concatenate([known, state[:, arch.reads(index)]], 1)
 
 
+def _fading(arch: Architecture, index: int) -> np.ndarray:
+    """Factors (Q,) on a GP's length scales that grow with the lag, and faster above the first GP."""
+    inputs = np.repeat(np.arange(len(arch.input_lags)) / arch.input_horizon, 0 if index else arch.inputs)
+    states = np.repeat(np.arange(arch.horizon) / arch.horizon, arch.width)
+    age = np.concatenate([inputs, np.resize(states, arch.columns(index) - len(inputs))])
+    return np.exp((3.0 if index else 1.5) * age - 0.3)
+
+
 def initial_values(arch: Architecture, data: Series, choice: Start, rng: np.random.Generator) -> Values:
     """The paper's start: states at the outputs, length scales from each column's range."""
     states = starting_states(arch, data)
@@ -81,6 +91,8 @@ def initial_values(arch: Architecture, data: Series, choice: Start, rng: np.rand
         x = columns(arch, data.u, states, rows, index)
         points = start.subset(x, arch.num_features, rng) * (choice.pseudo_inputs == "subset")
         scales = choice.stretch * start.lengthscales(np.ptp(x, axis=0), choice.lengthscale_init)
+        if choice.fading:
+            scales = scales * _fading(arch, index)
         p = start.parameters(arch.spec, points, scales, arch.units(index), rng)
         p["log_noise_variance"][:] = np.log(choice.noise_variance)
         if choice.smooth:  # the prior's slopes stay as they were

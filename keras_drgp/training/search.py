@@ -13,6 +13,7 @@ import numpy as np
 from keras_drgp import arx
 from keras_drgp.maths.start import Values
 from keras_drgp.training import mixing, refine
+from keras_drgp.training.calibration import calibrate
 from keras_drgp.training.holdout import Holdout
 from keras_drgp.training.job import Candidate, Job, Outcome, Progress
 from keras_drgp.training.objective import Objective
@@ -59,9 +60,9 @@ class _Search:
             self.feedthrough = bool(job.cluster.agree({"found": found})["found"])
         self.pool: list[_Judged] = []
 
-    def judge(self, candidate: Candidate) -> _Judged:
-        errors = self.holdout.errors(candidate.values)
-        return _Judged(candidate, self.job.cluster.agree({"errors": errors})["errors"])
+    def judge(self, candidates: list[Candidate]) -> list[_Judged]:
+        errors = self.holdout.errors([each.values for each in candidates])
+        return list(map(_Judged, candidates, self.job.cluster.agree({"errors": errors})["errors"]))
 
     def refined(self, name: str, objective: Objective, candidate: Candidate) -> Candidate:
         job = self.job
@@ -83,28 +84,30 @@ class _Search:
 
     def choose(self) -> tuple[list[_Judged], np.ndarray]:
         best = min(self.pool, key=lambda each: each.score)
-        evidence = mixing.independent_count(best.errors[: self.holdout.held_samples])
-        candidates, errors = [each.candidate for each in self.pool], np.stack([each.errors for each in self.pool])
-        chosen, shares = mixing.choose(candidates, errors, evidence, self.job.settings.members)
-        agreed = self.job.cluster.agree({"chosen": np.array(chosen), "shares": shares})
-        return [self.pool[index] for index in agreed["chosen"]], agreed["shares"]
+        trusted = mixing.trust(best.errors[: self.holdout.held_samples])
+        restarts, errors = [each.candidate.number for each in self.pool], np.stack([each.errors for each in self.pool])
+        chosen, weights = mixing.choose(restarts, errors, trusted, self.job.settings.members)
+        agreed = self.job.cluster.agree({"chosen": np.array(chosen), "weights": weights})
+        return [self.pool[index] for index in agreed["chosen"]], agreed["weights"]
 
-    def outcome(self, chosen: list[_Judged], shares: np.ndarray, final: list[Candidate] | None = None) -> Outcome:
-        members = [each.candidate for each in chosen]
-        curves = {each.candidate.number: each.candidate.curve for each in self.pool}
+    def outcome(self, chosen: list[_Judged], weights: np.ndarray, final: list[Candidate] | None = None) -> Outcome:
+        members = final or [each.candidate for each in chosen]
+        curves = list({each.candidate.number: each.candidate.curve for each in self.pool}.values())
         note = f"The current input is {'' if self.feedthrough else 'not '}used." * bool(self.job.arch.inputs)
-        found = Outcome(final or members, shares, list(curves.values()), note=note)
         if self.holdout.held is None:
-            return found._replace(note=f"{note} Too little data to hold any out: the error bars are unchecked.")
-        errors = shares @ np.stack([each.errors for each in chosen])
-        calibration, error = mixing.calibrate(self.holdout, [each.values for each in members], shares, errors)
-        return found._replace(calibration=calibration, held_out_error=error)
+            note += " Too little data to hold any out: the error bars are unchecked."
+            shares, factors, error = mixing.shares(weights, np.stack([each.errors for each in chosen])), None, None
+        else:
+            shares, factors, error = calibrate(self.holdout, [each.candidate.values for each in chosen], weights)
+        order = self.job.cluster.agree({"order": np.argsort(-shares, kind="stable")})["order"]
+        return Outcome([members[index] for index in order], shares[order], curves, factors, error, note)
 
     def progress(self, title: str, final: list[Candidate] | None = None) -> Progress:
-        chosen, shares = self.choose()
-        error = np.linalg.norm(shares @ np.stack([each.errors for each in chosen])) / np.sqrt(2)
+        chosen, weights = self.choose()
+        errors = np.stack([each.errors for each in chosen])
+        error = np.linalg.norm(mixing.shares(weights, errors) @ errors)
         logs = {"loss": min(each.candidate.loss for each in self.pool), "simulation_error": float(error)}
-        return Progress(title, logs, lambda: self.outcome(chosen, shares, final))
+        return Progress(title, logs, lambda: self.outcome(chosen, weights, final))
 
     def extended(self, candidate: Candidate) -> Values:
         """A candidate's values with states for all of the data, the new ones inferred by the model itself."""
@@ -130,34 +133,32 @@ class _Search:
             return before
         if member.source is not None:
             after = self.refined(f"final-{place}-refined", objective, after)
-        return after if self.judge(after).score <= 1.2 * judged.score else before
+        return after if self.judge([after])[0].score <= 1.2 * judged.score else before
 
 
 def train(job: Job) -> Iterator[Progress]:
     """Report at the start and after each stage."""
     search = _Search(job)
     starts = list(enumerate(job.settings.starts(job.arch, search.feedthrough)))
-    runs = search.pool = job.each(lambda pair: search.judge(job.begin(search.objective, *pair)), starts)
+    runs = search.pool = search.judge(job.each(lambda pair: job.begin(search.objective, *pair), starts))
     yield search.progress("start")
 
     search.pool = []
     for stage, iterations in enumerate(_stages(job.settings)):
 
-        def advance(run: _Judged, stage: int = stage, iterations: int = iterations) -> _Judged:
+        def advance(run: _Judged, stage: int = stage, iterations: int = iterations) -> Candidate:
             name = f"{run.candidate.number}-{stage}"
-            return search.judge(job.advance(name, search.objective, run.candidate, iterations, stage == 0))
+            return job.advance(name, search.objective, run.candidate, iterations, stage == 0)
 
-        runs = job.each(advance, runs)
+        runs = search.judge(job.each(advance, runs))
         search.pool += runs
         yield search.progress(f"{len(runs)} restart{'s' * (len(runs) > 1)}")
         runs = search.promising(runs)
 
     if _refines(job.settings):
-        search.pool += job.each(
-            lambda run: search.judge(
-                search.refined(f"{run.candidate.number}-refined", search.objective, run.candidate)
-            ),
-            runs,
+        last = [run.candidate for run in runs]
+        search.pool += search.judge(
+            job.each(lambda c: search.refined(f"{c.number}-refined", search.objective, c), last)
         )
         yield search.progress("refining")
 

@@ -12,18 +12,18 @@ RECIPES = ("auto", "paper")
 MOST_MEMBERS = 6
 MOST_DEFAULT_WIDTH = 4
 
-# Ordered so that the first few, which a small `restarts` takes, already differ in every respect.
+# Ordered so that the first few, which a small `restarts` takes, already differ widely.
 _AUTO = (
-    Start(0.03),
-    Start(0.05, recurrent_first_layer=False, smooth=True),
-    Start(0.03, recurrent_first_layer=False),
-    Start(0.01),
     Start(0.01, smooth=True),
-    Start(0.1),
-    Start(0.1, 0.1, recurrent_first_layer=False),
+    Start(0.03),
+    Start(0.03, recurrent_first_layer=False),
+    Start(0.05, recurrent_first_layer=False, smooth=True),
+    Start(0.02, smooth=True, fading=True, learn_noise=True),
+    Start(0.02, fading=True),
     Start(0.05, 0.05, recurrent_first_layer=False, smooth=True),
-    Start(0.003, 0.001, stretch=3.0),
-    Start(0.003, 0.001, smooth=True, stretch=5.0),
+    Start(0.1, 0.1, smooth=True, stretch=3.0, fading=True),
+    Start(0.01, smooth=True, fading=True),
+    Start(0.02, recurrent_first_layer=False, smooth=True, learn_noise=True),
 )
 
 
@@ -48,7 +48,7 @@ class Settings:
     state_variance: float | None
     per_step_variance: bool
     noise_variance: float | None
-    learn_noise: bool
+    learn_noise: bool | None
     learn_spectral_variance: bool
     pseudo_inputs: str
     lengthscale_init: str | None
@@ -119,9 +119,10 @@ class Settings:
             "feedthrough": feedthrough,
             "lengthscale_init": self.lengthscale_init,
             "stretch": None if self.lengthscale_init is None else 1.0,
+            "fading": None if self.lengthscale_init is None else False,
             "pseudo_inputs": self.pseudo_inputs,
             "per_step": self.per_step_variance,
-            "learn_noise": self.learn_noise,
+            "learn_noise": self.learn_noise if self.noise_variance is None else bool(self.learn_noise),
             "learn_spectral_variance": self.learn_spectral_variance,
         }
         fixed: dict = {name: value for name, value in chosen.items() if value is not None}

@@ -13,6 +13,12 @@ from keras_drgp.spec import VARIANTS
 pytestmark = pytest.mark.filterwarnings("ignore:On the held-out part")
 
 
+@pytest.fixture
+def threaded(monkeypatch):
+    """Restarts run side by side, however few cores there are."""
+    monkeypatch.setattr("keras_drgp.training.job.thread_count", lambda restarts: restarts)
+
+
 def rmse(result, y):
     return result.score(y).rmse / np.nanstd(y)
 
@@ -30,7 +36,7 @@ def test_a_fit_simulates_unseen_data_with_fitting_error_bars(fitted, tanks):
     assert fitted.history.history["loss"][-1] < fitted.history.history["loss"][0]
 
 
-def test_the_same_seed_gives_the_same_model_from_tables_too(fitted, tanks, small):
+def test_the_same_seed_gives_the_same_model_from_tables_too(fitted, tanks, small, threaded):
     same, other = small(), small(seed=1)
     same.fit(pd.DataFrame({"pump": tanks.u_train[:, 0]}), pd.Series(tanks.y_train[:, 0]), verbose=0)
     other.fit(tanks.u_train, tanks.y_train, verbose=0)
@@ -230,7 +236,7 @@ def test_callbacks_see_a_usable_model_and_can_stop_the_fit(fitted, tanks, small,
 
 
 @pytest.mark.parametrize("after", [0, 25])
-def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, after):
+def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, threaded, after):
     calls = itertools.count()
 
     def interrupt(job):

@@ -1,4 +1,4 @@
-"""The seven records of Föll et al. (2019) with their splits, and simulated systems that need no download."""
+"""Public records with their usual splits, and simulated systems that need no download."""
 
 import hashlib
 import os
@@ -7,38 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp import systems
+from keras_drgp.datasets import sources, systems
 from keras_drgp.spec import check_choice, check_count
 
-__all__ = ["RECORDS", "SIMULATED", "Dataset", "load", "simulated"]
+__all__ = ["FIELD", "RECORDS", "SIMULATED", "WINDOWS", "Dataset", "load", "simulated"]
 
-_COMMIT = "457f35ffd321cdfe9359d1df707fde9a32041c9c"
-_URL = f"https://raw.githubusercontent.com/RomanFoell/DRGP-VSS/{_COMMIT}/matlab/data_raw/"
 _VARIABLE = "KERAS_DRGP_DATA"
-_SHA256 = {
-    "drive": "47d0825678d854d8a1bbcfb0ad1188026b853f69beb2067ea00cfd88d13dc4ca",
-    "dryer": "4f580b4759575a485ec7e6ef2c493ee431bb868d0f6adeb8710bc9d2899c7537",
-    "ballbeam": "7f09e85204b5ab615cc865e311f9d95fb4ed2bc384eead949cce8b7f89a46c6c",
-    "actuator": "fbd54f88e40cba7ed5049f658888c6063ffadebeb1d7567d68ea79fc1a573eb3",
-    "damper": "970ffea9261c05fb738ad66f14628260e817f3de11c38d3c3867dc55c4791cd1",
-    "power_load": "6ef8b771cc3f7c9f521add49b9181a1c474fe5445f7a8ff392971138777eefb5",
-    "emission": "18ca10b36030991efbc2e872e45e0950c9eaeceab26c4419d4d7687164a4c4aa",
-}
-_SPLITS = {
-    "drive": np.s_[:250, 250:],
-    "dryer": np.s_[:500, 500:],
-    "ballbeam": np.s_[:500, 500:],
-    "actuator": np.s_[:512, 512:],
-    "damper": np.s_[:2000, 2000:],
-    "power_load": np.s_[0:28553:4, 28555::4],
-    "emission": np.s_[:10000, 10000:],
-}
-RECORDS = tuple(_SHA256)
+RECORDS = tuple(sources.PAPER)
+FIELD = tuple(sources.FIELD)
 SIMULATED = tuple(systems.SYSTEMS)
+WINDOWS = {name: record.window for name, record in (sources.PAPER | sources.FIELD).items()}
 
 
 class Dataset(NamedTuple):
-    """A record's inputs and outputs, each (time, channels). The test part follows the training part."""
+    """A record's inputs and outputs, each (time, channels)."""
 
     u_train: np.ndarray
     y_train: np.ndarray
@@ -46,40 +28,56 @@ class Dataset(NamedTuple):
     y_test: np.ndarray
 
 
-def _find(name: str) -> Path:
-    file = f"{name}.mat"
+def _find(file: sources.File) -> Path:
     if folder := os.environ.get(_VARIABLE):
-        path = Path(folder).expanduser() / file
-        if not path.is_file():
+        places = [Path(folder).expanduser() / below / file.name for below in ("", "field")]
+        path = next((place for place in places if place.is_file()), None)
+        if path is None:
             raise FileNotFoundError(
-                f"{_VARIABLE} is set, but there is no {path}. Put {_URL}{file} there, or unset {_VARIABLE}."
+                f"{_VARIABLE} is set, but there is no {places[0]}. Put {file.url} there, or unset {_VARIABLE}."
             )
-        if hashlib.sha256(path.read_bytes()).hexdigest() != _SHA256[name]:
-            raise ValueError(f"{path} does not have the published file's hash. Replace it with {_URL}{file}.")
+        if hashlib.sha256(path.read_bytes()).hexdigest() != file.sha256:
+            raise ValueError(f"{path} does not have the published file's hash. Replace it with {file.url}.")
         return path
     import pooch
 
     try:
-        return Path(pooch.retrieve(_URL + file, _SHA256[name], fname=file, path=pooch.os_cache("keras-drgp")))
+        return Path(pooch.retrieve(file.url, file.sha256, fname=file.name, path=pooch.os_cache("keras-drgp")))
     except OSError as error:
         raise ConnectionError(
-            f"Could not download {_URL}{file} ({type(error).__name__}). Fetch it on another machine, put it "
-            f"in a folder, and set {_VARIABLE} to that folder."
+            f"Could not download {file.url} ({type(error).__name__}). Fetch it on another machine, put it "
+            f"in a folder as {file.name}, and set {_VARIABLE} to that folder."
         ) from error
 
 
+def _columns(file: sources.File, names: tuple[str, ...]) -> np.ndarray:
+    """The named variables or columns of a file, (time, channels)."""
+    path = _find(file)
+    if path.suffix == ".mat":
+        from scipy.io import loadmat
+
+        content = loadmat(path, variable_names=names)
+        return np.hstack([x if len(x) > x.shape[1] else x.T for x in map(content.get, names)]).astype(np.float64)
+    import pandas as pd
+
+    return pd.read_csv(path, comment="#", skipinitialspace=True)[list(names)].to_numpy(np.float64)
+
+
 def load(name: str) -> Dataset:
-    """One of `RECORDS`, in its own units, as (time, channels) arrays.
+    """One of the paper's `RECORDS` or of the `FIELD`'s, as (time, channels) arrays.
 
-    It is read from the folder in the environment variable KERAS_DRGP_DATA if that is set, and is otherwise
-    downloaded from the authors' repository once. docs/benchmarks.md credits those who measured each.
+    The first `WINDOWS[name]` samples of the test part may set the state, through `history=`, and are not scored.
+    Where that is 0, the test part follows the training part.
+
+    Files are read from the folder in the environment variable KERAS_DRGP_DATA if that is set, and are otherwise
+    downloaded once. docs/benchmarks.md has each record's units, and credits those who measured it.
     """
-    from scipy.io import loadmat
-
-    check_choice("record", name, RECORDS)
-    content = loadmat(_find(name))
-    u, y = (content["u1"], content["z1"]) if name == "drive" else (content["X"].T, content["y"].T)
-    return Dataset(*(np.array(x[part], np.float64) for part in _SPLITS[name] for x in (u, y)))
+    check_choice("record", name, RECORDS + FIELD)
+    record = (sources.PAPER | sources.FIELD)[name]
+    parts = []
+    for file, rows in (record.train, record.test):
+        parts += [_columns(file, record.inputs)[rows].copy(), record.unit * _columns(file, record.outputs)[rows]]
+    return Dataset(*parts)
 
 
 def simulated(name: str = "tanks", train: int = 500, test: int = 500, seed: int = 0) -> Dataset:

@@ -1,0 +1,166 @@
+"""The development problems that defaults are chosen on. None holds a sample of any record's test part."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+
+class Problem(NamedTuple):
+    """Training and test arrays. The first `window` test samples set the state; with none, the test follows on."""
+
+    u_train: np.ndarray
+    y_train: np.ndarray
+    u_test: np.ndarray
+    y_test: np.ndarray
+    window: int = 0
+
+
+def _split(u: np.ndarray, y: np.ndarray, at: int) -> Problem:
+    u, y = u.reshape(len(u), -1), y.reshape(len(y), -1)
+    return Problem(u[:at], y[:at], u[at:], y[at:])
+
+
+def inside(record: str, at: int, stop: int | None = None, first: int = 0, step: int = 1):
+    """Rows `first` to `at` of a record's training part to train on, and from there to `stop` to test on."""
+
+    def make() -> Problem:
+        from keras_drgp import datasets
+
+        u, y = (x[first:stop:step] for x in datasets.load(record)[:2])
+        return _split(u, y, (at - first) // step)
+
+    return make
+
+
+def backwards(record: str, at: int):
+    """The end of a record's training part to train on, and its first `at` rows to test on."""
+
+    def make() -> Problem:
+        from keras_drgp import datasets
+
+        u, y = datasets.load(record)[:2]
+        return Problem(u[at:], y[at:], u[:at], y[:at], 20)
+
+    return make
+
+
+def drive(number: int):
+    """One of the two experiments on the Drive rig that the paper does not use."""
+
+    def make() -> Problem:
+        from keras_drgp import datasets
+
+        file = datasets.sources.PAPER["drive"].train[0]
+        return _split(*(datasets._columns(file, (f"{name}{number}",)) for name in "uz"), 250)
+
+    return make
+
+
+def shipped(system: str, train: int):
+    """One of `kd.datasets.SIMULATED`, under a seed that no published figure uses."""
+
+    def make() -> Problem:
+        from keras_drgp import datasets
+
+        return Problem(*datasets.simulated(system, train, 500, seed=7))
+
+    return make
+
+
+def _levels(rng: np.random.Generator, length: int, shortest: int, longest: int) -> np.ndarray:
+    return np.repeat(rng.uniform(-1, 1, length), rng.integers(shortest, longest + 1, length))[:length]
+
+
+def _lag(x: np.ndarray, time_constant: float) -> np.ndarray:
+    pole = np.exp(-1 / time_constant)
+    return signal.lfilter([0, 1 - pole], [1, -pole], x, axis=0)
+
+
+def slow(rng):
+    """A furnace whose time constant is a fifth of the log, starting cold."""
+    u = 1 + _levels(rng, 900, 40, 120)
+    return u, _lag(_lag(u - 0.08 * u**2, 110), 15) + 0.01 * rng.normal(size=900), 600
+
+
+def oversampled(rng):
+    """A resonance with a period of 150 samples behind a soft limit."""
+    u = _levels(rng, 4500, 40, 200)
+    b, a = signal.bilinear([0.042**2], [1, 2 * 0.25 * 0.042, 0.042**2])
+    return u, signal.lfilter(b, a, np.tanh(1.5 * u)) + 0.01 * rng.normal(size=4500), 3000
+
+
+def delayed(rng):
+    """A dead time of 35 samples, far past the horizon."""
+    u = _levels(rng, 1300, 4, 30)
+    return u, _lag(np.r_[np.zeros(35), u[:-35] + 0.2 * u[:-35] ** 2], 8) + 0.03 * rng.normal(size=1300), 800
+
+
+def nearly_linear(rng):
+    """A fourth-order plant with a slight bend."""
+    u = _levels(rng, 1100, 1, 6)
+    x = signal.lfilter(*signal.cheby1(4, 3, 0.2), u)
+    return u, x + 0.03 * x**2 + 0.01 * rng.normal(size=1100), 600
+
+
+def closed_loop(rng):
+    """A plant with a slow pole, pushed by disturbances and logged under PI control."""
+    reference, push = _levels(rng, 1300, 20, 60), 0.03 * rng.normal(size=1300)
+    u, y, x, total = np.zeros(1300), np.zeros(1300), np.zeros(2), 0.0
+    for t in range(1300):
+        y[t] = x[1] + 0.02 * rng.normal()
+        total += reference[t] - y[t]
+        u[t] = 1.5 * (reference[t] - y[t]) + 0.08 * total
+        x = np.array([0.7 * x[0] + 0.3 * np.tanh(u[t] / 2) * 2 + push[t], 0.95 * x[1] + 0.08 * x[0]])
+    return u, y, 800
+
+
+def integrating(rng):
+    """A level that integrates the difference of two flows."""
+    u = np.stack([_levels(rng, 1000, 5, 30) for _ in range(2)], 1)
+    return u, 0.05 * np.cumsum(_lag(u[:, 0], 4) - 0.7 * u[:, 1]) + 0.05 * rng.normal(size=1000), 600
+
+
+def many_channels(rng):
+    """Six inputs, one of them without effect, and four outputs of a fifth-order plant."""
+    u = np.stack([_levels(rng, 1500, 3, 25) for _ in range(6)], 1)
+    drives = np.tanh(u[:, :5] @ rng.normal(size=(5, 5)) / 3)
+    x = np.stack([_lag(each, time) for each, time in zip(drives.T, (2, 4, 8, 15, 30), strict=True)], 1)
+    return u, x @ rng.normal(size=(5, 4)) + 0.03 * rng.normal(size=(1500, 4)), 1000
+
+
+def drifting(rng):
+    """A saturating plant whose sensor drifts."""
+    u = _levels(rng, 1200, 3, 15)
+    drift = 1.2 * _lag(rng.normal(size=1200), 60)
+    return u, np.tanh(2 * _lag(_lag(u, 3), 2)) + drift + 0.03 * rng.normal(size=1200), 700
+
+
+def plant(function):
+    """A simulated plant's problem."""
+    return lambda: _split(*function(np.random.default_rng(11)))
+
+
+PROBLEMS = {
+    "drive-2": drive(2),
+    "drive-3": drive(3),
+    "dryer": inside("dryer", 350),
+    "ballbeam": inside("ballbeam", 350),
+    "actuator": inside("actuator", 380),
+    "actuator-backwards": backwards("actuator", 150),
+    "damper": inside("damper", 1400),
+    "power_load": inside("power_load", 2500, 4000),
+    "emission": inside("emission", 3000, 4500),
+    "tclab": inside("tclab", 320),
+    "fulda": inside("fulda", 1826),
+    "drone": inside("drone", 3500, 6000),
+    "emps": inside("emps", 16_000, step=4),
+    "silverbox": inside("silverbox", 3000, 5000),
+    "wiener_hammerstein": inside("wiener_hammerstein", 4000, 6000),
+    **{name: shipped(name, 500) for name in ("tanks", "servo", "spring", "pipe", "valve", "oven")},
+    **{
+        each.__name__: plant(each)
+        for each in (slow, oversampled, delayed, nearly_linear, closed_loop, integrating, many_channels, drifting)
+    },
+}
+SHORT = ("drive-2", "ballbeam", "actuator", "tclab", "tanks", "servo", "delayed", "closed_loop")

@@ -1,0 +1,51 @@
+"""Running a benchmark's worker on the working tree, or on the package as a commit had it."""
+
+import functools
+import hashlib
+import io
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+TREE = "tree"
+RELEASE = "b0e4a7b"
+
+
+@functools.cache
+def _snapshot(revision: str) -> tempfile.TemporaryDirectory:
+    """A copy of the package, so that editing the tree does not change a run that is under way."""
+    folder = tempfile.TemporaryDirectory()
+    command = ["tar", "c", "--exclude=__pycache__"] if revision == TREE else ["git", "archive", revision]
+    archive = subprocess.run([*command, "keras_drgp"], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
+
+
+def source_hash(revision: str) -> str:
+    """Changes with the package's source, so that old results are not taken for a new recipe's."""
+    files = sorted(Path(_snapshot(revision).name).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
+
+
+def call(revision: str, function, *arguments):
+    """`function(*arguments)` in a fresh process that imports that revision. Arguments and result are plain data."""
+    module = Path(sys.modules[function.__module__].__file__).stem
+    paths = os.pathsep.join([_snapshot(revision).name, str(Path(__file__).parent)])
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_bytes(pickle.dumps(arguments))
+        program = (
+            f"import pickle, {module}; found = {module}.{function.__name__}(*pickle.load(open('in', 'rb'))); "
+            "open('out', 'wb').write(pickle.dumps(found))"
+        )
+        done = subprocess.run(
+            [sys.executable, "-c", program], cwd=folder, env=os.environ | {"PYTHONPATH": paths}, capture_output=True
+        )
+        if done.returncode:
+            raise RuntimeError(f"{function.__name__} failed on {revision}:\n{done.stderr.decode()[-3000:]}")
+        return pickle.loads(Path(folder, "out").read_bytes())

@@ -8,11 +8,14 @@ import tensorflow as tf
 from common import ask_peers
 
 import keras_drgp as kd
-from keras_drgp import baselines, tracing
-from keras_drgp.maths import bound, gp, start
+from keras_drgp import baselines
+from keras_drgp.maths import tracing
+from keras_drgp.maths import bound
+from keras_drgp.maths import gp
+from keras_drgp.maths import initial
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.records import Records
-from keras_drgp.spec import Spec
+from keras_drgp.common.records import Records
+from keras_drgp.common.spec import Spec
 from keras_drgp.training.lbfgs import minimise
 from keras_drgp.training.series import lagged
 
@@ -47,7 +50,7 @@ def regression(method: str, x: np.ndarray, y: np.ndarray, features: int, rng: np
         centres, scales, weights = found["centres"], found["scales"], found["weights"]
         return lambda row: np.exp(-np.square((row - centres) / scales).sum(1) / 2) @ weights
     spec = Spec(VARIANTS[method])
-    p = start.parameters(spec, start.subset(x, features, rng), start.lengthscales(np.ptp(x, axis=0)), y.shape[1], rng)
+    p = initial.parameters(spec, initial.subset(x, features, rng), initial.lengthscales(np.ptp(x, axis=0)), y.shape[1], rng)
     free = ("spectral_mean", "pseudo_inputs", "log_lengthscales", "log_signal_variance", "log_noise_variance")
 
     def evaluate(p: dict):

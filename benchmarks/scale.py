@@ -25,7 +25,7 @@ def lengths(size: str) -> dict:
     objective, values = problem("ss", int(size))
     if int(size) < 10**6:
         return {"seconds": median_seconds(lambda: objective(values), 3)}
-    from keras_drgp.training import run
+    from keras_drgp.training import lag
 
     warm, point = problem("ss", 30_000)  # the same graph
     warm(point)
@@ -38,7 +38,7 @@ def lengths(size: str) -> dict:
             calls.append(None)
             return objective(values)
 
-    run.stage(Counted(), values, run.Start(0.05), 1)  # inside L-BFGS, so that its work space counts
+    lag.stage(Counted(), values, lag.Start(0.05), 1)  # inside L-BFGS, so that its work space counts
     return {"seconds": (time.perf_counter() - began) / len(calls)}
 
 

@@ -17,23 +17,25 @@ SAMPLES, FEATURES, COLUMNS = 1990, 125, (20, 20, 10)
 
 def problem(variant: str, length: int, per_step: bool = False, cluster=None):
     """The objective of a stack of Damper's shape on random data, and a point to evaluate it at."""
-    from keras_drgp.spec import Architecture, Spec
-    from keras_drgp.training import job, run
+    from keras_drgp.common.wiring import Architecture
+    from keras_drgp.common.spec import Spec
+    from keras_drgp.recipes import job
+    from keras_drgp.training import lag
     from keras_drgp.training.objective import Objective
     from keras_drgp.training.series import Series
 
     job.keep_freed_memory()  # as `fit` does
     rng, arch = np.random.default_rng(0), Architecture(Spec(variant), 1, 1, 2, 10, 10, FEATURES)
     data = Series.join([rng.normal(size=(length, 1))], [rng.normal(size=(length, 1))])
-    return Objective(arch, data, cluster=cluster), run.initial_values(
-        arch, data, run.Start(0.05, per_step=per_step), rng
+    return Objective(arch, data, cluster=cluster), lag.initial_values(
+        arch, data, lag.Start(0.05, per_step=per_step), rng
     )
 
 
 def bound(with_peers: bool) -> None:
     import tensorflow as tf
 
-    from keras_drgp.spec import VARIANTS
+    from keras_drgp.common.spec import VARIANTS
 
     peers = ask_peers("bounds", samples=SAMPLES, features=FEATURES, columns=COLUMNS) if with_peers else {}
     times = {name: float(value) for name, value in peers.items()}

@@ -18,16 +18,23 @@ def _started_as_command() -> bool:
 
 
 if not _started_as_command():
+    from keras_drgp.common.backend import require_tensorflow
+
+    require_tensorflow()
+
     from keras_drgp import datasets, layers, losses, metrics, plots
+    from keras_drgp.common.results import Simulation
     from keras_drgp.files import read_log
-    from keras_drgp.model import DRGP
-    from keras_drgp.results import Simulation
-    from keras_drgp.serving import export
-    from keras_drgp.windowing import windows
+    from keras_drgp.layers.windowing import windows
+    from keras_drgp.models.calibrating import Calibration, calibrate
+    from keras_drgp.models.drgp import DRGP
+    from keras_drgp.models.serving import export
 
 __all__ = [
     "DRGP",
+    "Calibration",
     "Simulation",
+    "calibrate",
     "datasets",
     "export",
     "layers",

@@ -3,8 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.maths import start
-from keras_drgp.spec import VARIANTS, Spec
+from keras_drgp.maths import initial
+from keras_drgp.common.spec import VARIANTS
+from keras_drgp.common.spec import Spec
 
 SPECS = [Spec(variant) for variant in VARIANTS]
 SPECS += [Spec(variant, "spectral_mixture") for variant in ("ss", "vss-ip1", "nystrom")] + [Spec("vss", "matern32")]
@@ -15,7 +16,7 @@ def name(spec):
 
 
 def random_gp(spec, rng, features=4, columns=3, units=2):
-    p = start.parameters(spec, rng.normal(size=(features, columns)), rng.uniform(1, 2, columns), units, rng)
+    p = initial.parameters(spec, rng.normal(size=(features, columns)), rng.uniform(1, 2, columns), units, rng)
     p["log_signal_variance"] = np.array(0.3)
     p["log_noise_variance"] = np.log(rng.uniform(0.05, 0.2, units))
     p["weight_mean"] = rng.normal(size=(features, units))

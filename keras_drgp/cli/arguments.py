@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from keras_drgp import __version__
-from keras_drgp.spec import KERNELS, VARIANTS
+from keras_drgp.common.spec import KERNELS, VARIANTS
 
 # Flags that go to `DRGP`, and to `read_log`, under the same names.
 MODEL_FLAGS = (

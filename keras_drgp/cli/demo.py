@@ -4,7 +4,7 @@ import argparse
 
 from keras_drgp import datasets
 from keras_drgp.cli import paths
-from keras_drgp.records import Records
+from keras_drgp.common.records import Records
 
 
 def run(options: argparse.Namespace) -> None:
@@ -18,7 +18,7 @@ def run(options: argparse.Namespace) -> None:
 
     from keras_drgp import baselines, plots
     from keras_drgp.cli import report
-    from keras_drgp.model import DRGP
+    from keras_drgp.models.drgp import DRGP
 
     model = DRGP(restarts=options.restarts)
     model.fit(data.u_train, data.y_train)

@@ -18,7 +18,7 @@ def run(options: argparse.Namespace) -> None:
     target = folder / str(max(versions, default=0) + 1)
     model = paths.load_model(options.model)
 
-    from keras_drgp.serving import export
+    from keras_drgp.models.serving import export
 
     export(model, target)
     print(f"Exported {target}")

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from keras_drgp import records
 from keras_drgp.cli import paths
 from keras_drgp.cli.arguments import MODEL_FLAGS
+from keras_drgp.common import records
+from keras_drgp.common.results import Simulation
+from keras_drgp.common.spec import Spec
 from keras_drgp.files import Log, read_log
 from keras_drgp.files.clock import TOLERANCE
-from keras_drgp.results import Simulation
-from keras_drgp.spec import Spec
 
 
 def _read(options: argparse.Namespace) -> list[Log]:
@@ -34,7 +34,7 @@ def _read(options: argparse.Namespace) -> list[Log]:
 
 
 def _fit(options: argparse.Namespace, logs: list[Log], ends: list[int], stage: str) -> Any:
-    from keras_drgp.model import DRGP
+    from keras_drgp.models.drgp import DRGP
 
     model = DRGP(**{name: value for name in MODEL_FLAGS if (value := getattr(options, name)) is not None}, name="drgp")
     u, y = ([getattr(log, part)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy")

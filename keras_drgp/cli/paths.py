@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_drgp import formats
 from keras_drgp.cli.arguments import FILE_FLAGS
+from keras_drgp.common import formats
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -42,7 +42,7 @@ def load_model(path: str) -> Any:
 
     import keras_drgp.losses
     import keras_drgp.metrics
-    import keras_drgp.model  # noqa: F401  (these register the classes)
+    import keras_drgp.models.drgp  # noqa: F401  (these register the classes)
 
     return keras.saving.load_model(path)
 

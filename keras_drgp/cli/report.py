@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from keras_drgp import atomic, plots
-from keras_drgp.results import Simulation
+from keras_drgp import plots
+from keras_drgp.common import atomic
+from keras_drgp.common.results import Simulation
 
 
 def print_scores(results: Mapping[str, Simulation], y: np.ndarray, names: Sequence[str]) -> None:

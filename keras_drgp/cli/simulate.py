@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.cli import paths
+from keras_drgp.common.results import Simulation
 from keras_drgp.files import Log, read_log, writing
 from keras_drgp.files.clock import TOLERANCE
 from keras_drgp.files.table import MissingColumn
-from keras_drgp.results import Simulation
 
 
 def _read(options: argparse.Namespace, config: dict[str, Any]) -> Log:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_drgp.common.checks import check_choice, check_count
 from keras_drgp.datasets import sources, systems
-from keras_drgp.spec import check_choice, check_count
 
 __all__ = ["FIELD", "RECORDS", "SIMULATED", "WINDOWS", "Dataset", "load", "simulated"]
 

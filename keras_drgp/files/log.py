@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from keras_drgp import atomic
+from keras_drgp.common import atomic
+from keras_drgp.common.checks import check_choice, check_count, check_positive
 from keras_drgp.files import binary, cells, clock, text
 from keras_drgp.files.table import Column, MissingColumn, Table, check_size
-from keras_drgp.spec import check_choice, check_count, check_positive
 
 
 class Log(NamedTuple):

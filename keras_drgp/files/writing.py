@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from keras_drgp import atomic
+from keras_drgp.common import atomic
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 

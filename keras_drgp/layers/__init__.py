@@ -6,8 +6,8 @@ takes them through `Mean`.
 """
 
 from keras_drgp.layers.cell import RecurrentGPCell
-from keras_drgp.layers.mean import Mean
+from keras_drgp.layers.moments import Add, Concatenate, Mean, Rescale
 from keras_drgp.layers.recurrent import RecurrentGP
 from keras_drgp.layers.spectral import SpectralGP
 
-__all__ = ["Mean", "RecurrentGP", "RecurrentGPCell", "SpectralGP"]
+__all__ = ["Add", "Concatenate", "Mean", "RecurrentGP", "RecurrentGPCell", "Rescale", "SpectralGP"]

@@ -1,18 +1,14 @@
-"""What the GP layers share: how they take their inputs, and one GP's weights and config."""
+"""What all of the layers share: their precision, their versioned config, and how they take their inputs."""
 
-import random
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp import formats
-from keras_drgp.layers import guard
-from keras_drgp.maths import gp, start
-from keras_drgp.spec import Spec, check_count
+from keras_drgp.common import formats
+from keras_drgp.layers import habits, marks
 
-_FIXED = ("phases", "active", "prior_variances")
 _ADAPT_ROWS = 10_000
 
 
@@ -27,6 +23,7 @@ class Float64Layer(keras.layers.Layer):
                 f"large sums, but got dtype={dtype!r}. Leave `dtype` out: inputs of any type are cast."
             )
         super().__init__(dtype="float64", **kwargs)
+        habits.install()
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""
@@ -41,15 +38,18 @@ class Float64Layer(keras.layers.Layer):
 class MomentsReader(Float64Layer):
     """A layer that takes a plain tensor, a (mean, variance) pair, or the moments of another GP layer."""
 
+    reads_moments = True  # tells `habits` that Keras's wrappers need mending around it
+
     def __init__(self, moments_input: bool | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.moments_input = moments_input
         self.supports_masking = True
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        given = marks.is_moments(inputs)
         if self.moments_input is None and not self.built:
-            self.moments_input = guard.is_marked(inputs)
-        if guard.is_marked(inputs) and not self.moments_input:
+            self.moments_input = given
+        if given and not self.moments_input:
             raise ValueError(
                 f"Layer '{self.name}' was built for plain inputs, but was given the means and variances of a "
                 "GP layer. Create it with `moments_input=True`, or put `keras_drgp.layers.Mean()` before it."
@@ -93,7 +93,7 @@ class MomentsReader(Float64Layer):
                     break
             data = np.concatenate([each for each in batches if each.shape[1:] == batches[0].shape[1:]])
         if self.moments_input is None and not self.built:
-            self.moments_input = guard.is_marked(data)
+            self.moments_input = marks.is_moments(data)
         data = np.asarray(data, np.float64)
         if not data.size or not np.isfinite(data).all():
             raise ValueError(f"`adapt` of layer '{self.name}' needs data, and no NaN or infinity in it.")
@@ -106,82 +106,6 @@ class MomentsReader(Float64Layer):
         return super().get_config() | {"moments_input": self.moments_input}
 
 
-class GaussianProcess(MomentsReader):
-    """The weights of one GP with `units` outputs, which share their features."""
-
-    def __init__(
-        self,
-        units: int,
-        num_features: int,
-        variant: str,
-        kernel: str,
-        learn_spectral_variance: bool,
-        seed: int | None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(**kwargs)
-        self.units = check_count("units", units)
-        self.num_features = check_count("num_features", num_features)
-        self.spec = Spec(variant, kernel)
-        self.learn_spectral_variance = bool(learn_spectral_variance)
-        self.seed = None if seed is None else check_count("seed", seed, 0)
-        self._names: tuple[str, ...] = ()
-
-    def generator(self) -> np.random.Generator:
-        """From `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
-        return np.random.default_rng(random.getrandbits(64) if self.seed is None else self.seed)
-
-    def create_weights(self, columns: int) -> None:
-        """Start as suits standardised inputs, with a small random function that is nearly certain."""
-        rng, count = self.generator(), self.num_features
-        scales = np.full(columns, columns**0.5)
-        values = start.parameters(self.spec, rng.normal(size=(count, columns)), scales, self.units, rng)
-        values["weight_mean"] = 0.5 * rng.normal(size=(count, self.units))
-        values["weight_scale"] = np.tile(0.03 * np.eye(count), (self.units, 1, 1))
-        self._names = tuple(values)
-        for name, value in values.items():
-            fixed = name in _FIXED or (name == "log_spectral_variance" and not self.learn_spectral_variance)
-            setattr(self, name, add_constant(self, name, value, trainable=not fixed))
-
-    def parameters(self) -> gp.Parameters:
-        """The weights as tensors, with a leading axis of 1."""
-        return {name: tf.convert_to_tensor(getattr(self, name))[None] for name in self._names}
-
-    def assign(self, values: dict[str, Any]) -> None:
-        """Set weights by name."""
-        for name, value in values.items():
-            getattr(self, name).assign(value)
-
-    def predictor(self) -> gp.Predictor:
-        """What a prediction needs, with a failed factorisation reported under this layer's name."""
-        g = gp.predictor(self.spec, self.parameters())
-        if g.kernel_inverse is None:
-            return g
-        message = f"Layer '{self.name}' could not factorise its kernel matrix, even with added jitter"
-        return g._replace(kernel_inverse=tf.debugging.check_numerics(g.kernel_inverse, message))
-
-    def place(self, rows: np.ndarray) -> None:
-        """Take the pseudo-inputs and length scales from examples (n, Q) of what the GP reads."""
-        if rows.shape[1] != self.active.shape[0]:
-            raise ValueError(f"The data given to `adapt` does not have the channels of layer '{self.name}'.")
-        scales = start.lengthscales(rows.std(0)) * rows.shape[1] ** 0.5
-        points = start.subset(rows, self.num_features, self.generator())
-        if self.spec.periodic:  # the periods keep their ratio to the length scales
-            self.inverse_periods.assign(self.inverse_periods * np.exp(self.log_lengthscales.numpy()) / scales)
-        self.assign({"pseudo_inputs": points, "log_lengthscales": np.log(scales)})
-
-    def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
-        return super().get_config() | {
-            "units": self.units,
-            "num_features": self.num_features,
-            "variant": self.spec.variant,
-            "kernel": self.spec.kernel,
-            "learn_spectral_variance": self.learn_spectral_variance,
-            "seed": self.seed,
-        }
-
-
 def add_constant(layer: keras.layers.Layer, name: str, value: np.ndarray, trainable: bool = False) -> Any:
     """A float64 weight that starts at a value. (`keras.initializers.Constant` would round it to float32.)"""
     return layer.add_weight(
@@ -191,4 +115,5 @@ def add_constant(layer: keras.layers.Layer, name: str, value: np.ndarray, traina
         initializer=lambda shape, dtype=None: tf.constant(value, tf.float64),
         trainable=trainable,
         autocast=False,
+        aggregation="only_first_replica",
     )

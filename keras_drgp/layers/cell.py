@@ -3,12 +3,18 @@
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
-from keras_drgp.layers.base import GaussianProcess
-from keras_drgp.maths import gp, propagation
-from keras_drgp.maths.propagation import Belief, Prediction
-from keras_drgp.spec import check_count
+from keras_drgp.common.checks import check_count
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.layers.process import GaussianProcess
+from keras_drgp.maths import initial, loop, step
+from keras_drgp.maths.gaussians import Belief
+from keras_drgp.maths.step import Known, Link
+
+_POLES = (0.5, 0.95)  # of the leaky integrators that the linear mean starts as, from the first unit to the last
+_SLOWEST = 0.9999  # keeps every reflection coefficient, and so every pole, inside the unit circle
 
 
 @keras.saving.register_keras_serializable("keras_drgp")
@@ -40,9 +46,23 @@ class RecurrentGPCell(GaussianProcess):
         kernel: str = "squared_exponential",
         learn_spectral_variance: bool = False,
         seed: int | None = None,
+        linear_mean: bool = True,
+        propagation: str = "linearised",
+        noise_variance: float | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(units, num_features, variant, kernel, learn_spectral_variance, seed, **kwargs)
+        super().__init__(
+            units,
+            num_features=num_features,
+            variant=variant,
+            kernel=kernel,
+            learn_spectral_variance=learn_spectral_variance,
+            seed=seed,
+            linear_mean=linear_mean,
+            propagation=propagation,
+            noise_variance=noise_variance,
+            **kwargs,
+        )
         self.horizon = check_count("horizon", horizon)
         self.recurrent = bool(recurrent)
         self.size = self.horizon * self.units
@@ -58,28 +78,59 @@ class RecurrentGPCell(GaussianProcess):
         """At rest: zero means and no uncertainty."""
         return [tf.zeros([batch_size, size], tf.float64) for size in self.state_size]
 
-    def step(
-        self, g: gp.Predictor, mean: tf.Tensor, variance: tf.Tensor | None, states: Any, with_gap: bool = True
-    ) -> tuple[Prediction, list[tf.Tensor]]:
-        """The prediction and the next states. An uncertain input counts as independent of the states."""
-        size = self.size
-        own = Belief(states[0][None], tf.reshape(states[1], [1, -1, size, size]))
-        if variance is None:
-            new = propagation.predict(g, mean[None], own, slice(size * self.recurrent), with_gap)
-        else:
-            count = self.channels
-            inputs = tf.pad(tf.linalg.diag(variance)[None], [[0, 0], [0, 0], [0, size], [0, size]])
-            covariance = inputs + tf.pad(own.covariance, [[0, 0], [0, 0], [count, 0], [count, 0]])
-            both = Belief(tf.concat([mean[None], own.mean], -1), covariance)
-            new = propagation.predict(g, None, both, slice(count + size * self.recurrent), with_gap)
-            new = new._replace(cross=new.cross[..., count:, :])
-        own = propagation.push(own, new, slice(0, size))
-        return new, [own.mean[0], tf.reshape(own.covariance, [-1, size**2])]
+    def first_linear_mean(self, columns: int, rng: np.random.Generator) -> initial.Values:
+        """Leaky integrators of a random mix of the inputs, each of unit gain."""
+        poles = np.linspace(*_POLES, self.units) if self.units > 1 else np.mean(_POLES, keepdims=True)
+        poles *= self.recurrent
+        weights = rng.normal(size=(self.channels, self.units)) * np.sqrt((1 - poles) / max(self.channels, 1))
+        found = {"linear_weights": np.vstack([0.5 * weights, np.zeros(self.units)])}
+        if self.recurrent:
+            found["reflections"] = np.vstack([np.arctanh(poles), np.zeros((self.horizon - 1, self.units))])
+            if self.units > 1:
+                found["couplings"] = np.zeros((self.horizon, self.units, self.units))
+        return found
+
+    def linear(self) -> tf.Tensor:
+        """The linear mean (Q + 1, D), which is stable whatever its weights are.
+
+        Each unit's own lags come from reflection coefficients of size below 1 (Levinson's recursion), and it reads
+        only earlier units besides. Since the features are bounded, so is the whole layer.
+        """
+        weights = tf.convert_to_tensor(self.linear_weights)
+        if not self.recurrent:
+            return weights
+        reflections = _SLOWEST * tf.tanh(self.reflections)
+        own = reflections[:1]
+        for lag in range(1, self.horizon):
+            own = tf.concat([own - reflections[lag] * own[::-1], reflections[lag : lag + 1]], 0)
+        lags = own[:, None, :] * np.eye(self.units)
+        if self.units > 1:
+            lags += tf.convert_to_tensor(self.couplings) * np.triu(np.ones((self.units, self.units)), 1)
+        return tf.concat([weights[:-1], tf.reshape(lags, [self.size, self.units]), weights[-1:]], 0)
+
+    def wiring(self, input_horizon: int = 1) -> Architecture:
+        """Where its channels are that many lags of an input, the current one included."""
+        sizes = (self.channels // input_horizon, 0, 1, self.horizon, input_horizon - 1, self.num_features, self.units)
+        return Architecture(self.spec, *sizes, recurrent_first_layer=self.recurrent, feedthrough=True)
+
+    def chain(self, uncertain: bool, with_gap: bool = True) -> list[Link]:
+        """The cell, ready for the engine. An `uncertain` input counts as independent of the states."""
+        return loop.links(self.wiring(), [self.predictor()], self.propagation, with_gap, uncertain)
+
+    def belief(self, states: Any) -> Belief:
+        """Keras's states in the engine's terms."""
+        return Belief(states[0][None], tf.reshape(states[1], [1, -1, self.size, self.size]))
+
+    def states_of(self, belief: Belief) -> list[tf.Tensor]:
+        """The inverse of `belief`."""
+        return [belief.mean[0], tf.reshape(belief.covariance, [-1, self.size**2])]
 
     def call(self, inputs: Any, states: Any) -> tuple[tf.Tensor, list[tf.Tensor]]:
         """The new mean (batch, units) and the new states."""
-        new, states = self.step(self.predictor(), *self.split(inputs, self.channels), states)
-        return new.mean[0], states
+        mean, variance = self.split(inputs, self.channels)
+        known = Known(mean[None], None if variance is None else variance[None])
+        belief, (new,) = step.advance(self.chain(variance is not None), known, self.belief(states))
+        return new.mean[0], self.states_of(belief)
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""

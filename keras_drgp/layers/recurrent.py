@@ -6,13 +6,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.layers import guard, terms
+from keras_drgp.common.checks import check_count
+from keras_drgp.layers import marks, terms
 from keras_drgp.layers.base import MomentsReader, add_constant
 from keras_drgp.layers.cell import RecurrentGPCell
-from keras_drgp.maths.propagation import scan
-from keras_drgp.spec import check_count
+from keras_drgp.maths import loop
+from keras_drgp.maths.step import Known
 
 _ADAPT_WINDOWS = 10_000
+
+
+def _swapped(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [1, 0, 2])
 
 
 @keras.saving.register_keras_serializable("keras_drgp")
@@ -34,6 +39,8 @@ class RecurrentGP(MomentsReader):
         return_sequences: Whether to return every step, or the last.
         return_state: Whether to return the states after the output.
         stateful: Whether each batch starts from the states that the last one ended in.
+        go_backwards: Whether to take the sequence from its end, and return the outputs in that order.
+        zero_output_for_mask: Whether a masked step gives a mean of zero instead of the output before it.
 
     The other arguments are those of `SpectralGP`.
     """
@@ -54,8 +61,14 @@ class RecurrentGP(MomentsReader):
         return_state: bool = False,
         stateful: bool = False,
         seed: int | None = None,
+        go_backwards: bool = False,
+        zero_output_for_mask: bool = False,
+        linear_mean: bool = True,
+        propagation: str = "linearised",
+        noise_variance: float | None = None,
         **kwargs: Any,
     ) -> None:
+        stored_format = kwargs.pop("stored_format", None)
         super().__init__(**kwargs)
         self.cell = RecurrentGPCell(
             units,
@@ -66,13 +79,18 @@ class RecurrentGP(MomentsReader):
             kernel=kernel,
             learn_spectral_variance=learn_spectral_variance,
             seed=seed,
+            linear_mean=linear_mean,
+            propagation=propagation,
+            noise_variance=noise_variance,
+            stored_format=stored_format,
             name=f"{self.name}_cell",
             trainable=self.trainable,
         )
         self.input_horizon = check_count("input_horizon", horizon if input_horizon is None else input_horizon)
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.return_sequences, self.return_state = bool(return_sequences), bool(return_state)
-        self.stateful = bool(stateful)
+        self.stateful, self.go_backwards = bool(stateful), bool(go_backwards)
+        self.zero_output_for_mask, self.units = bool(zero_output_for_mask), self.cell.units
         self.term_trackers = terms.Trackers(self.name, self.cell.spec)
 
     def _sequence_shape(self, shape: Any) -> tuple[Any, ...]:
@@ -85,10 +103,11 @@ class RecurrentGP(MomentsReader):
         remembered = 2 * (self.input_horizon - 1) * channels
         return [*self.cell.state_size, *[remembered] * (remembered > 0)]
 
-    def build(self, inputs_shape: Any) -> None:
+    def build(self, inputs_shape: Any, initial_state_shape: Any = None) -> None:
         """Create the weights for inputs (batch, time, channels)."""
         batch, _, self.channels = self._sequence_shape(inputs_shape)
         self.cell.build((batch, self.input_horizon * self.channels))
+        self.cell.attach_terms(self.term_trackers, self.num_data)
         if self.stateful:
             if batch is None:
                 raise ValueError(
@@ -97,12 +116,21 @@ class RecurrentGP(MomentsReader):
             sizes = enumerate(self._state_sizes(self.channels))
             self.states = [add_constant(self, f"state_{i}", np.zeros((batch, size))) for i, size in sizes]
 
+    def output_mark(self) -> marks.Mark:
+        """For an output that `call` has not marked itself."""
+        return self.cell.mark()
+
+    def scale_variance(self, factor: np.ndarray) -> None:
+        """Multiply each output's variance, outside training."""
+        self.cell.scale_variance(factor)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         outputs = super().__call__(*args, **kwargs)
-        guard.mark(outputs[0] if self.return_state else outputs)
+        moments = outputs[0] if self.return_state else outputs
+        marks.put(moments, marks.of(moments) or self.output_mark())
         return outputs
 
-    def compute_output_shape(self, inputs_shape: Any) -> Any:
+    def compute_output_shape(self, inputs_shape: Any, initial_state_shape: Any = None) -> Any:
         """The moments' shape, followed by the states' with `return_state`."""
         batch, time, channels = self._sequence_shape(inputs_shape)
         shape = (batch, *[time] * self.return_sequences, self.cell.units, 3)
@@ -136,43 +164,61 @@ class RecurrentGP(MomentsReader):
             )
         return states
 
+    def _run(self, signals: list[tf.Tensor], states: list[tf.Tensor], counts: Any, with_gap: bool) -> tuple[Any, ...]:
+        """From the input's mean and perhaps its variance (T, B, C), of which the first `counts` (B,) steps are real,
+        each step's mean, variance and gap (T, B, ·), and the last states."""
+        cell, steps = self.cell, tf.shape(signals[0])[0]
+        pasts = tf.split(states[2], 2, axis=1) if states[2:] else [states[0][:, :0]] * 2
+        series = [
+            loop.with_past(past, x) for past, x in zip(pasts, [*signals, tf.zeros_like(signals[0])], strict=False)
+        ]
+        known = Known(*(loop.lagged(x, cell.wiring(self.input_horizon).known, steps) for x in series[: len(signals)]))
+
+        def keep(found: loop.Stepped) -> tuple[Any, ...]:
+            (new,) = found.predictions
+            return new.mean, new.variance(), new.gap
+
+        active = None if counts is None else tf.range(steps)[:, None] < counts
+        belief, found = loop.run(cell.chain(len(signals) > 1, with_gap), known, None, cell.belief(states), keep, active)
+        if counts is not None:
+            rows = counts[:, None] + tf.range(self.input_horizon - 1)
+            series = [_swapped(tf.gather(_swapped(x), rows, batch_dims=1)) for x in series]
+        remembered = [tf.concat([loop.remembered(x, pasts[0].shape[1]) for x in series], 1)] if states[2:] else []
+        return [x if x is None else x[:, 0] for x in found], [*cell.states_of(belief), *remembered]
+
     def call(self, inputs: Any, initial_state: Any = None, mask: Any = None, training: bool | None = None) -> Any:
         """The moments, followed by the states with `return_state`."""
-        mean, variance = self.split(inputs, self.channels)
-        mask = keras.tree.flatten(mask)[0]
-        g, with_gap = self.cell.predictor(), not (training and self.trainable)
-        rows = {"input": tf.stack([mean, tf.zeros_like(mean) if variance is None else variance], 2)}
+        signals = [x for x in self.split(inputs, self.channels) if x is not None]
+        mask, counts, shape = keras.tree.flatten(mask)[0], None, signals[0].shape
+        if self.go_backwards:
+            signals, mask = [x[:, ::-1] for x in signals], mask if mask is None else mask[:, ::-1]
+        if mask is not None:  # the real steps go first, so that the lags skip the masked ones
+            mask = tf.cast(mask, tf.bool)
+            passed = tf.cumsum(tf.cast(mask, tf.int32), 1)
+            order = tf.argsort(tf.cast(~mask, tf.int32), stable=True)
+            signals = [tf.gather(tf.where(mask[..., None], x, tf.zeros_like(x)), order, batch_dims=1) for x in signals]
+            counts = passed[:, -1]
+        first = self._first_states(initial_state, signals[0])
+        found, states = self._run(list(map(_swapped, signals)), first, counts, not (training and self.trainable))
+        mean, variance, gap = (x if x is None else _swapped(x) for x in found)
+        noise = tf.exp(self.cell.parameters()["log_noise_variance"])
         if mask is not None:
-            rows["mask"] = tf.cast(mask, tf.bool)[..., None]
-        remembered = (self.input_horizon - 1) * self.channels
-
-        def step(carry: Any, row: dict[str, tf.Tensor]) -> tuple[Any, Any]:
-            states, window = carry[0], row["input"]
-            if remembered:
-                window = tf.concat([window, tf.reshape(states[2], [-1, 2, remembered])], -1)
-            spread = None if variance is None else window[:, 1]
-            new, states = self.cell.step(g, window[:, 0], spread, states, with_gap)
-            if remembered:
-                states.append(tf.reshape(window[..., :remembered], [-1, 2 * remembered]))
-            following = (states, (new.mean[0], tf.linalg.diag_part(new.covariance[0])))
-            if mask is not None:
-                following = tf.nest.map_structure(lambda a, b: tf.where(row["mask"], a, b), following, carry)
-            return following, (*following[1], new.gap[0])
-
-        rest = tf.zeros_like(mean[:, 0, :1])
-        before = (rest * g.noise[0], rest + g.noise[0])
-        series = {name: tf.experimental.numpy.swapaxes(x, 0, 1) for name, x in rows.items()}
-        carry = (self._first_states(initial_state, mean), before)
-        (states, output), found = scan(step, carry, series, (*before, rest))
-        *sequences, gaps = (tf.transpose(x, [1, 0, 2]) for x in found)
-        mean_gap = terms.masked_mean(gaps, mask)
-        terms.add(self, self.cell.spec, [self.cell.parameters()], [mean_gap], self.num_data, training)
+            shown = (mask if self.zero_output_for_mask and self.return_sequences else passed > 0)[..., None]
+            mean, variance, gap = (
+                x if x is None else tf.where(shown, tf.gather(x, tf.maximum(passed - 1, 0), batch_dims=1), rest)
+                for x, rest in ((mean, 0 * noise), (variance, noise), (gap, 0 * noise[:, :1]))
+            )
+        self.term_trackers.add_inducing(
+            self, lambda: terms.inducing_cost(terms.masked_mean(gap, mask), noise), training
+        )
         if self.stateful:
             for variable, state in zip(self.states, states, strict=True):
                 variable.assign(state)
-        if self.return_sequences:
-            output = [tf.ensure_shape(x, [*mean.shape[:2], self.cell.units]) for x in sequences]
-        moments = guard.pack(output[0], output[1], g.noise[0])
+        output = (
+            tf.ensure_shape(x, [*shape[:2], self.units]) if self.return_sequences else x[:, -1]
+            for x in (mean, variance)
+        )
+        moments = marks.put(self.cell.moments(*output, noise[0], training), self.cell.mark(training))
         return (moments, *states) if self.return_state else moments
 
     def adapt(self, data: Any) -> None:
@@ -186,8 +232,21 @@ class RecurrentGP(MomentsReader):
         windows = x[sequence, np.maximum(time - np.arange(self.input_horizon), 0)].reshape(len(time), -1)
         own = np.tile(rng.normal(size=(len(time), self.cell.units)), self.cell.horizon * self.cell.recurrent)
         self.cell.place(np.concatenate([windows, own], 1))
+        if self.cell.linear_mean:  # it starts as it would on standardised inputs
+            weights = self.cell.first_linear_mean(windows.shape[1], rng)["linear_weights"]
+            weights[:-1] /= np.where(windows.std(0) > 0, windows.std(0), 1.0)[:, None]
+            weights[-1] = -windows.mean(0) @ weights[:-1]
+            self.cell.assign({"linear_weights": weights})
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""
-        names = ("input_horizon", "num_data", "return_sequences", "return_state", "stateful")
+        names = (
+            "input_horizon",
+            "num_data",
+            "return_sequences",
+            "return_state",
+            "stateful",
+            "go_backwards",
+            "zero_output_for_mask",
+        )
         return self.cell.get_config() | super().get_config() | {name: getattr(self, name) for name in names}

@@ -6,38 +6,36 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.layers import guard, terms
-from keras_drgp.layers.base import GaussianProcess
-from keras_drgp.maths import bound, gp, moments, start
+from keras_drgp.common.checks import check_count
+from keras_drgp.common.wiring import Stage
+from keras_drgp.layers import marks, terms
+from keras_drgp.layers.process import GaussianProcess
+from keras_drgp.maths import bound, gp, loop, step
 from keras_drgp.maths.chunks import chunked_sum
-from keras_drgp.maths.propagation import scan
+from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.spec import check_count
+from keras_drgp.maths.step import Known, Link
 
 _ADAPT_CHUNK = 10_000
+_NOISE_SHARES = np.geomspace(1e-6, 1, 19)  # of the targets' power, among which `adapt` takes the likeliest
 
 
-def _apply(g: gp.Predictor, mean: tf.Tensor, variance: tf.Tensor | None) -> tuple[tf.Tensor, ...]:
-    """The mean and variance (..., units) without noise, and the inducing-point gap (..., 1)."""
-    if variance is not None and mean.shape.rank > 2:  # each sample has an (M, M) term: take one step at a time
+def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[Any, ...]:
+    """The mean and variance (..., units), and the inducing-point gap (..., 1) if there is one."""
+    if stepwise and mean.shape.rank > 2:
         swap = [1, 0, *range(2, mean.shape.rank)]
-        first = mean[:, 0, ..., :1]
-        like = (first * g.noise[0], first * g.noise[0], first)
         series = (tf.transpose(mean, swap), tf.transpose(variance, swap))
-        _, found = scan(lambda carry, row: (carry, _apply(g, *row)), (), series, like)
-        return tuple(tf.transpose(x, swap) for x in found)
-    if mean.shape.rank == 2:
-        if variance is None:
-            out = moments.at_point(g, mean[None])
-        else:
-            out = moments.at_gaussian(g, mean[None], tf.linalg.diag(variance)[None])
-        return out.mean[0], tf.linalg.diag_part(out.covariance)[0], out.gap[0]
-    found = _apply(g, tf.reshape(mean, [-1, mean.shape[-1]]), None)
-    shapes = [tf.concat([tf.shape(mean)[:-1], x.shape[-1:]], 0) for x in found]
-    return tuple(
-        tf.ensure_shape(tf.reshape(x, shape), [*mean.shape[:-1], x.shape[-1]])
-        for x, shape in zip(found, shapes, strict=True)
-    )
+        _, found = loop.scan(lambda carry, row: (carry, _apply(link, *row, stepwise)), (), series)
+        return tuple(x if x is None else tf.transpose(x, swap) for x in found)
+    known = Known(*(x if x is None else tf.reshape(x, [1, -1, mean.shape[-1]]) for x in (mean, variance)))
+    nothing = known.mean[..., :0]
+    new = step.predict(link, known, Belief(nothing, nothing[..., None]))
+
+    def shaped(x: tf.Tensor) -> tf.Tensor:
+        whole = tf.reshape(x, tf.concat([tf.shape(mean)[:-1], x.shape[-1:]], 0))
+        return tf.ensure_shape(whole, [*mean.shape[:-1], x.shape[-1]])
+
+    return tuple(x if x is None else shaped(x) for x in (new.mean, new.variance(), new.gap))
 
 
 @keras.saving.register_keras_serializable("keras_drgp")
@@ -53,10 +51,14 @@ class SpectralGP(GaussianProcess):
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
         kernel: "squared_exponential" or "spectral_mixture"; for "ss" and "vss" also "matern12", "matern32",
             "matern52" or "rational_quadratic".
-        num_data: The number of training samples (time steps, for sequences), which scales the KL terms.
+        num_data: The number of measured training samples (steps, for sequences), which scales the KL terms.
             Without it they are scaled as for 1,000, which errs on the side of caution for more data.
         learn_spectral_variance: Whether the "vss" variants train β, or keep it at 0.001.
         seed: For the starting values. By default they follow `keras.utils.set_random_seed`.
+        linear_mean: Whether the GP adds to a linear function of its input, which it falls back to away from the data.
+        propagation: How uncertain inputs pass through: "linearised", or "joint" for exact moments, which cost
+            `num_features` times as much.
+        noise_variance: Where the noise starts. By default a model's last layer takes it from its first training batch.
         moments_input: Whether the input is another GP layer's output. By default the first call decides.
     """
 
@@ -72,9 +74,23 @@ class SpectralGP(GaussianProcess):
         num_data: int | None = None,
         learn_spectral_variance: bool = False,
         seed: int | None = None,
+        linear_mean: bool = True,
+        propagation: str = "linearised",
+        noise_variance: float | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(units, num_features, variant, kernel, learn_spectral_variance, seed, **kwargs)
+        super().__init__(
+            units,
+            num_features=num_features,
+            variant=variant,
+            kernel=kernel,
+            learn_spectral_variance=learn_spectral_variance,
+            seed=seed,
+            linear_mean=linear_mean,
+            propagation=propagation,
+            noise_variance=noise_variance,
+            **kwargs,
+        )
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.term_trackers = terms.Trackers(self.name, self.spec) if self._reports_terms else None
 
@@ -82,9 +98,16 @@ class SpectralGP(GaussianProcess):
         """Create the weights for inputs (batch, ..., channels)."""
         self.channels = check_count("channels", self.mean_shape(input_shape)[-1])
         self.create_weights(self.channels)
+        if self.term_trackers is not None:
+            self.attach_terms(self.term_trackers, self.num_data)
+
+    def output_mark(self) -> marks.Mark:
+        """For an output that `call` has not marked itself."""
+        return self.mark()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return guard.mark(super().__call__(*args, **kwargs))
+        outputs = super().__call__(*args, **kwargs)
+        return marks.put(outputs, marks.of(outputs) or self.output_mark())
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
         """(batch, ..., units, 3)."""
@@ -96,19 +119,24 @@ class SpectralGP(GaussianProcess):
 
     def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> tf.Tensor:
         """The output's moments. In training, the inducing-point variance goes to the loss instead."""
-        g = self.predictor()
-        mean, variance, gap = _apply(g, *self.split(inputs, self.channels))
-        mean_gap = terms.masked_mean(gap, self.compute_mask(inputs, mask))
-        terms.add(self, self.spec, [self.parameters()], [mean_gap], self.num_data, training)
-        if not (training and self.trainable):
-            variance += gap
-        return guard.pack(mean, variance + g.noise[0], g.noise[0])
+        g, (mean, variance) = self.predictor(), self.split(inputs, self.channels)
+        stage = Stage(slice(0, self.channels), slice(0, 0), None, self.units)
+        rule = loop.rule(self.propagation, g, stage, variance is not None)
+        link = loop.link(stage, g, rule, with_gap=not (training and self.trainable))
+        # With exact moments each sample has an (M, M) term, so a sequence goes one step at a time.
+        mean, variance, gap = _apply(link, mean, variance, variance is not None and self.propagation != "linearised")
+        if self.term_trackers is not None:
+            mask = self.compute_mask(inputs, mask)
+            self.term_trackers.add_inducing(
+                self, lambda: terms.inducing_cost(terms.masked_mean(gap, mask), g.noise), training
+            )
+        return marks.put(self.moments(mean, variance, g.noise[0], training), self.mark(training))
 
     def adapt(self, data: Any, targets: Any = None) -> None:
         """Take the pseudo-inputs and length scales from examples (n, ..., channels) of this layer's input.
 
         `data` is an array or a batched `tf.data.Dataset`. With an array of `targets` (n, ..., units), the
-        signal and noise variances are scaled to them, and the weights are set to their best values.
+        signal and noise variances, the linear mean and the weights are set to their best values too.
         """
         rows = self.sample_of(data)
         rows = rows.reshape(-1, rows.shape[-1])
@@ -121,19 +149,34 @@ class SpectralGP(GaussianProcess):
                 )
         self.place(rows)
         if targets is not None:
-            self._solve(tf.constant(rows), tf.constant(targets.reshape(-1, self.units)))
+            self._solve(rows, targets.reshape(-1, self.units))
 
-    def _solve(self, rows: tf.Tensor, targets: tf.Tensor) -> None:
-        power = np.mean(np.square(targets)) or 1.0
-        noise = np.full(self.units, np.log(start.NOISE_VARIANCE * power))
-        self.assign({"log_signal_variance": np.log(power), "log_noise_variance": noise})
+    def _solve(self, rows: np.ndarray, targets: np.ndarray) -> None:
+        if self.linear_mean:
+            scale = np.where(rows.std(0) > 0, rows.std(0), 1.0)
+            x = (rows - rows.mean(0)) / scale
+            slopes = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ targets) / scale[:, None]
+            bias = targets.mean(0) - rows.mean(0) @ slopes
+            self.assign({"linear_weights": np.vstack([slopes, bias])})
+            targets = targets - rows @ slopes - bias
+        powers = np.mean(np.square(targets), 0)
+        powers = np.where(powers > 0, powers, 1.0)
+        self.assign({"log_signal_variance": np.log(powers.mean())})
         p = {name: value[0] for name, value in self.parameters().items()}
 
         def sums(x: tf.Tensor, y: tf.Tensor) -> bound.Sums:
             return bound.sums(self.spec, p, Inputs(x, x[:, :0], tf.zeros((1, 0), tf.float64)), y)
 
-        total = bound.Sums(*chunked_sum(sums, [], [rows, targets], _ADAPT_CHUNK))
-        self.assign(bound.best_weights(self.spec, p, total))
+        total = bound.Sums(*chunked_sum(sums, [], [tf.constant(rows), tf.constant(targets)], _ADAPT_CHUNK))
+
+        def at(noise: np.ndarray) -> gp.Parameters:
+            return p | {"log_noise_variance": tf.constant(np.log(noise))}
+
+        noise = np.full(self.units, self.noise_variance) if self.noise_variance else powers
+        for unit in range(self.units * (self.noise_variance is None)):
+            tries = [np.where(np.arange(self.units) == unit, share * powers, noise) for share in _NOISE_SHARES]
+            noise = tries[np.nanargmax([bound.collapsed(self.spec, at(each), total) for each in tries])]
+        self.assign(bound.best_weights(self.spec, at(noise), total) | {"log_noise_variance": np.log(noise)})
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""

@@ -1,14 +1,18 @@
-"""The terms of the bound that a layer adds to the loss."""
+"""The terms of the bound that a layer adds to the loss.
+
+The KL terms depend on the weights alone, so they are regularisers: Keras counts each once, however often the layer
+is called, and not at all while it is frozen. Only the inducing-point term depends on a call.
+"""
 
 import contextlib
 import contextvars
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import keras
 import tensorflow as tf
 
-from keras_drgp.maths import gp
-from keras_drgp.spec import Spec
+from keras_drgp.common.spec import Spec
 
 NOMINAL_NUM_DATA = 1000
 _SUPPRESSED = contextvars.ContextVar("suppressed", default=False)
@@ -24,22 +28,47 @@ def suppressed() -> Iterator[None]:
         _SUPPRESSED.reset(token)
 
 
+class _Term(keras.regularizers.Regularizer):
+    def __init__(self, compute: Callable[[], tf.Tensor]) -> None:
+        self.compute = compute
+
+    def __call__(self, _: Any) -> tf.Tensor:
+        return self.compute()
+
+
 class Trackers(keras.layers.Layer):
-    """One metric for each term of a variant, named after its owner, in the order that `add` expects.
+    """One metric for each term of a variant, named after its owner.
 
     They have a layer of their own because `fit` skips the metrics of a nested model, but not of its layers.
     """
 
     def __init__(self, owner: str, spec: Spec) -> None:
         super().__init__(name=f"{owner}_terms")
-        terms = ["kl_weights", *["kl_spectrum"] * spec.variational, *["inducing"] * spec.inducing]
-        self.means = [keras.metrics.Mean(name=f"{owner}_{term}", dtype="float32") for term in terms]
+        self.terms = ("kl_weights", *["kl_spectrum"] * spec.variational, *["inducing"] * spec.inducing)
+        self.means = [keras.metrics.Mean(name=f"{owner}_{term}", dtype="float32") for term in self.terms]
         self.built = True
 
+    def _reported(self, term: str, value: tf.Tensor) -> tf.Tensor:
+        value = tf.cast(tf.reduce_sum(value), keras.config.floatx())
+        if not tf.distribute.in_cross_replica_context():
+            self.means[self.terms.index(term)].update_state(value)
+        return value
 
-def inducing_cost(gap: tf.Tensor, p: gp.Parameters) -> tf.Tensor:
-    """What the bound charges for a variance `gap` (K,) that the pseudo-inputs leave unexplained, (K,)."""
-    return gap * tf.reduce_sum(tf.exp(-p["log_noise_variance"]), -1) / 2
+    def attach(self, term: str, weight: Any, compute: Callable[[], tf.Tensor]) -> None:
+        """Add a KL term per sample for as long as the weight is trainable."""
+        weight.regularizer = _Term(lambda: self._reported(term, compute()))
+
+    def add_inducing(self, layer: keras.layers.Layer, cost: Callable[[], tf.Tensor], training: bool | None) -> None:
+        """It is a term of the loss in training; otherwise it is part of the output's variance, and is only reported."""
+        if "inducing" in self.terms and layer.trainable and not _SUPPRESSED.get():
+            value = self._reported("inducing", cost())
+            if training:
+                layer.add_loss(value)
+
+
+def inducing_cost(gap: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    """What the bound charges for a variance `gap` (K,) that the pseudo-inputs leave unexplained, at `noise` (K, D)."""
+    return gap * tf.reduce_sum(1 / noise, -1) / 2
 
 
 def masked_mean(values: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
@@ -49,34 +78,3 @@ def masked_mean(values: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
     weights = tf.cast(mask, values.dtype)
     weights = weights[(..., *[None] * (values.shape.rank - weights.shape.rank))] + tf.zeros_like(values)
     return tf.math.divide_no_nan(tf.reduce_sum(weights * values), tf.reduce_sum(weights))
-
-
-def add(
-    layer: keras.layers.Layer,
-    spec: Spec,
-    stack: Sequence[gp.Parameters],
-    gaps: Sequence[tf.Tensor],
-    num_data: tf.Tensor | int | None,
-    training: bool | None,
-    shares: tf.Tensor | float = 1.0,
-) -> None:
-    """Add the terms of some GPs, per sample, to a trainable layer's losses and to its `term_trackers`.
-
-    `gaps` holds each GP's mean unexplained variance. It is a term of the loss in training; otherwise it is
-    part of the layer's output variance, and is only reported.
-    """
-    if not layer.trainable or _SUPPRESSED.get():
-        return
-    count = NOMINAL_NUM_DATA if num_data is None else num_data
-    terms = [sum(gp.weight_kl(spec, p) for p in stack) / count]
-    if spec.variational:
-        terms.append(sum(gp.spectrum_kl(p) for p in stack) / count)
-    added = len(terms) + bool(spec.inducing and training)
-    if spec.inducing:
-        terms.append(sum(inducing_cost(gap, p) for gap, p in zip(gaps, stack, strict=True)))
-    values = [tf.cast(tf.reduce_sum(shares * term), keras.config.floatx()) for term in terms]
-    for value in values[:added]:
-        layer.add_loss(value)
-    if layer.term_trackers is not None:
-        for tracker, value in zip(layer.term_trackers.means, values, strict=True):
-            tracker.update_state(value)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from keras_drgp.common.spec import Spec
 from keras_drgp.maths import gp, linalg
 from keras_drgp.maths.statistics import Inputs, statistics
-from keras_drgp.spec import Spec
 
 LOG_2PI = math.log(2 * math.pi)
 

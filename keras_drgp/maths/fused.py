@@ -1,6 +1,6 @@
-"""The two operations that the bound spends its time in, with hand-written gradients.
+"""The operations that most time is spent in, with hand-written gradients.
 
-They use XLA, which stock TF Serving refuses, so only training may call them.
+`rectangular` uses XLA, which stock TF Serving refuses, so only training may call it.
 """
 
 import math
@@ -9,6 +9,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_drgp.maths import tracing
 from keras_drgp.maths.linalg import constant
 
 _PI_HIGH = 3.1415926218032837  # the leading 26 bits of π, so that whole multiples of it are exact
@@ -16,7 +17,7 @@ _PI_LOW = 3.178650954705639e-08
 _TERMS = 11
 
 
-def _cos_and_sin(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _by_series(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Both from one series on [−π/2, π/2]. TensorFlow's float64 cos and sin are not vectorised."""
     turns = tf.floor(angle / math.pi + 0.5)
     rest = (angle - turns * _PI_HIGH) - turns * _PI_LOW
@@ -29,9 +30,20 @@ def _cos_and_sin(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return sign * series(0), sign * rest * series(1)
 
 
+@tf.custom_gradient
+def _in_place(angle: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+    cos, sin = _by_series(tf.stop_gradient(angle))
+    return (cos, sin), lambda d_cos, d_sin: d_sin * cos - d_cos * sin
+
+
+def cos_and_sin(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Both, by the series inside a graph that XLA compiles, and by the stock ops in any other."""
+    return _in_place(angle) if tracing.is_compiling() else (tf.cos(angle), tf.sin(angle))
+
+
 @tf.function(jit_compile=True, autograph=False, reduce_retracing=True)
 def _rectangular(envelope: tf.Tensor, angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    cos, sin = _cos_and_sin(angle)
+    cos, sin = _by_series(angle)
     size = tf.exp(envelope)
     return size * cos, size * sin
 

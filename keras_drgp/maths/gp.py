@@ -1,18 +1,20 @@
 """One GP: from its parameters to its features, its priors and its weights.
 
-Parameters are a dict of tensors, named as in `start.parameters`. Every function here also takes them with
+Parameters are a dict of tensors, named as in `initial.parameters`. Every function here also takes them with
 leading axes, which is how the members of an ensemble run side by side.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.spec import Spec
 from keras_drgp.maths import linalg
-from keras_drgp.spec import Spec
 
 Parameters = dict[str, tf.Tensor]
+_CERTAIN = 1e-30  # stands in for a deviation of zero, which has no inverse
 
 
 class Features(NamedTuple):
@@ -43,12 +45,21 @@ class Predictor(NamedTuple):
 
     features: Features
     mean: tf.Tensor  # of the weights, (..., M, D)
-    scale: tf.Tensor  # a square root of their covariance, (..., D, M, M)
-    square: tf.Tensor  # E[w wᵀ], (..., D, M, M)
     noise: tf.Tensor  # σ², (..., D)
     signal: tf.Tensor  # σ_p², (...)
-    kernel: Features | None  # k(h, u_m) for IP-1 and IP-2; Nyström's features are that already
-    kernel_inverse: tf.Tensor | None  # K_MM⁻¹ for all three, (..., M, M)
+    scale: Any = None  # a square root of the weights' covariance, (..., D, M, M); None if they count as exact
+    alone: Any = None  # each weight's variance given all the others, (..., M, D)
+    square: Any = None  # each weight's mean square, as far as the others do not cancel it, (..., M, D)
+    kernel: Features | None = None  # k(h, u_m) for IP-1 and IP-2; Nyström's features are that already
+    kernel_inverse: Any = None  # K_MM⁻¹ for all three, (..., M, M)
+    linear: Any = None  # the linear mean, whose last row is the bias, (..., Q + 1, D)
+    directions: Any = None  # in which `linear` and `mean` are uncertain, (..., Q + 1 + M, D, R)
+
+
+def plain(count: int, columns: int) -> dict[str, np.ndarray]:
+    """The parameters under which `spectral_mean` holds the frequencies themselves, and the signal variance is 1."""
+    scales = {"log_lengthscales": np.zeros(columns), "active": np.ones(columns), "log_signal_variance": np.zeros(())}
+    return scales | {"pseudo_inputs": np.zeros((count, columns))}
 
 
 def _inverse_lengthscales(p: Parameters) -> tf.Tensor:
@@ -76,7 +87,7 @@ def features(spec: Spec, p: Parameters) -> Features:
     if spec.periodic:
         frequency += _carrier(p)
     width = tf.exp(p["log_spectral_variance"] / 2)[..., None, :] * inverse if spec.variational else None
-    power = 2 * tf.exp(p["log_signal_variance"]) / frequency.shape[-2]
+    power = 2 * tf.exp(p["log_signal_variance"]) / max(frequency.shape[-2], 1)
     return Features(frequency, width, p["pseudo_inputs"], p["phases"], power, spec.variational)
 
 
@@ -111,29 +122,44 @@ def kernel_factor(spec: Spec, p: Parameters) -> tf.Tensor:
     return linalg.cholesky(signal * (matrix + spec.jitter * linalg.eye_like(matrix)))
 
 
+def _uncancelled(f: Features, mean: tf.Tensor, scale: tf.Tensor, square: tf.Tensor) -> tf.Tensor:
+    """The function's mean square at the pseudo-inputs, over what it would be with independent terms, (..., 1, D).
+
+    Under a prior from K_MM the weights are huge and cancel, so that their squares say little on their own.
+    """
+    values = wave(*polar(f, f.centre))
+    spread = tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(values[..., None, :, :] @ scale), -1))
+    together, apart = (
+        tf.reduce_sum(x, -2, keepdims=True) for x in (tf.square(values @ mean) + spread, tf.square(values) @ square)
+    )
+    return tf.minimum(together / (apart + 1e-300), 1.0)
+
+
 def predictor(spec: Spec, p: Parameters) -> Predictor:
     """Gather what a prediction needs. Nyström's weights are stored whitened, and are turned back here."""
-    mean, scale = p["weight_mean"], tf.linalg.band_part(p["weight_scale"], 0, -1)
-    kernel = kernel_inverse = None
+    f, mean = features(spec, p), p["weight_mean"]
+    noise, signal = tf.exp(p["log_noise_variance"]), tf.exp(p["log_signal_variance"])
+    found = Predictor(f, mean, noise, signal, linear=p.get("linear"), directions=p.get("directions"))
+    if "weight_scale" not in p:
+        return found._replace(square=tf.square(mean))
+    scale = tf.linalg.band_part(p["weight_scale"], 0, -1)
+    floor = tf.cast(tf.abs(scale) < _CERTAIN, tf.float64) * linalg.eye_like(scale) * 2 * _CERTAIN
+    root_precision = linalg.invert_lower(tf.linalg.matrix_transpose(scale + floor))
     if spec.inducing:
-        half = linalg.invert_lower(kernel_factor(spec, p))
-        kernel_inverse = tf.matmul(half, half, transpose_a=True)
+        factor = kernel_factor(spec, p)
+        half = linalg.invert_lower(factor)
+        found = found._replace(kernel_inverse=tf.matmul(half, half, transpose_a=True))
         if spec.nystrom:
             mean = tf.matmul(half, mean, transpose_a=True)
             scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
+            root_precision = factor[..., None, :, :] @ root_precision
         else:
-            kernel = kernel_features(spec, p)
-    rows = tf.linalg.matrix_transpose(mean)
-    return Predictor(
-        features(spec, p),
-        mean,
-        scale,
-        tf.matmul(scale, scale, transpose_b=True) + rows[..., :, None] * rows[..., None, :],
-        tf.exp(p["log_noise_variance"]),
-        tf.exp(p["log_signal_variance"]),
-        kernel,
-        kernel_inverse,
-    )
+            found = found._replace(kernel=kernel_features(spec, p))
+    alone = 1 / tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(root_precision), -1))
+    square = tf.square(mean) + tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(scale), -1))
+    if spec.nystrom or spec.kernel_precision:
+        square *= _uncancelled(f, mean, scale, square)
+    return found._replace(mean=mean, scale=scale, alone=alone, square=square)
 
 
 def spectrum_kl(p: Parameters) -> tf.Tensor:

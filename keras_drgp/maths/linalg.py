@@ -1,9 +1,14 @@
-"""Cholesky factors that survive rounding, and what is computed from them."""
+"""Small matrix products, and Cholesky factors that survive rounding."""
 
+import numpy as np
 import tensorflow as tf
+
+from keras_drgp.maths import tracing
 
 RETRIES = 6
 FIRST_JITTER = 1e-10
+_UNROLLED = 4  # up to this size, elimination by hand takes fewer ops than a factorisation
+_FUSED = 8  # up to this inner size, XLA is faster with sums that it can fuse than with a matrix product
 
 
 def constant(value: object) -> tf.Tensor:
@@ -13,7 +18,36 @@ def constant(value: object) -> tf.Tensor:
 
 def eye_like(matrix: tf.Tensor) -> tf.Tensor:
     """The (M, M) identity for a (..., M, M) tensor."""
-    return tf.eye(matrix.shape[-1], dtype=matrix.dtype)
+    return tf.constant(np.eye(matrix.shape[-1]), matrix.dtype)
+
+
+def product(a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False) -> tf.Tensor:
+    """`tf.matmul` for the small matrices of a time step."""
+    inner = a.shape[-2 if transpose_a else -1]
+    if inner > (_FUSED if tracing.is_compiling() else 1) or not inner:
+        return tf.matmul(a, b, transpose_a, transpose_b)
+    a, b = (tf.linalg.matrix_transpose(x) if flip else x for x, flip in ((a, transpose_a), (b, transpose_b)))
+    if inner == 1:
+        return a * b
+    terms = [a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def whitener(covariance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The inverse of the lower Cholesky factor of (..., D, D), and the log of each conditional variance (..., D)."""
+    size = covariance.shape[-1]
+    if size > _UNROLLED:
+        factor = tf.linalg.cholesky(covariance)
+        return invert_lower(factor), 2 * tf.math.log(tf.linalg.diag_part(factor))
+    steps, pivots = eye_like(covariance), []
+    for index in range(size):
+        pivots.append(covariance[..., index, index : index + 1])
+        if index + 1 < size:
+            below = constant(1.0 * (np.arange(size)[:, None] > index))
+            ratio = below * covariance[..., index : index + 1] / pivots[-1][..., None]
+            covariance, steps = (x - ratio * x[..., index : index + 1, :] for x in (covariance, steps))
+    variances = tf.concat(pivots, -1)
+    return steps * tf.math.rsqrt(variances)[..., None], tf.math.log(variances)
 
 
 def _factor_with_retries(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

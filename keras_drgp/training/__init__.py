@@ -1,1 +1,1 @@
-"""Fitting a deep recurrent GP by its collapsed bound: data, objective, optimisers and recipes."""
+"""The ways to fit one member."""

@@ -58,7 +58,7 @@ class Cluster:
         if not self._several_processes:
             return arrays
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
         payload = buffer.getvalue() + bytes(-buffer.tell() % 4)
         words = np.frombuffer(payload, np.uint32).astype(np.float64)  # float64 holds these exactly
         size = int(self._from_chief(np.array([len(words)], np.float64))[0])

@@ -1,24 +1,21 @@
-"""What every recipe needs: restarts that advance stage by stage, side by side, and are kept on disk."""
+"""One call of `fit`: its data, its checkpoint, and work that runs side by side and can be interrupted."""
 
 import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import threadpoolctl
 
-from keras_drgp.maths.start import Values
-from keras_drgp.spec import Architecture
-from keras_drgp.training import run
+from keras_drgp.common.settings import Settings
+from keras_drgp.common.wiring import Architecture
 from keras_drgp.training.checkpoint import Checkpoint
 from keras_drgp.training.cluster import Cluster
-from keras_drgp.training.objective import Objective
 from keras_drgp.training.series import Series
-from keras_drgp.training.settings import Settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -39,49 +36,11 @@ def keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A restart as it stood after some stage. Its values include the weights."""
-
-    number: int
-    start: run.Start
-    values: Values = field(repr=False)
-    curve: np.ndarray = field(repr=False)  # the negative bound per sample, at the start and after each iteration
-    source: "Candidate | None" = None  # what it was refined from
-
-    @property
-    def loss(self) -> float:
-        """The negative bound per sample."""
-        return float(self.curve[-1])
-
-    def __str__(self) -> str:
-        return f"{self.start}, {len(self.curve) - 1} iterations{', refined' * (self.source is not None)}"
-
-
-class Outcome(NamedTuple):
-    """A mixture of candidates, best first, and what the recipe learned about it."""
-
-    members: Sequence[Candidate]
-    shares: np.ndarray
-    curves: Sequence[np.ndarray]
-    calibration: np.ndarray | None = None
-    held_out_error: float | None = None
-    note: str = ""
-
-
-class Progress(NamedTuple):
-    """The end of a stage. The outcome so far is only worked out if somebody asks for it."""
-
-    title: str
-    logs: dict[str, float]
-    outcome: Callable[[], Outcome]
-
-
 @dataclass
 class Job:
     """One call of `fit`."""
 
-    arch: Architecture
+    arch: Architecture  # of a lag member
     settings: Settings
     data: Series
     cluster: Cluster
@@ -94,10 +53,6 @@ class Job:
         keep_freed_memory()
         with threadpoolctl.threadpool_limits(1, "blas"):
             yield
-
-    def objective(self, data: Series) -> Objective:
-        """The bound on some of the data."""
-        return Objective(self.arch, data, self.settings.chunk_size, self.cluster)
 
     def pause(self) -> None:
         """Called often by work in a thread, which ends here after a Ctrl-C."""
@@ -127,29 +82,3 @@ class Job:
         if not results and isinstance(found[0], FloatingPointError):
             raise found[0]
         return results
-
-    def begin(self, objective: Objective, number: int, start: run.Start) -> Candidate:
-        """A restart before its first iteration, which is already a usable model."""
-        rng = np.random.default_rng([self.settings.seed, number])
-        values = self.cluster.agree(run.initial_values(self.arch, objective.data, start, rng))
-        loss = -objective(values)[0].sum() / len(objective.data)
-        return Candidate(number, start, objective.with_weights(values), np.array([loss]))
-
-    def advance(
-        self, name: str, objective: Objective, candidate: Candidate, iterations: int, warm_up: bool = False
-    ) -> Candidate:
-        """One stage of L-BFGS. Each starts afresh from the last one's values, so a resumed fit is the same fit."""
-
-        def compute() -> Values:
-            losses: list[float] = []
-
-            def watch(loss: float) -> None:
-                self.pause()
-                losses.append(loss / len(objective.data))
-
-            values = run.stage(objective, candidate.values, candidate.start, iterations, warm_up, watch)
-            return objective.with_weights(values) | {"losses": np.array(losses)}
-
-        values = self.checkpoint.once(name, compute)
-        curve = np.append(candidate.curve, values.pop("losses"))
-        return replace(candidate, values=values, curve=curve)

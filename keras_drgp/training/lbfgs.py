@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import optimize
 
-from keras_drgp.maths.start import Values
+from keras_drgp.maths.initial import Values
 
 Watcher = Callable[[float], None]  # is told the loss after each iteration
 

@@ -8,33 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp import tracing
-from keras_drgp.maths import bound, gp, start
+from keras_drgp.common.settings import CHUNK_SIZE
+from keras_drgp.common.wiring import Architecture, Lags
+from keras_drgp.maths import bound, gp, initial, tracing
 from keras_drgp.maths.chunks import chunked_sum
-from keras_drgp.maths.start import Values
+from keras_drgp.maths.initial import Values
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.spec import Architecture
+from keras_drgp.training.candidate import layer
 from keras_drgp.training.cluster import Cluster, all_reduce
 from keras_drgp.training.series import Series
-
-CHUNK_SIZE = 10_000
 
 
 @functools.cache
 def parameter_shapes(arch: Architecture) -> dict[str, tuple[int, ...]]:
     """The shape of every parameter of the collapsed bound, under names such as "0/phases"."""
     shapes: dict[str, tuple[int, ...]] = {}
-    for index in range(len(arch.names)):
-        points, scales = np.zeros((arch.num_features, arch.columns(index))), np.ones(arch.columns(index))
-        values = start.parameters(arch.spec, points, scales, arch.units(index), np.random.default_rng(0))
+    for index, stage in enumerate(arch.stages):
+        points, scales = np.zeros((arch.num_features, stage.columns)), np.ones(stage.columns)
+        values = initial.parameters(arch.spec, points, scales, stage.units, np.random.default_rng(0))
         shapes |= {f"{index}/{name}": value.shape for name, value in values.items()}
     return shapes
-
-
-def layer(values: dict[str, Any], index: int) -> dict[str, Any]:
-    """One GP's entries of a stack's values, under their own names."""
-    prefix = f"{index}/"
-    return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
 
 def _unflatten(arch: Architecture, vector: tf.Tensor) -> list[gp.Parameters]:
@@ -69,26 +62,19 @@ def _piece_sums(graph: _Graph, vector: tf.Tensor, variance: tf.Tensor, *piece: t
     mean, u, y, observed, is_target = piece
     rows = tf.cast(tf.where(is_target[arch.lead :])[:, 0], tf.int32) + arch.lead
 
-    def lagged(values: tf.Tensor, lags: range) -> tf.Tensor:
+    def lagged(values: tf.Tensor, columns: Lags) -> tf.Tensor:
         if values.shape[0] == 1:
-            return tf.tile(values, [1, len(lags)])
-        found = tf.gather(values, rows[:, None] - np.array(lags, np.int32))
-        return tf.reshape(found, [tf.size(rows), len(lags) * values.shape[1]])
+            return tf.gather(values, columns.channels, axis=1)
+        places = (rows[:, None] - columns.lags.astype(np.int32)) * values.shape[1] + columns.channels.astype(np.int32)
+        return tf.gather(tf.reshape(values, [-1]), places)
 
-    def columns(states: list[tf.Tensor], index: int) -> tf.Tensor:
-        parts = [lagged(states[index - 1], range(arch.horizon))] if index else []
-        if index < arch.hidden_layers:
-            recurrent = index or arch.recurrent_first_layer
-            parts.append(lagged(states[index], range(1, arch.horizon + 1 if recurrent else 1)))
-        return tf.concat(parts, 1)
-
-    means, variances = (tf.split(x, arch.hidden_layers, axis=1) for x in (mean, variance))
     found: list[tf.Tensor] = []
-    for index, p in enumerate(_unflatten(arch, vector)):
-        known = lagged(u, range(0) if index else arch.input_lags)
-        x = Inputs(known, columns(means, index), columns(variances, index))
-        if index < arch.hidden_layers:
-            targets = lagged(means[index], range(1)), lagged(variances[index], range(1))
+    for index, (stage, p) in enumerate(zip(arch.stages, _unflatten(arch, vector), strict=True)):
+        latent = arch.latent_columns(index)
+        x = Inputs(lagged(u, arch.known.part(stage.known)), lagged(mean, latent), lagged(variance, latent))
+        if stage.writes is not None:
+            newest = arch.state.part(slice(stage.writes.start, stage.writes.start + stage.units))
+            targets = lagged(mean, newest), lagged(variance, newest)
             found += bound.sums(arch.spec, p, x, *targets)
         else:
             mask = tf.gather(observed, rows) if graph.gaps else None
@@ -112,6 +98,13 @@ def _by_layer(sums: list[tf.Tensor]) -> list[bound.Sums]:
     return [bound.Sums(*sums[first : first + size]) for first in range(0, len(sums), size)]
 
 
+def _terms(graph: _Graph, total: list[tf.Tensor], first: tf.Tensor, *point: tf.Tensor) -> tf.Tensor:
+    vector, mean, log_variance = point
+    layers = zip(_unflatten(graph.arch, vector), _by_layer(total), strict=True)
+    terms = [bound.collapsed(graph.arch.spec, p, s) for p, s in layers]
+    return tf.stack([*terms, bound.state_terms(mean, tf.exp(log_variance), first)])
+
+
 def _bound_and_gradient(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> list[tf.Tensor]:
     """Each GP's bound and the states' terms, then the gradient of their total."""
 
@@ -125,21 +118,19 @@ def _bound_and_gradient(graph: _Graph, shard: Shard, first: tf.Tensor, *point: t
     total = [tf.stop_gradient(x) for x in all_reduce(local)]
     with tf.GradientTape() as tape:
         tape.watch([point, total])
-        layers = zip(_unflatten(graph.arch, point[0]), _by_layer(total), strict=True)
-        terms = [bound.collapsed(graph.arch.spec, p, s) for p, s in layers]
-        terms = tf.stack([*terms, bound.state_terms(point[1], tf.exp(point[2]), first)])
+        terms = _terms(graph, total, first, *point)
     direct, cotangents = tape.gradient(terms, [list(point), total], unconnected_gradients=zero)
     through_sums = all_reduce(dense(local_tape.gradient(local, list(point), cotangents)))
     return [terms, *(a + b for a, b in zip(dense(direct), through_sums, strict=True))]
 
 
-def _best_weights(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> list[gp.Parameters]:
-    total = _by_layer(all_reduce(_shard_sums(graph, shard, *point)))
-    layers = zip(_unflatten(graph.arch, point[0]), total, strict=True)
-    return [bound.best_weights(graph.arch.spec, p, s) for p, s in layers]
+def _best_weights(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> tuple[Any, ...]:
+    """The bound's terms, and each GP's weights."""
+    total = all_reduce(_shard_sums(graph, shard, *point))
+    layers = zip(_unflatten(graph.arch, point[0]), _by_layer(total), strict=True)
+    return _terms(graph, total, first, *point), [bound.best_weights(graph.arch.spec, p, s) for p, s in layers]
 
 
-@functools.lru_cache(maxsize=32)
 def _traced(function: Callable[..., Any], graph: _Graph, strategy: Any) -> Callable[..., Any]:
     """Trace once for every length, restart and model of this structure."""
     arch, cluster = graph.arch, Cluster(strategy)
@@ -185,8 +176,8 @@ class Objective:
 
     def _call(self, function: Callable[..., Any], values: Values) -> Any:
         graph = _Graph(self.arch, len(values["log_state_variance"]) > 1, self._gaps, self._chunk_size)
-        with tracing.LOCK:
-            traced = _traced(function, graph, self._cluster.strategy)
+        key = function, graph, self._cluster.strategy
+        traced = tracing.cached(key, lambda: _traced(*key))
         vector = np.concatenate([values[name].ravel() for name in parameter_shapes(self.arch)])
         point = (vector, values["state_mean"], values["log_state_variance"])
         found = traced(self._shard, self._first, *map(tf.constant, point))
@@ -202,9 +193,10 @@ class Objective:
         return terms, gradient
 
     def with_weights(self, values: Values) -> Values:
-        """The values with the best weights of each GP added."""
-        found = dict(values)
-        for index, weights in enumerate(self._call(_best_weights, values)):
+        """The values with the best weights of each GP added, and the negative bound per sample as "loss"."""
+        terms, best = self._call(_best_weights, values)
+        found = values | {"loss": np.array(-terms.sum() / len(self.data))}
+        for index, weights in enumerate(best):
             self.check(index, *weights.values())
             found |= {f"{index}/{name}": value for name, value in weights.items()}
         return found

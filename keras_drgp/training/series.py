@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from keras_drgp.common.wiring import Lags
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -48,7 +50,12 @@ class Series:
                 column[:] = np.interp(np.arange(len(column)), seen, column[seen]) if len(seen) else 0.0
         return y
 
+    def lagged(self, values: np.ndarray, rows: np.ndarray, columns: Lags) -> np.ndarray:
+        """The columns (*rows.shape, Q) of values (N, C). Ahead of a record, its first values count as held."""
+        return values[rows[..., None] - np.minimum(columns.lags, self.age[rows][..., None]), columns.channels]
 
-def lagged(values: np.ndarray, rows: np.ndarray, lags: Sequence[int]) -> np.ndarray:
-    """For each of the rows, the values (N, C) at each lag, side by side: (len(rows), len(lags) · C)."""
-    return values[rows[:, None] - np.asarray(lags, int)].reshape(len(rows), len(lags) * values.shape[1])
+    def without(self, rows: np.ndarray) -> "Series":
+        """The same records with the outputs of some rows, or a mask of them, missing."""
+        y = self.y.copy()
+        y[rows] = np.nan
+        return Series(self.u, y, self.age)

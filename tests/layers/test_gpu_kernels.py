@@ -9,9 +9,12 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels
 
 import keras_drgp as kd
-from keras_drgp import ensemble
-from keras_drgp.maths import propagation, rollout, sensitivity
-from keras_drgp.spec import Architecture, Spec
+from keras_drgp.maths import ensemble
+from keras_drgp.maths import propagation
+from keras_drgp.maths import rollout
+from keras_drgp.maths import sensitivity
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.common.spec import Spec
 from keras_drgp.training import objective
 
 pytestmark = pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="This TensorFlow has no GPU kernels.")

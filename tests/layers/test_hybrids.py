@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import keras_drgp as kd
 from keras_drgp.layers import Mean, RecurrentGP, SpectralGP
-from keras_drgp.spec import VARIANTS
+from keras_drgp.common.spec import VARIANTS
 
 X = np.random.default_rng(0).normal(size=(24, 6, 3)).astype("float32")
 Y = np.tanh(np.cumsum(X[..., :1], 1) / 2)

@@ -8,7 +8,7 @@ import keras_drgp as kd
 from keras_drgp.layers import Mean, RecurrentGP, RecurrentGPCell, SpectralGP
 from keras_drgp.maths import bound
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.spec import VARIANTS
+from keras_drgp.common.spec import VARIANTS
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(4, 6, 2))

@@ -4,9 +4,11 @@ import tensorflow as tf
 import twins
 from scipy import stats
 
-from keras_drgp.maths import bound, gp, moments
+from keras_drgp.maths import bound
+from keras_drgp.maths import gp
+from keras_drgp.maths import moments
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.spec import Spec
+from keras_drgp.common.spec import Spec
 
 
 def sums(spec, p, x, y, variance):

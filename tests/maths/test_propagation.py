@@ -3,10 +3,14 @@ import pytest
 import tensorflow as tf
 import twins
 
-from keras_drgp import ensemble
-from keras_drgp.maths import gp, propagation, rollout, sensitivity
+from keras_drgp.maths import ensemble
+from keras_drgp.maths import gp
+from keras_drgp.maths import propagation
+from keras_drgp.maths import rollout
+from keras_drgp.maths import sensitivity
 from keras_drgp.maths.propagation import Belief, Carry, Prediction
-from keras_drgp.spec import Architecture, Spec
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.common.spec import Spec
 
 
 def system(variant, rng, noise, outputs=2):

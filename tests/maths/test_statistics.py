@@ -6,10 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from keras_drgp.maths import fused, gp, linalg, moments, start
+from keras_drgp.maths import fused
+from keras_drgp.maths import gp
+from keras_drgp.maths import linalg
+from keras_drgp.maths import moments
+from keras_drgp.maths import initial
 from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.statistics import PAIR_CHUNK, Inputs, statistics
-from keras_drgp.spec import Spec
+from keras_drgp.common.spec import Spec
 
 each_spec = pytest.mark.parametrize("spec", twins.SPECS, ids=twins.name)
 
@@ -93,7 +97,7 @@ def matern(order):
 )
 def test_many_features_recover_the_kernel(kernel, exact):
     rng, scales = np.random.default_rng(2), np.array([0.5, 2.0])
-    p = start.parameters(Spec("ss", kernel), np.zeros((400_000, 2)), scales, 1, rng)
+    p = initial.parameters(Spec("ss", kernel), np.zeros((400_000, 2)), scales, 1, rng)
     f, x = gp.features(Spec("ss", kernel), twins.tensors(p)), rng.normal(size=(6, 2)) * scales / 2
     values = gp.wave(*gp.polar(f, tf.constant(x))).numpy() * np.sqrt(f.power)
     np.testing.assert_allclose(

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import keras_drgp as kd
-from keras_drgp import forecast
-from keras_drgp.spec import VARIANTS
+from keras_drgp.models import forecast
+from keras_drgp.common.spec import VARIANTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:On the held-out part")
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:On the held-out part")
 @pytest.fixture
 def threaded(monkeypatch):
     """Restarts run side by side, however few cores there are."""
-    monkeypatch.setattr("keras_drgp.training.job.thread_count", lambda restarts: restarts)
+    monkeypatch.setattr("keras_drgp.recipes.job.thread_count", lambda restarts: restarts)
 
 
 def rmse(result, y):
@@ -154,8 +154,8 @@ def test_feedthrough_is_found_where_there_is_some(small, system, direct):
 
 
 def test_long_records_are_searched_in_part_and_finished_whole(small, monkeypatch):
-    monkeypatch.setattr("keras_drgp.training.holdout.SEARCH_LENGTH", 400)
-    monkeypatch.setattr("keras_drgp.training.holdout._PIECE", 200)
+    monkeypatch.setattr("keras_drgp.recipes.holdout.SEARCH_LENGTH", 400)
+    monkeypatch.setattr("keras_drgp.recipes.holdout._PIECE", 200)
     data, model = kd.datasets.simulated(train=1200, test=100), small()
     model.fit(data.u_train, data.y_train, verbose=0)
     assert len(model.latent_states.mean) == 1200
@@ -243,7 +243,7 @@ def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, threaded, after
         if next(calls) == after:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("keras_drgp.training.job.Job.pause", interrupt)
+    monkeypatch.setattr("keras_drgp.recipes.job.Job.pause", interrupt)
     model = small()
     with pytest.raises(KeyboardInterrupt):
         model.fit(tanks.u_train, tanks.y_train, verbose=0)

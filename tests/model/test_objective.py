@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 import keras_drgp as kd
-from keras_drgp import forecast
-from keras_drgp.spec import Architecture, Spec
+from keras_drgp.models import forecast
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.common.spec import Spec
 from keras_drgp.training import objective as module
-from keras_drgp.training import run
+from keras_drgp.training import lag
 from keras_drgp.training.cluster import Cluster
-from keras_drgp.training.job import Candidate, Job, Outcome
+from keras_drgp.recipes.job import Candidate, Job, Outcome
 from keras_drgp.training.objective import Objective
 from keras_drgp.training.series import Series
 
@@ -20,7 +21,7 @@ def problem(spec=None, per_step=False, lengths=(17, 14), layers=1):
     u, y = ([rng.normal(size=(n, 2)) for n in lengths] for _ in range(2))
     y[0][5, 1] = y[-1][7, 0] = np.nan
     data = Series.join(u, y)
-    values = run.initial_values(arch, data, run.Start(0.1, 0.2, per_step=per_step), rng)
+    values = lag.initial_values(arch, data, lag.Start(0.1, 0.2, per_step=per_step), rng)
     values["log_state_variance"] += 0.3 * rng.normal(size=values["log_state_variance"].shape)
     return arch, data, values
 
@@ -95,20 +96,20 @@ def test_a_failed_factorisation_names_its_layer():
     arch, data, values = problem()
     values["1/log_lengthscales"][0] = np.nan
     with pytest.raises(FloatingPointError, match="Layer 'output'"):
-        run.stage(Objective(arch, data), values, run.Start(0.1), 3)
+        lag.stage(Objective(arch, data), values, lag.Start(0.1), 3)
 
 
 def test_staged_freezing_moves_only_what_it_should():
     arch, data, values = problem()
 
     def moved(choice, warm_up):
-        after = run.stage(Objective(arch, data), values, choice, 3, warm_up)
+        after = lag.stage(Objective(arch, data), values, choice, 3, warm_up)
         return {name.split("/")[-1] for name in values if not np.array_equal(values[name], after[name])}
 
     first = {"state_mean", "spectral_mean", "log_lengthscales"}
-    assert moved(run.Start(0.1, learn_noise=True), True) == first
-    assert moved(run.Start(0.1), False) == first | {"log_state_variance"}
-    assert moved(run.Start(0.1, learn_noise=True), False) >= {"log_noise_variance", "log_signal_variance"}
+    assert moved(lag.Start(0.1, learn_noise=True), True) == first
+    assert moved(lag.Start(0.1), False) == first | {"log_state_variance"}
+    assert moved(lag.Start(0.1, learn_noise=True), False) >= {"log_noise_variance", "log_signal_variance"}
 
 
 @pytest.mark.parametrize("name", ["drive_ss", "drive_vss", "drive_ss_nonrec", "dryer_ss", "dryer_vss"])
@@ -134,7 +135,7 @@ def test_the_authors_models_give_their_stored_bound_and_simulation(reference, na
     objective = Objective(arch, data)
     assert objective(values)[0].sum() == pytest.approx(stored["bound"], rel=1e-6)
 
-    best = Candidate(0, run.Start(1.0), objective.with_weights(values), np.zeros(1))
+    best = Candidate(0, lag.Start(1.0), objective.with_weights(values), np.zeros(1))
     model._install(
         Job(arch, model.settings, data, Cluster(), None), units, [None, None], Outcome([best], np.ones(1), [])
     )

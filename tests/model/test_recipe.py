@@ -7,9 +7,13 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import keras_drgp as kd
-from keras_drgp.spec import Architecture, Spec
-from keras_drgp.training import calibration, mixing, refine, run
-from keras_drgp.training.holdout import Holdout
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.common.spec import Spec
+from keras_drgp.recipes import calibration
+from keras_drgp.recipes import mixing
+from keras_drgp.training import refine
+from keras_drgp.training import lag
+from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.training.series import Series
 
 ARCH = Architecture(Spec(), inputs=2, outputs=2, hidden_layers=2, horizon=3, input_horizon=4, num_features=5, width=2)
@@ -44,7 +48,7 @@ def test_the_starts_vary_only_what_was_left_to_the_recipe(settings, learned, fad
 def test_fading_lengthens_the_scales_of_older_columns():
     data = records(30)
     plain, fading = (
-        run.initial_values(ARCH, data, run.Start(0.1, fading=each), np.random.default_rng(0)) for each in (False, True)
+        lag.initial_values(ARCH, data, lag.Start(0.1, fading=each), np.random.default_rng(0)) for each in (False, True)
     )
     clock = np.arange(30.0)[:, None]
     for index in range(3):

@@ -25,7 +25,7 @@ with strategy.scope():
 if "TF_CONFIG" in os.environ and kill_at is None:
     series = Series.join(*([x[:100] - 5, x[100:247] - 5] for x in data[:2]))  # an odd number of rows
     arch = model.settings.architecture(1, 1)
-    values = run.initial_values(arch, series, run.Start(0.05), np.random.default_rng(0))
+    values = lag.initial_values(arch, series, lag.Start(0.05), np.random.default_rng(0))
     for key, cluster in (("alone", None), ("together", Cluster(strategy))):
         terms, gradient = Objective(arch, series, cluster=cluster)(values)
         found[key] = np.concatenate([terms, *(each.ravel() for each in gradient.values())])

@@ -1,0 +1,1 @@
+"""Plain Python that every other level shares. Nothing here needs TensorFlow."""

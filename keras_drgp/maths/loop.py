@@ -1,0 +1,159 @@
+"""The time loop, and what can be done ahead of it: choosing the rules, and gathering the inputs' lags."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from keras_drgp.common.wiring import Architecture, Lags, Stage
+from keras_drgp.maths import exact, gp, jacobian, linearised, pointwise, step
+from keras_drgp.maths.gaussians import Belief, Innovation, Prediction, Rule
+from keras_drgp.maths.step import Known, Link
+
+
+def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = False) -> Rule:
+    """A GP under one of the `PROPAGATIONS`, under "extended" (a Kalman filter's tangent) or under "mean"."""
+    if moments == "linearised":
+        return linearised.rule(g, stage.known_count * uncertain_inputs, stage.reads.stop - stage.reads.start)
+    return {
+        "joint": exact.rule,
+        "diagonal": exact.rule,
+        "extended": pointwise.extended_rule,
+        "mean": pointwise.mean_rule,
+    }[moments](g)
+
+
+def link(stage: Stage, g: gp.Predictor, chosen: Rule, **options: bool) -> Link:
+    """A GP with its rule and its noise."""
+    return Link(stage, chosen, tf.linalg.diag(g.noise)[:, None], **options)
+
+
+def links(
+    arch: Architecture, stack: Sequence[gp.Predictor], moments: str, with_gap: bool = True, uncertain: bool = False
+) -> list[Link]:
+    """A stack under one choice of moments. `uncertain` says whether the known columns have a variance."""
+    return [
+        link(stage, g, rule(moments, g, stage, uncertain), with_gap=with_gap, joint=moments != "diagonal")
+        for stage, g in zip(arch.stages, stack, strict=True)
+    ]
+
+
+def differentiating(arch: Architecture, stack: Sequence[gp.Predictor], total: int) -> list[Link]:
+    """A stack under "extended" moments, whose sensitivity is to the `jacobian`'s vector, padded to `total`."""
+    return [
+        link(stage, g, pointwise.extended_rule(g, jacobian.direct(g, block, total)))
+        for stage, g, block in zip(arch.stages, stack, jacobian.blocks(arch), strict=True)
+    ]
+
+
+def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
+    """Inputs (T, B, C) behind those remembered, which are (B, memory · C) and newest first."""
+    channels = u.shape[-1]
+    if not past.shape[-1]:
+        return u
+    return tf.concat(
+        [tf.transpose(tf.reshape(past, [-1, past.shape[-1] // channels, channels]), [1, 0, 2])[::-1], u], 0
+    )
+
+
+def remembered(series: tf.Tensor, size: int) -> tf.Tensor:
+    """The inverse: the last values (B, size) of a series (T, B, C), newest first."""
+    newest = series[::-1][: size // max(series.shape[-1], 1)]
+    return tf.reshape(tf.transpose(newest, [1, 0, 2]), [tf.shape(series)[1], size])
+
+
+def lagged(series: tf.Tensor, columns: Lags, steps: Any) -> tf.Tensor:
+    """The columns (T, 1, B, Q) at each of the last T = `steps` rows of a series (·, B, C)."""
+    first, channels = tf.shape(series)[0] - steps, series.shape[-1]
+    if not len(columns.lags):
+        return series[first:, None, :, :0]
+    lags, places = np.unique(columns.lags, return_inverse=True)
+    window = tf.concat([series[first - lag : first - lag + steps] for lag in lags.tolist()], -1)
+    window = tf.ensure_shape(window, [steps if isinstance(steps, int) else None, series.shape[1], None])
+    order = places * channels + columns.channels
+    return (window if np.array_equal(order, np.arange(window.shape[-1])) else tf.gather(window, order, axis=2))[:, None]
+
+
+def latest(present: tf.Tensor) -> tf.Tensor:
+    """For each step of (..., T), the last step up to it that is present; −1 where there has been none."""
+    counts = tf.cumsum(tf.cast(present, tf.int32), -1)
+    return tf.where(counts > 0, tf.searchsorted(counts, counts), -1)
+
+
+def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, steps: Any = None) -> tuple[Any, Any]:
+    """Run `carry, output = body(carry, row)` along axis 0 of `series`. Returns the last carry and all outputs.
+
+    All three are structures of tensors and None. With `steps`, it stops there, and later outputs are to be ignored.
+    """
+
+    def tensors(structure: Any) -> list[tf.Tensor]:
+        return [x for x in tf.nest.flatten(structure) if x is not None]
+
+    def packed(like: Any, values: Sequence[Any]) -> Any:
+        given = iter(values)
+        return tf.nest.map_structure(lambda x: None if x is None else next(given), like)
+
+    first, rows = list(map(tf.convert_to_tensor, tensors(carry))), list(map(tf.convert_to_tensor, tensors(series)))
+    length, outputs = tf.shape(rows[0])[0], []
+
+    def flat(time: tf.Tensor, values: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
+        following, output = body(packed(carry, values), packed(series, [tf.gather(x, time) for x in rows]))
+        outputs[:] = [output]
+        return [tf.ensure_shape(new, old.shape) for new, old in zip(tensors(following), first, strict=True)], tensors(
+            output
+        )
+
+    def iteration(time: tf.Tensor, values: list[tf.Tensor], arrays: list[tf.TensorArray]) -> tuple[Any, ...]:
+        values, written = flat(time, values)
+        return time + 1, values, [a.write(time, x) for a, x in zip(arrays, written, strict=True)]
+
+    last, like = flat(tf.constant(0), first)  # if there are more steps, the graph keeps only its shapes
+    if rows[0].shape[0] == 1 and steps is None:
+        return packed(carry, last), packed(outputs[0], [x[None] for x in like])
+    arrays = [tf.TensorArray(x.dtype, length, element_shape=x.shape) for x in like]
+    stop = length if steps is None else steps
+    _, last, arrays = tf.while_loop(
+        lambda time, *_: time < stop, iteration, (0, first, arrays), maximum_iterations=length, parallel_iterations=1
+    )
+    stacked = [tf.ensure_shape(a.stack(), [rows[0].shape[0], *x.shape]) for a, x in zip(arrays, like, strict=True)]
+    return packed(carry, last), packed(outputs[0], stacked)
+
+
+class Stepped(NamedTuple):
+    """All that one step found."""
+
+    predictions: list[Prediction]  # of each GP, before the measurement
+    innovation: Any
+    belief: Belief  # after it
+
+
+def run(
+    chain: Sequence[Link],
+    known: Known,
+    y: Any,
+    belief: Belief,
+    keep: Callable[[Stepped], Any],
+    active: Any = None,
+    steps: Any = None,
+) -> tuple[Belief, Any]:
+    """Take a stack through T steps. Returns the last belief, and what `keep` picked from each step.
+
+    With `y` (T, B, outputs) it corrects after each prediction. Where `active` (T, B) is false, the belief stays.
+    """
+
+    def body(before: Belief, row: Any) -> tuple[Belief, Any]:
+        after, predictions = step.advance(chain, row[0], before)
+        innovation: Innovation | None = None
+        if y is not None:
+            after, innovation = step.correct(after, predictions[-1], row[1])
+        if active is not None:
+            after = Belief(
+                *(
+                    new if new is None else tf.where(row[2][(..., *[None] * (new.shape.rank - 2))], new, old)
+                    for new, old in zip(after, before, strict=True)
+                )
+            )
+        return after, keep(Stepped(predictions, innovation, after))
+
+    return scan(body, belief, (known, y, active), steps)

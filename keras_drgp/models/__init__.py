@@ -1,0 +1,1 @@
+"""What users fit, run, save and export."""

@@ -1,0 +1,1 @@
+"""Which members to try, and how to judge, mix and calibrate them."""

@@ -1,0 +1,149 @@
+"""The default recipe: each family proposes its best members, and the good ones are mixed and calibrated."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from keras_drgp.common.settings import Settings
+from keras_drgp.recipes import holdout, lag_search, mixing, starts, state_space_search
+from keras_drgp.recipes.calibration import calibrate
+from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.recipes.lag_search import LagSearch
+from keras_drgp.recipes.outcome import Family, Outcome, Progress, Proposal, Stage
+from keras_drgp.recipes.state_space_search import StateSpaceSearch
+from keras_drgp.training import arx
+from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.job import Job
+from keras_drgp.training.series import Series
+
+_HOPELESS = (25.0, 9.0, 6.0)  # times the other family's squared error after each round, at which lags are given up
+_LEAST_SHARE = 0.1  # of a family, below which it is not worth its time in every simulation
+_LEAST_MEMBER_SHARE = 0.01
+
+
+def plan(settings: Settings, data: Series) -> dict[str, Any]:
+    """The choices that a checkpoint records, since its stages only make sense under them."""
+    table = [dataclasses.asdict(each) for each in starts.TABLE]
+    return {"families": settings.families, "starts": table, "lag_length": lag_search.LENGTH} | holdout.lengths(data)
+
+
+def _stages(job: Job) -> tuple[list[Stage], list[Stage]]:
+    families = job.checkpoint.plan["families"]
+    return state_space_search.stages(families) * ("linear" in families), lag_search.stages(job.settings) * (
+        "lag" in families
+    )
+
+
+def stages(job: Job) -> list[Stage]:
+    """What `train` reports after, besides its start."""
+    return [*(stage for each in _stages(job) for stage in each), Stage("all of the data", 4)]
+
+
+class _Choice:
+    """The families that are still in the running, simplest first."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.holdout = job, Holdout(job.data, job.arch.lead, job.checkpoint.plan)
+        self.fold, self.feedthrough = self.holdout.folds[0], job.arch.feedthrough
+        if job.settings.feedthrough is None:
+            found = np.array(arx.has_feedthrough(job.data, job.arch.lead))
+            self.feedthrough = bool(job.cluster.agree({"found": found})["found"])
+        self.state_space: StateSpaceSearch | None = None
+        self.families: list[Family] = []
+        self.notes: list[str] = []
+
+    def _lag_share(self, simple: np.ndarray, lag: np.ndarray) -> float:
+        """The lag family's share, from the two mixtures' errors."""
+        errors, trusted = np.stack([simple, lag]), mixing.trust(lag[: self.fold.measured])
+        usual = np.square(errors).sum(1)[::-1] ** 2 + 1e-300
+        share = trusted * mixing.best_shares(errors)[1] + (1 - trusted) * usual[1] / usual.sum()
+        if not mixing.wins(*(self.fold.trial.by_part(each, 4) for each in (lag, simple))):
+            share = min(share, 0.5 - 1e-9)
+        if self.job.settings.restart_count == 1:
+            return float(share >= 0.5)
+        return 0.0 if share < _LEAST_SHARE else 1.0 if share > 1 - _LEAST_SHARE else float(share)
+
+    def mixture(self) -> list[tuple[Family, Proposal]]:
+        """Each family's members that have a share in the whole, with that share."""
+        proposals = [family.propose() for family in self.families]
+        share = self._lag_share(*(each.mixed for each in proposals)) if len(proposals) > 1 else 0.0
+        shares = np.concatenate([part * each.shares for part, each in zip((1 - share, share), proposals, strict=False)])
+        shares[np.argsort(-shares, kind="stable")[self.job.settings.restart_count :]] = 0
+        shares[shares < min(_LEAST_MEMBER_SHARE, shares.max())] = 0
+        shares, found = self.job.cluster.agree({"shares": shares / shares.sum()})["shares"], []
+        for family, each in zip(self.families, proposals, strict=True):
+            own, shares = np.split(shares, [len(each.members)])
+            if (kept := np.flatnonzero(own)).size:
+                found.append((family, Proposal([each.members[i] for i in kept], each.errors[kept], own[kept])))
+        return found
+
+    def is_hopeless(self, stage: int) -> bool:
+        """Whether the lag family is too far behind, after one of its stages, to go on with."""
+        if len(self.families) < 2 or stage >= len(_HOPELESS):
+            return False
+        simple, lag = (np.square(family.propose().mixed).sum() for family in self.families)
+        return bool(self.job.cluster.agree({"behind": lag > _HOPELESS[stage] * simple})["behind"])
+
+    def outcome(self, mixture: list[tuple[Family, Proposal]], final: list[Candidate] | None) -> Outcome:
+        """The mixture, calibrated. Its `final` members, if there are any yet, stand in for those that were judged."""
+        judged = [member for family, each in mixture for member in family.prepare(each.members)]
+        shares, notes = np.concatenate([each.shares for _, each in mixture]), list(self.notes)
+        if self.job.arch.inputs:
+            notes.append(
+                f"An input {'acts on' if self.feedthrough else 'takes at least a sample to reach'} the outputs{' at once' * self.feedthrough}."
+            )
+        factors = error = dynamics = against = None
+        if self.fold.blocks:
+            factors, error = calibrate(self.fold, judged, shares, self.job.settings.moments)
+        else:
+            notes.append("Too little data to hold any out: the error bars are unchecked.")
+        if self.state_space is not None:
+            dynamics, mixed = self.state_space.dynamics(), sum(each.mixed for _, each in mixture)
+            own, linear = (
+                self.fold.trial.by_part(each, 1)[0] + 1e-300 for each in (mixed, self.state_space.linear.errors)
+            )
+            against = float(np.sqrt(own / linear)) if self.fold.blocks else None
+        order = np.argsort(-shares, kind="stable")
+        curves = [curve for family in self.families for curve in family.curves()]
+        members = [(final or judged)[index] for index in order]
+        return Outcome(members, shares[order], curves, factors, error, " ".join(notes), dynamics, against)
+
+    def progress(self, title: str, finish: bool = False) -> Progress:
+        """Where the search stands."""
+        mixture = self.mixture()
+        final = [member for family, each in mixture for member in family.finish(each.members)] if finish else None
+        logs = {
+            "loss": min(float(curve[-1]) for family in self.families for curve in family.curves()),
+            "simulation_error": float(np.linalg.norm(sum(each.mixed for _, each in mixture))),
+        }
+        return Progress(title, logs, lambda: self.outcome(mixture, final))
+
+
+def train(job: Job) -> Iterator[Progress]:
+    """Report at the start and after each stage."""
+    choice, (simple_stages, lag_stages) = _Choice(job), _stages(job)
+    if simple_stages:
+        choice.state_space = StateSpaceSearch(job, choice.holdout, choice.feedthrough)
+        choice.families.append(choice.state_space)
+    else:
+        choice.families.append(LagSearch(job, choice.holdout, choice.feedthrough))
+    yield choice.progress("start")
+    for index, stage in enumerate(simple_stages):
+        choice.families[0].advance(index)
+        yield choice.progress(stage.title)
+
+    stopped = choice.state_space is not None and not choice.state_space.linear.plant.bounded
+    if stopped:
+        choice.notes.append("The plant is unstable, so a free simulation runs off: use `filter`.")
+    elif simple_stages and lag_stages:
+        choice.families.append(LagSearch(job, choice.holdout, choice.feedthrough))
+    for index, stage in enumerate(lag_stages):
+        if not stopped:
+            choice.families[-1].advance(index)
+        yield choice.progress(stage.title + " (skipped)" * stopped)
+        if not stopped and (stopped := choice.is_hopeless(index)):
+            choice.families.pop()
+            choice.notes.append("Lag models fell clearly behind, and were given up early.")
+    yield choice.progress("all of the data", finish=True)

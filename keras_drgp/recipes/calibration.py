@@ -1,0 +1,84 @@
+"""A chosen mixture simulated as users will simulate it, to scale its variance."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_drgp.common.results import half_width
+from keras_drgp.maths import ensemble
+from keras_drgp.recipes import mixing
+from keras_drgp.recipes.holdout import Fold
+from keras_drgp.training.candidate import Candidate, grouped
+from keras_drgp.training.stretches import Stretches
+
+# docs/benchmarks.md says which data these three were measured on.
+_USUAL_FREE, _USUAL_FRESH = 2.0, 1.0  # the factors in free simulation and for one step, if nothing else is known
+_OPTIMISM = 1.3  # held-out errors flatter the mixture that they chose
+_FEW_ERRORS = 2.0  # by which a single independent error may understate the variance
+_LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
+_FILTERED = 300  # steps that the one-step errors are measured on
+
+
+class Calibration(NamedTuple):
+    """What the held-out part says of a mixture."""
+
+    factors: np.ndarray  # on the variance in free simulation and just after a measurement, (2, outputs)
+    relative_error: float  # of the free simulation, where 1 is the error of the outputs' mean
+
+
+def _asked(errors: np.ndarray) -> float:
+    """The factor under which these errors have unit variance and are covered, whichever is larger."""
+    squares = np.square(errors)
+    return float(max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2))
+
+
+def factor(usual: float, held: np.ndarray, fitted: np.ndarray) -> float:
+    """The factor on the variances that suits errors, given in standard deviations and in time's order.
+
+    It lies between the usual factor and the errors' own, and nearer to the usual one the fewer independent errors
+    were `held` out. New data is not expected to be easier than the `fitted` part, if there is enough of that.
+    """
+    if not len(held):
+        return usual
+    own = max(_asked(part) for part in (held, fitted) if len(part) >= len(held))
+    trusted = mixing.trust(held)
+    return float(max((_OPTIMISM * own) ** trusted * usual ** (1 - trusted), own / 3))
+
+
+def _mixed(
+    members: Sequence[Candidate], shares: np.ndarray, batch: Stretches, steps: int | None, moments: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's errors (T, B, outputs), and the same in standard deviations. With `steps`, it filters so many."""
+    y, runs, order = batch.y[:steps], [], []
+    for places, group in grouped(members):
+        belief = batch.belief(group.arch, [members[place].values for place in places])
+        measured = y if steps else np.full_like(y, np.nan)
+        runs.append(ensemble.run(group.ready(), moments, batch.known(group.arch)[:steps], measured, belief, False))
+        order += places
+    each = (np.concatenate([getattr(run, name) for run in runs], 1) for name in ("mean", "variance"))
+    mean, variance = (x.numpy() for x in ensemble.mixture(shares[order], *each))
+    with np.errstate(invalid="ignore", over="ignore"):  # an unstable plant's simulation overflows
+        errors = np.nan_to_num(mean, nan=1e6, posinf=1e6, neginf=1e6).clip(-1e6, 1e6) - y
+        return errors, errors / np.sqrt(np.nan_to_num(variance, nan=1e12, posinf=1e12))
+
+
+def calibrate(fold: Fold, members: Sequence[Candidate], shares: np.ndarray, moments: str) -> Calibration:
+    """Propagate the moments of members that have not been trained on the held-out part."""
+    trial = fold.endings
+    errors, scaled = _mixed(members, shares, trial, None, moments)
+    total = np.square(trial.y[trial.held]).sum()
+    relative = np.sqrt(np.square(errors[trial.held]).sum() / total) if total else 0.0
+    parts = zip(scaled.T, trial.held.T, trial.fitted.T, strict=True)
+    free = [factor(_USUAL_FREE, each[outside], each[inside]) for each, outside, inside in parts]
+    one_step = _mixed(members, shares, Stretches(trial.data, fold.blocks), _FILTERED, moments)[1].T
+    fresh = [factor(_USUAL_FRESH, each[~np.isnan(each)], np.zeros(0)) for each in one_step]
+    return Calibration(np.array([free, fresh]), float(relative))
+
+
+def own_factor(held: np.ndarray) -> float:
+    """The factor for a model whose variances may be off by any amount, so that there is no usual one to lean on.
+
+    The fewer independent errors there are, the more room it leaves for later ones to be larger.
+    """
+    return _asked(held) * _FEW_ERRORS ** (1 - mixing.trust(held)) * _OPTIMISM

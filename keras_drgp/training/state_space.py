@@ -1,0 +1,263 @@
+"""A state-space member's training: Levenberg-Marquardt on its errors under an extended Kalman filter.
+
+Without process noise the filter never corrects, and those are the errors of a free simulation. With it they are
+prediction errors, which suit a plant that is pushed by disturbances, logged in closed loop, or unstable.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from keras_drgp.maths import ensemble, initial
+from keras_drgp.maths.gaussians import Belief
+from keras_drgp.training import errors
+from keras_drgp.training.candidate import Candidate, group
+from keras_drgp.training.errors import Errors
+from keras_drgp.training.plant import Plant
+from keras_drgp.training.series import Series
+
+DIRECTIONS = 12  # of the weights' uncertainty that a simulation carries; each costs as much as a state
+_LINEAR_PRIOR = 1e-3  # a precision that only pins down what the data leaves open, such as the states' basis
+_FIRST_STATE_PRIOR = 1e-2
+_LEAST_NOISE = 1e-10
+_LEAST_PROCESS, _MOST_PROCESS = 1e-3, 1e9
+_PROBE = 3000  # steps
+
+
+def _shared_order(plant: Plant) -> int:
+    """Orders are padded to a few sizes, since each size costs seconds to compile."""
+    return next((size for size in ((2, 4, 6, 8) if plant.count else (4, 8)) if size >= plant.order), plant.order)
+
+
+def _run(
+    plant: Plant, data: Series, rows: slice, y: np.ndarray, state: np.ndarray, derivatives: bool
+) -> Iterator[ensemble.Run]:
+    """Filter some rows. The derivatives are in the padded plant's vector, and then in the first state."""
+    wide = plant.padded(_shared_order(plant))
+    arch, size = wide.architecture(), wide.order
+    known = data.lagged(data.u, np.arange(rows.start, rows.stop), arch.known)[:, None, None]
+    sensitivity = np.pad(np.eye(size), [(0, 0), (len(wide.vector()), 0)])[None, None] if derivatives else None
+    belief = Belief(np.pad(state, (0, size - plant.order))[None, None], np.zeros((1, 1, size, size)), sensitivity)
+    undelayed = replace(arch, delays=(0,) * arch.inputs, input_horizon=1)  # one graph for all delays
+    return ensemble.pieces(group(undelayed, [wide.values()]), "extended", known, y[:, None], belief)
+
+
+def _pieces(plant: Plant, data: Series, number: int, derivatives: bool = False) -> Iterator[ensemble.Run]:
+    record = data.records[number]
+    return _run(plant, data, record, data.y[record], plant.first_states[number], derivatives)
+
+
+def simulate(plant: Plant, data: Series, rows: slice, state: np.ndarray) -> np.ndarray:
+    """The free simulation (rows, outputs) of the mean functions from a state."""
+    pieces = _run(replace(plant, process=0.0), data, rows, np.nan * data.y[rows], state, False)
+    return np.concatenate([piece.mean[:, 0, 0] for piece in pieces])
+
+
+def states(plant: Plant, data: Series) -> np.ndarray:
+    """The filtered states (N, order). Where the outputs are missing, they are simulated."""
+    found = [piece.states[:, 0, 0] for number in range(len(data.records)) for piece in _pieces(plant, data, number)]
+    return np.clip(np.nan_to_num(np.concatenate(found)[:, : plant.order]), -1e6, 1e6)
+
+
+def measure(plant: Plant, data: Series) -> Errors:
+    """The filter's errors."""
+    return errors.total(errors.gather(_pieces(plant, data, i), data.y[r, None]) for i, r in enumerate(data.records))
+
+
+def with_noise(plant: Plant, data: Series) -> Plant:
+    """The plant with the noise levels that suit its errors, at its ratio of process to measurement noise."""
+    return replace(plant, noise=np.clip(plant.noise * measure(plant, data).mean_squares, _LEAST_NOISE, 1e4))
+
+
+def with_likeliest_noise(plant: Plant, data: Series) -> Plant:
+    """The plant with the process noise and the measurement noise that suit its errors."""
+    tried: dict[float, float] = {}
+
+    def best(levels: np.ndarray) -> float:
+        for level in set(np.clip(levels, _LEAST_PROCESS, _MOST_PROCESS).tolist()) - set(tried):
+            tried[level] = measure(replace(plant, process=level), data).deviance
+        return min(sorted(tried), key=tried.__getitem__)
+
+    level = plant.process or best(10.0 ** np.arange(-2, 8, 2))
+    for factor in (10.0, 3.0):
+        level = best(level * factor ** np.arange(-1.0, 2.0))
+    return with_noise(replace(plant, process=level), data)
+
+
+def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator) -> Plant:
+    """A whitened linear plant with features of zero weight.
+
+    Half of them point anywhere. The others each follow one column, or in the readout one linear output, at scales
+    down to a fifth of its range: friction, limits and sensors bend sharply in one variable.
+    """
+    wide, size = plant.padded(plant.order, count), plant.states.stop
+    spectra = np.empty((2, count, size + 1))
+    for index in range(2):
+        used = np.r_[plant.direct if index else np.ones(len(plant.delays)), np.arange(plant.order) >= plant.integrators]
+        lines = np.eye(size)[used > 0]
+        if index and not plant.integrators:
+            outputs = plant.readout[:size].T
+            lines = np.vstack(
+                [outputs / (np.linalg.norm(outputs, axis=1, keepdims=True) + 1e-9), lines[: int(plant.direct.sum())]]
+            )
+        spread = 1.2 * np.sqrt(initial.prior_variances(kernel, count, rng) / max(used.sum(), 1))
+        frequencies = rng.normal(size=(count, size)) * spread[:, None] * used
+        if single := count // 2 * bool(len(lines)):
+            scales = np.geomspace(0.7, 4.0, single)[:, None]
+            frequencies[:single] = np.resize(rng.permutation(lines), (single, size)) * scales
+        spectra[index] = np.hstack([frequencies, rng.uniform(0, 2 * np.pi, (count, 1))])
+    return replace(wide, spectra=spectra)
+
+
+class _Normal(NamedTuple):
+    """The Gauss-Newton equations in the free weights, with the records' first states eliminated."""
+
+    errors: Errors
+    first_moves: list[np.ndarray]  # for each record (n, W + 1): its first state's step is this times [−step, 1]
+
+
+class Fit(NamedTuple):
+    """A trained plant, and its negative log-likelihood per sample at the start and after each iteration."""
+
+    plant: Plant
+    curve: np.ndarray
+
+
+class Trainer:
+    """Moves a plant's weights under a prior around those of `centre`.
+
+    The GP's prior counts `strength` times, as suits errors that are correlated over that many samples.
+    """
+
+    def __init__(self, centre: Plant, strength: float = 1.0, pause: Callable[[], None] = lambda: None) -> None:
+        self.centre, self.pause = centre.vector(), pause
+        line, inputs = centre.states.stop + 1, len(centre.delays)
+        linear = (np.arange(len(centre.transition)) < line)[:, None]
+        transition = np.where(linear, _LINEAR_PRIOR, strength / np.square(centre.pace))
+        readout = np.where(linear, _LINEAR_PRIOR, np.full(len(centre.noise), strength))
+        spectra = np.full(centre.spectra.shape, strength)
+        transition[inputs : inputs + centre.integrators] = spectra[..., inputs : inputs + centre.integrators] = 0
+        readout[:inputs] *= centre.direct[:, None]
+        precisions = replace(centre, transition=transition, readout=readout, spectra=spectra)  # 0 marks a fixed weight
+        self.free = precisions.vector() > 0
+        self.prior = precisions.vector()[self.free]
+        wide = precisions.padded(_shared_order(centre)).vector()
+        self.columns = np.r_[np.flatnonzero(wide > 0), len(wide) + np.arange(centre.order)]
+
+    def _normal(self, plant: Plant, data: Series) -> _Normal:
+        size, moves = len(self.prior), []
+
+        def record(number: int) -> Errors:
+            self.pause()
+            e = errors.gather(_pieces(plant, data, number, True), data.y[data.records[number], None], self.columns)
+            coupling, own = e.curvature[size:, :size], e.curvature[size:, size:]
+            right = np.c_[coupling, e.gradient[size:] - _FIRST_STATE_PRIOR * plant.first_states[number]]
+            moves.append(np.linalg.solve(own + (_FIRST_STATE_PRIOR + 1e-12 * own.trace()) * np.eye(len(own)), right))
+            taken = coupling.T @ moves[-1]
+            return e._replace(
+                gradient=e.gradient[:size] - taken[:, -1], curvature=e.curvature[:size, :size] - taken[:, :-1]
+            )
+
+        return _Normal(errors.total(map(record, range(len(data.records)))), moves)
+
+    def _offset(self, plant: Plant) -> np.ndarray:
+        return (plant.vector() - self.centre)[self.free]
+
+    def _cost(self, plant: Plant, e: Errors) -> float:
+        return float(
+            e.deviance
+            + self.prior @ np.square(self._offset(plant))
+            + _FIRST_STATE_PRIOR * np.square(plant.first_states).sum()
+        )
+
+    def _moved(self, plant: Plant, normal: _Normal, damping: float) -> Plant:
+        e = normal.errors
+        matrix = e.curvature / e.scale + np.diag(self.prior)
+        matrix[np.diag_indices_from(matrix)] *= 1 + damping
+        step = linalg.cho_solve(linalg.cho_factor(matrix), e.gradient / e.scale - self.prior * self._offset(plant))
+        vector = plant.vector()
+        vector[self.free] += step
+        first_states = plant.first_states + [move @ np.r_[-step, 1] / (1 + damping) for move in normal.first_moves]
+        return replace(plant.at(vector), first_states=first_states).stabilised()
+
+    def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = 1e-3) -> Fit:
+        """Iterate until the mean squared error falls by less than the `tolerance`, twice running."""
+        data = data.without(data.age < plant.delays.max(initial=0))  # they follow from inputs ahead of the log
+        plant, damping, calm = with_noise(plant.stabilised(), data), 1e-4, 0
+        e = measure(plant, data)
+        count, cost = max(e.counts.sum(), 1), self._cost(plant, e)
+        curve = [e.deviance]
+        with np.errstate(all="ignore"):
+            while len(curve) <= iterations and calm < 2:
+                try:
+                    normal = self._normal(plant, data)
+                except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or is singular
+                    break
+                for _ in range(9):
+                    try:
+                        moved = self._moved(plant, normal, damping)
+                        e = measure(moved, data)
+                        if self._cost(moved, e) < cost:
+                            break
+                    except ValueError:
+                        pass
+                    damping = max(6 * damping, 1e-8)
+                else:
+                    break
+                calm = calm + 1 if cost - self._cost(moved, e) < tolerance * count else 0
+                plant, cost, damping = moved, self._cost(moved, e), damping / 8
+                curve.append(e.deviance)
+                if np.ptp(np.log(e.mean_squares + 1e-300)) > 0.5:  # the outputs' weights are out of date
+                    plant = with_noise(plant, data)
+                    cost = self._cost(plant, measure(plant, data))
+        return Fit(with_noise(plant, data), (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2)
+
+    def directions(self, plant: Plant, data: Series) -> np.ndarray:
+        """Changes of the vector (W, `DIRECTIONS`), each one posterior deviation long, that move a simulation most.
+
+        The simulation is of the training inputs, backwards and half as large again, so that it also extrapolates.
+        """
+        found = np.zeros((len(self.free), DIRECTIONS))
+        moving = self.free & (
+            replace(plant, spectra=np.nan * plant.spectra).vector() == plant.vector()
+        )  # not the spectrum
+        some = np.flatnonzero(moving[self.free])
+        rows = np.arange(max(each.start for each in data.records), len(data))[-_PROBE:]
+        u = 1.5 * data.u[rows[::-1]]
+        probe = Series.join([u], [np.zeros((len(u), len(plant.noise)))])
+        still = replace(plant, process=0.0, first_states=plant.first_states[-1:], noise=np.ones_like(plant.noise))
+        if not plant.bounded:
+            still, probe = plant, data
+        try:
+            with np.errstate(all="ignore"):
+                e = self._normal(plant, data.without(data.age < plant.delays.max(initial=0))).errors
+                precision = e.curvature / (e.scale * errors.memory(e.in_order)) + np.diag(self.prior)
+                precision[np.diag_indices_from(precision)] *= 1 + 1e-11
+                effect = errors.gather(
+                    _pieces(still, probe, 0, True), probe.y[probe.records[0], None], self.columns[some]
+                )
+                vectors = linalg.eigh(effect.curvature, precision[np.ix_(some, some)])[1][:, : -DIRECTIONS - 1 : -1]
+        except ValueError:
+            return found
+        found[moving, : vectors.shape[1]] = vectors
+        return found
+
+
+def candidate(plant: Plant, start: Plant, data: Series, directions: np.ndarray, size: tuple[int, int]) -> Candidate:
+    """The plant in the engine's terms, padded to a `size` (order, features), with its states over the data and those of its `start`."""
+    wide, moves = plant.padded(*size), [plant.at(each).padded(*size) for each in directions.T]
+    values = wide.values() | {
+        "0/directions": np.stack([each.transition for each in moves], -1),
+        "1/directions": np.stack([each.readout for each in moves], -1),
+        "state_mean": np.pad(states(plant, data), [(0, 0), (0, wide.order - plant.order)]),
+    }
+    start = replace(start, first_states=plant.first_states, process=plant.process, noise=plant.noise)
+    values |= {"initial_states": states(start, data), "order": np.array(plant.order)}
+    last = slice(max(data.records[-1].start, len(data) - _PROBE), len(data))
+    *_, settled = _run(plant, data, last, data.y[last], values["state_mean"][last.start, : plant.order], False)
+    variance = np.pad(np.diag(settled.belief.covariance[0, 0])[: plant.order], (0, wide.order - plant.order))
+    values["log_state_variance"] = np.log(np.clip(np.nan_to_num(variance), 1e-20, 1e4))[None]
+    return Candidate(replace(wide.architecture(), directions=len(moves)), values, str(plant), np.zeros(1))

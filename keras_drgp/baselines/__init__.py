@@ -11,6 +11,8 @@ import numpy as np
 from keras_drgp.common import records
 from keras_drgp.common.records import Records
 from keras_drgp.common.results import Simulation
+from keras_drgp.layers import RecurrentGP, SpectralGP
+from keras_drgp.layers.losses import GaussianNLL
 from keras_drgp.training.arx import ARX
 from keras_drgp.training.series import Series
 
@@ -65,6 +67,14 @@ def stock_network(layer: type, units: int, inputs: int, outputs: int) -> keras.M
         [keras.Input((None, inputs)), layer(units, return_sequences=True), keras.layers.Dense(outputs)]
     )
     model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), _masked_error, jit_compile=True)
+    return model
+
+
+def hybrid(inputs: int, outputs: int, num_data: int, jit_compile: bool = True) -> keras.Model:
+    """The GP layers that go in the place of an LSTM and its `Dense`, compiled."""
+    recurrent = RecurrentGP(2, horizon=5, num_features=32, return_sequences=True, num_data=num_data)
+    model = keras.Sequential([keras.Input((None, inputs)), recurrent, SpectralGP(outputs, num_data=num_data)])
+    model.compile(keras.optimizers.Adam(0.01), GaussianNLL(), jit_compile=jit_compile)
     return model
 
 

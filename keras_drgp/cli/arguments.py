@@ -1,37 +1,15 @@
 """The commands and their flags."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from typing import NoReturn
 
 from keras_drgp import __version__
-from keras_drgp.common.spec import KERNELS, VARIANTS
+from keras_drgp.common.checks import check_count
+from keras_drgp.common.settings import YES_OR_NO, Settings
 
-# Flags that go to `DRGP`, and to `read_log`, under the same names.
-MODEL_FLAGS = (
-    "hidden_layers",
-    "horizon",
-    "num_features",
-    "variant",
-    "kernel",
-    "latent_width",
-    "recipe",
-    "restarts",
-    "iterations",
-    "feedthrough",
-    "seed",
-)
-FILE_FLAGS = (
-    "resample",
-    "fill_gaps",
-    "missing",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header_row",
-    "sheet",
-    "day_first",
-)
+MODEL_FLAGS = tuple(field.name for field in dataclasses.fields(Settings) if field.metadata["flag"])
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,10 +43,14 @@ def _add_file_flags(command: argparse.ArgumentParser) -> None:
         "--resample",
         type=_POSITIVE,
         metavar="STEP",
-        help="put the samples on even steps (seconds, for dates)",
+        help="put the samples on even steps, in the time column's unit (seconds, for dates)",
     )
-    add("--fill-gaps", type=_WHOLE, default=0, metavar="N", help="interpolate up to N missing inputs in a row")
-    add("--missing", action="append", default=[], metavar="TEXT", help="another spelling of a missing value")
+    add("--fill-gaps", type=_WHOLE, metavar="N", help="interpolate up to N missing inputs in a row")
+    switch = argparse.BooleanOptionalAction
+    add("--hold", action=switch, help="keep each input at its last value, if it is logged when it changes")
+    add("--split-gaps", action=switch, help="split the file into records at its gaps")
+    add("--timezone", metavar="ZONE", help="of local times that cross a clock change, such as Europe/Berlin")
+    add("--missing", action="append", metavar="TEXT", help="another spelling of a missing value")
     add("--delimiter", help="one character, 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add("--encoding", help="such as cp1250 or gbk")
@@ -84,14 +66,14 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="CSV, TSV, .dat, .txt, .xlsx, .mat or .npz; each is one record",
+        help="text, .xlsx, .mat, .npz or .parquet; each is one record",
     )
     add(
         "--input",
         action="append",
         default=[],
         metavar="COLUMN",
-        help="by name, or number from 1; repeat for more",
+        help="by name or tag, or number from 1; repeat for more",
     )
     add("--output", action="append", required=True, metavar="COLUMN", help="likewise")
     add("--model", required=True, metavar="FILE.keras", help="where to save the model")
@@ -107,17 +89,14 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--lstm", action="store_true", help="also score a stock LSTM")
     add("--checkpoint", metavar="FOLDER", help="keep finished stages there, and go on from them")
     add = command.add_argument_group("the model").add_argument
-    add("--hidden-layers", type=_COUNT, metavar="N", help="recurrent GPs in the stack (2)")
-    add("--horizon", type=_COUNT, default=10, metavar="N", help="past samples that each reads (10)")
-    add("--num-features", type=_COUNT, metavar="N", help="features of each (100)")
-    add("--variant", choices=VARIANTS, default="ss", help="(ss)")
-    add("--kernel", choices=KERNELS, default=KERNELS[0], metavar="NAME", help=", ".join(KERNELS))
-    add("--latent-width", type=_COUNT, metavar="N", help="latent channels of each (one per output, up to 4)")
-    add("--recipe", choices=("auto", "paper"), help="(auto)")
-    add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
-    add("--iterations", type=_COUNT, metavar="N", help="of each start (100)")
-    add("--feedthrough", action=argparse.BooleanOptionalAction, help="whether u[t] acts on y[t] (tested for)")
-    add("--seed", type=_WHOLE, metavar="N", help="(0)")
+    for field in (each for each in dataclasses.fields(Settings) if each.name in MODEL_FLAGS):
+        flag, allowed, text = f"--{field.name.replace('_', '-')}", field.metadata["allowed"], field.metadata["flag"]
+        if allowed is YES_OR_NO:
+            add(flag, action=argparse.BooleanOptionalAction, help=text)
+        elif callable(allowed):
+            add(flag, type=_COUNT if allowed is check_count else _WHOLE, metavar="N", help=text)
+        else:
+            add(flag, choices=allowed, metavar="NAME", help=f"{text}: {', '.join(allowed)}")
     _add_file_flags(command)
 
 
@@ -157,5 +136,9 @@ def parser() -> argparse.ArgumentParser:
     add("folder", metavar="FOLDER", help="the model's folder, which holds the numbered versions")
     add = command("demo", "learn a simulated pair of water tanks, beside a stock LSTM").add_argument
     add("--plot", default="demo.png", metavar="FILE.png", help="where to save the picture (demo.png)")
+    add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
+    add = command(
+        "check", "time a hybrid and a default fit on this device, and compare its numbers with the CPU's"
+    ).add_argument
     add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
     return top

@@ -13,7 +13,8 @@ def run(options: argparse.Namespace) -> None:
     data = datasets.simulated("tanks", train=400, test=400)
     print("The data is simulated: a pump fills two water tanks in a row, which can overflow.")
     print(
-        f"Training on {len(data.u_train)} noisy samples, then simulating {len(data.u_test)} more from the pump alone."
+        f"Training on {len(data.u_train)} noisy samples, then simulating {len(data.u_test)} more from the pump alone.",
+        flush=True,
     )
 
     from keras_drgp import baselines, plots

@@ -1,24 +1,49 @@
 """keras-drgp fit"""
 
 import argparse
+import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from keras_drgp.cli import paths
+from keras_drgp.cli import paths, reading
 from keras_drgp.cli.arguments import MODEL_FLAGS
 from keras_drgp.common import records
+from keras_drgp.common.backend import require_tensorflow
 from keras_drgp.common.results import Simulation
-from keras_drgp.common.spec import Spec
-from keras_drgp.files import Log, read_log
-from keras_drgp.files.clock import TOLERANCE
+from keras_drgp.common.settings import Settings
+from keras_drgp.files import Log
+from keras_drgp.files.log import Options, read
+from keras_drgp.files.stamps import TOLERANCE
+
+_CONTEXT = 500  # measured samples that set the state ahead of a held-out end
 
 
-def _read(options: argparse.Namespace) -> list[Log]:
-    logs = [read_log(path, options.input, options.output, **paths.file_options(options)) for path in options.files]
-    first = logs[0]
-    for path, log in zip(options.files, logs, strict=True):
+def _trained(length: int, holdout: float) -> int:
+    return length - int(np.ceil(holdout * length))
+
+
+def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[str], float | None]:
+    """The records, a line on each file, and the seconds in a unit of --resample."""
+    logs: list[Log] = []
+    lines, units = [], []
+    for path in options.files:
+        found = read(path, options.input, options.output, Options(**reading.given(options)))
+        long = [log for log in found.logs if _trained(len(log.y), options.holdout) > horizon]
+        if not long:
+            length = max(len(log.y) for log in found.logs)
+            raise ValueError(
+                f"{path} is too short: {_trained(length, options.holdout)} of its {length} rows are left to train on, "
+                f"and the horizon is {horizon}. Lower --horizon or --holdout."
+            )
+        if short := len(found.logs) - len(long):
+            warnings.warn(
+                f"{path}: {short} of its records are shorter than the horizon, and are left out.", stacklevel=2
+            )
+        first, log = (logs or long)[0], long[0]
         if first.step and log.step and abs(log.step / first.step - 1) > TOLERANCE:
             raise ValueError(
                 f"{path} is sampled every {log.step:g}, but {options.files[0]} every {first.step:g}. "
@@ -26,40 +51,50 @@ def _read(options: argparse.Namespace) -> list[Log]:
             )
         if (log.u.shape[1], log.y.shape[1]) != (first.u.shape[1], first.y.shape[1]):
             raise ValueError(f"{path} and {options.files[0]} give different numbers of columns.")
-        log.u.columns, log.y.columns = first.u.columns, first.y.columns
-    for name in first.y:
+        for log in long:
+            log.u.columns, log.y.columns = first.u.columns, first.y.columns
+        logs, lines, units = logs + long, [*lines, reading.describe(path, found)], [*units, found.unit]
+    for name in logs[0].y:
         if all(log.y[name].isna().all() for log in logs):
             raise ValueError(f"output column {name!r} has no values. Leave it out.")
-    return logs
+    return logs, lines, units[0]
 
 
-def _fit(options: argparse.Namespace, logs: list[Log], ends: list[int], stage: str) -> Any:
+def _fit(options: argparse.Namespace, settings: Settings, logs: list[Log], ends: list[int], stage: str) -> Any:
     from keras_drgp.models.drgp import DRGP
 
-    model = DRGP(**{name: value for name in MODEL_FLAGS if (value := getattr(options, name)) is not None}, name="drgp")
+    model = DRGP(**dataclasses.asdict(settings), name="drgp")
     u, y = ([getattr(log, part)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy")
     model.fit(u, y, checkpoint=options.checkpoint and Path(options.checkpoint) / stage)
     return model
 
 
-def _score(options: argparse.Namespace, model: Any, train: records.Records, held: records.Records) -> Simulation:
-    """Print the scores of the model and its rivals on the held-out ends, and return the model's simulation."""
+def _rivals(
+    options: argparse.Namespace, model: Any, train: records.Records, held: records.Records
+) -> dict[str, Simulation]:
+    """The held-out ends as the model and its rivals simulate them."""
     from keras_drgp import baselines
-    from keras_drgp.cli import report
 
-    context = 10 * options.horizon
     runs = [
-        model.simulate(later, history=(u[-context:], y[-context:])) for u, y, later in zip(*train, held.u, strict=True)
+        model.simulate(later, history=(u[-_CONTEXT:], y[-_CONTEXT:]))
+        for u, y, later in zip(*train, held.u, strict=True)
     ]
     results = {"DRGP": runs, "mean": baselines.mean(train, held.u)}
-    results["ARX"] = baselines.arx(train, held.u, options.horizon)
+    results["ARX"] = baselines.arx(train, held.u, model.settings.horizon)
     if options.lstm:
         print("Training the LSTM", flush=True)
         results["LSTM"] = baselines.network(train, held.u)
-    y = np.concatenate(held.y)
-    print(f"\nFree simulation of the {len(y)} held-out samples:")
-    report.print_scores({name: Simulation.join(each) for name, each in results.items()}, y, model.output_names)
-    return Simulation.join(runs)
+    return {name: Simulation.join(each) for name, each in results.items()}
+
+
+def _shown(logs: list[Log], firsts: list[int]) -> Log:
+    """The records from these rows on, as one."""
+    parts = ([getattr(log, name) for log in logs] for name in ("u", "y", "time"))
+    u, y, time = (
+        None if any(x is None for x in each) else pd.concat([x[at:] for x, at in zip(each, firsts, strict=True)])
+        for each in parts
+    )
+    return Log(u, y, time, logs[0].step)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -67,47 +102,45 @@ def run(options: argparse.Namespace) -> None:
     picture = options.report or Path(options.model).with_suffix(".png")
     paths.check_target("--model", options.model, [".keras"], options.files)
     paths.check_target("--report", picture, paths.PICTURES, options.files)
-    Spec(options.variant, options.kernel)
+    settings = Settings(**{name: value for name in MODEL_FLAGS if (value := getattr(options, name)) is not None})
     if options.lstm and not (options.input and options.holdout):
         raise ValueError("--lstm needs at least one --input, and a --holdout to be scored on.")
-    logs = _read(options)
+    require_tensorflow()
+    logs, lines, unit = _read(options, settings.horizon)
     whole = records.pairs([log.u for log in logs], [log.y for log in logs])
-    lengths = [len(y) for y in whole.y]
-    ends = [n - int(np.ceil(options.holdout * n)) for n in lengths]
-    for path, length, end in zip(options.files, lengths, ends, strict=True):
-        if end <= options.horizon:
-            raise ValueError(
-                f"{path} is too short: {end} of its {length} rows are left to train on, and the horizon is "
-                f"{options.horizon}. Lower --horizon or --holdout."
-            )
+    ends = [_trained(len(y), options.holdout) for y in whole.y]
     train = records.Records(*([x[:end] for x, end in zip(part, ends, strict=True)] for part in whole))
     held = records.Records(*([x[end:] for x, end in zip(part, ends, strict=True)] for part in whole))
-    records.check_trainable(train, options.horizon)
+    records.check_trainable(train, settings.horizon)
     if options.holdout and np.isnan(np.concatenate(held.y)).all():
         raise ValueError("the held-out end has no measured outputs. Raise --holdout, or set it to 0.")
-    print(f"Read {sum(lengths)} samples: inputs {list(logs[0].u)}, outputs {list(logs[0].y)}", flush=True)
+    print(*lines, f"Inputs {list(logs[0].u)}, outputs {list(logs[0].y)}. Loading TensorFlow.", sep="\n", flush=True)
 
     def save(model: Any) -> None:
-        model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step)
+        how = reading.given(options) | {"unit": unit}
+        model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
         model.save(options.model)
 
-    model = _fit(options, logs, ends, "scored")
+    model = _fit(options, settings, logs, ends, "scored")
     if options.holdout:  # the saved model goes on from the end of the log, not from the split
-        model.end_state.assign(model.filter(held.u[-1], held.y[-1]).state)
+        model.end_state.assign(model._simulator().opened(model.filter(held.u[-1], held.y[-1]).state)[0])
+    if kept := paths.keep_previous(options.model):
+        print(f"{options.model} exists, and is replaced. The previous model is kept as {kept}.")
     save(model)
 
     from keras_drgp.cli import report
 
+    verdict = ["Nothing was held out, so there is no verdict: the figure shows training data."]
     if options.holdout:
-        shown = _score(options, model, train, held), np.concatenate(held.y), "Held-out end"
+        results, shown = _rivals(options, model, train, held), _shown(logs, ends)
+        print(f"\nFree simulation of the {len(shown.y)} held-out samples:")
+        report.print_scores(results, shown.y.to_numpy(), model.output_names)
+        verdict = report.verdict(results, shown.y)
     else:
-        u, y, first = train.u[-1][-2000:], train.y[-1][-2000:], options.horizon
-        shown = (
-            model.simulate(u[first:], history=(u[:first], y[:first])),
-            y[first:],
-            "Training data (nothing held out)",
-        )
-    report.save(report.draw(model, *shown), picture)
+        first = max(len(whole.y[-1]) - 2000, settings.horizon)
+        u, y, shown = whole.u[-1], whole.y[-1], _shown(logs[-1:], [first])
+        results = {"DRGP": model.simulate(u[first:], history=(u[:first][-_CONTEXT:], y[:first][-_CONTEXT:]))}
+    report.save(report.draw(model, results, shown, "Held-out end" if options.holdout else "Training data"), picture)
     if options.refit and options.holdout:
-        save(_fit(options, logs, lengths, "all"))
-    print(f"Saved {options.model} and {picture}")
+        save(_fit(options, settings, logs, [len(y) for y in whole.y], "all"))
+    print(f"Saved {options.model} and {picture}", *verdict, sep="\n")

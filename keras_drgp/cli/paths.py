@@ -1,15 +1,15 @@
 """Quick checks of the files that a command reads and writes."""
 
-import argparse
 import json
 import os
+import shutil
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_drgp.cli.arguments import FILE_FLAGS
-from keras_drgp.common import formats
+from keras_drgp.cli.console import DEBUG
+from keras_drgp.common import atomic, formats
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -31,23 +31,40 @@ def model_file(path: str) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             stored = json.loads(archive.read("config.json"))
-    except (zipfile.BadZipFile, KeyError, json.JSONDecodeError):
+            stored["config"].keys()
+    except (zipfile.BadZipFile, KeyError, TypeError, AttributeError, json.JSONDecodeError):
         raise ValueError(f"'{path}' is not a .keras model. Make one with 'keras-drgp fit'.") from None
     return stored | {"config": formats.checked(stored["config"], "model")}
 
 
 def load_model(path: str) -> Any:
     """The model in a .keras file."""
+    from keras_drgp.common.backend import require_tensorflow
+
+    require_tensorflow()
+
     import keras
 
     import keras_drgp.losses
     import keras_drgp.metrics
     import keras_drgp.models.drgp  # noqa: F401  (these register the classes)
 
-    return keras.saving.load_model(path)
+    try:
+        return keras.saving.load_model(path)
+    except (ValueError, TypeError, OSError, KeyError) as error:
+        if os.environ.get(DEBUG):
+            raise
+        raise ValueError(
+            f"'{path}' could not be loaded ({type(error).__name__}). It is damaged, has been renamed from .keras, or "
+            f"holds layers that only your own code defines. {DEBUG}=1 shows Keras's whole message."
+        ) from None
 
 
-def file_options(options: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `read_log` that the flags set."""
-    time = True if options.time is None else options.time.lower() != "none" and options.time
-    return {name: getattr(options, name) for name in FILE_FLAGS} | {"time": time}
+def keep_previous(path: str) -> Path | None:
+    """Copy a model that is about to be replaced to NAME.previous.keras."""
+    if not Path(path).exists():
+        return None
+    kept = Path(path).with_suffix(".previous.keras")
+    with atomic.writing(kept) as scratch:
+        shutil.copy2(path, scratch)
+    return kept

@@ -1,40 +1,56 @@
-"""Workbooks, MATLAB files and NumPy archives."""
+"""Workbooks, NumPy archives and Parquet files, through the libraries that write them."""
 
-import math
+import contextlib
+import io
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from keras_drgp.files import layout
-from keras_drgp.files.table import Column, Table, check_size, folded
+from keras_drgp.files.table import Column, Table, TooLarge, check_size, folded
 
 
-def _check_archive(path: Path) -> None:
-    if not zipfile.is_zipfile(path):
-        raise ValueError(f"it is not a real {path.suffix} file. Save it again, or give it its true extension.")
-    with zipfile.ZipFile(path) as archive:
+@contextlib.contextmanager
+def refusing(what: str, fix: str) -> Iterator[None]:
+    """Around another library's parser, which may raise anything on a damaged file."""
+    try:
+        yield
+    except TooLarge:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"it is not {what} that can be read ({str(error)[:100] or type(error).__name__}). {fix}."
+        ) from None
+
+
+def _checked_archive(content: bytes, suffix: str) -> io.BytesIO:
+    with (
+        refusing(f"a {suffix} file", "Save it again, or give it its true extension"),
+        zipfile.ZipFile(io.BytesIO(content)) as archive,
+    ):
         check_size(sum(entry.file_size for entry in archive.infolist()))
+    return io.BytesIO(content)
 
 
-def workbook(path: Path, wanted: Sequence[Column], sheet: str | None, header_row: int | None) -> Table:
+def workbook(content: bytes, wanted: Sequence[Column], sheet: str | None, header_row: int | None) -> Table:
     """The named sheet, or the only one that has the wanted columns."""
-    _check_archive(path)
-    with pd.ExcelFile(path, engine="openpyxl") as book:
-        names = [str(name) for name in book.sheet_names if sheet is None or folded(str(name)) == folded(sheet)]
-        if not names:
-            raise ValueError(f"there is no sheet {sheet!r}. The sheets are: {book.sheet_names}.")
-        tables, problems = {}, []
-        for name in names:
-            grid = book.parse(name, header=None, dtype=object, na_filter=False).fillna("").astype(str)
-            grid.index += 1
-            try:
-                tables[name] = layout.arrange(grid, wanted, header_row)[0]
-            except ValueError as error:
-                problems.append(error)
+    file = _checked_archive(content, ".xlsx")
+    with refusing("a workbook", "Save it again"), pd.ExcelFile(file, engine="openpyxl") as book:
+        every = [str(name) for name in book.sheet_names]
+        names = [name for name in every if sheet is None or folded(name) == folded(sheet)]
+        grids = {name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False) for name in names}
+    if not names:
+        raise ValueError(f"there is no sheet {sheet!r}. The sheets are: {every}.")
+    tables, problems = {}, []
+    for name, grid in grids.items():
+        grid.index += 1
+        try:
+            tables[name] = layout.arrange(grid.fillna("").astype(str), wanted, header_row)[0]
+        except ValueError as error:
+            problems.append(error)
     if not tables:
         raise problems[0]
     hits = {name: sum(bool(table.matches(column)) for column in wanted) for name, table in tables.items()}
@@ -62,34 +78,43 @@ def _columns(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
                 yield f"{prefix}{name}[{index + 1}]", column
 
 
-def _table(variables: Mapping[str, Any]) -> Table:
-    found = dict(_columns(variables))
-    if not found:
+def of_arrays(variables: Mapping[str, Any]) -> Table:
+    """The vectors and matrices among some variables, and among the fields of those that have any."""
+    found, size = {}, 0
+    for name, values in _columns(variables):
+        check_size(size := size + 8 * len(values) + 1000)
+        found[name] = values
+    if not any(map(len, found.values())):
         raise ValueError("it holds no vectors or matrices of real numbers.")
     return Table(list(found), [pd.Series(x.astype(np.float64), range(1, len(x) + 1)) for x in found.values()])
 
 
-def matlab(path: Path) -> Table:
-    """The numeric variables and struct fields of a .mat file."""
-    from scipy import io
-
-    try:
-        check_size(sum(8 * math.prod(shape) for _, shape, _ in io.whosmat(path)))
-        return _table(io.loadmat(path, simplify_cells=True))
-    except NotImplementedError:
-        raise ValueError("it is a MATLAB v7.3 file. Save it again with save(..., '-v7').") from None
-    except (io.matlab.MatReadError, TypeError, IndexError) as error:
-        raise ValueError(f"it is not a MATLAB file that can be read ({error}). Save it again with '-v7'.") from None
-
-
-def archive(path: Path) -> Table:
+def archive(content: bytes) -> Table:
     """The numeric arrays of an .npz file. Pickled objects are never loaded."""
-    _check_archive(path)
-    variables = {}
-    with np.load(path, allow_pickle=False) as content:
-        for name in content:
-            try:
-                variables[name] = content[name]
-            except ValueError:
-                continue
-    return _table(variables)
+    file, variables = _checked_archive(content, ".npz"), {}
+    with refusing("a .npz file", "Save it again"), np.load(file, allow_pickle=False) as arrays:
+        for name in arrays:
+            with contextlib.suppress(ValueError):
+                variables[name] = arrays[name]
+    return of_arrays(variables)
+
+
+def parquet(content: bytes) -> Table:
+    """Numbers stay numbers, and all else goes on as text."""
+    try:
+        from pyarrow import parquet as reader
+    except ImportError:
+        raise ValueError("it is a Parquet file, which needs pyarrow. Install it with: pip install pyarrow") from None
+    with refusing("a Parquet file", "Write it again"):
+        file, size, parts = reader.ParquetFile(io.BytesIO(content)), 0, []
+        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+        check_size(sum(file.metadata.row_group(i).total_byte_size for i in range(file.metadata.num_row_groups)))
+        for batch in file.iter_batches(4096):  # repeated text is stored once, and unpacks to far more
+            check_size(size := size + batch.nbytes)
+            parts.append(batch.to_pandas(ignore_metadata=True))
+        frame = pd.concat(parts, ignore_index=True).set_axis(range(1, file.metadata.num_rows + 1))
+        columns = [x.dt.total_seconds() if x.dtype.kind == "m" else x for _, x in frame.items()]
+        columns = [
+            x.astype(np.float64) if x.dtype.kind in "biuf" else x.astype(str).where(x.notna(), "") for x in columns
+        ]
+    return Table([str(name) for name in frame.columns], columns)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from keras_drgp.files import dialects
 from keras_drgp.files.cells import is_number, is_text
 from keras_drgp.files.table import Column, Table, folded
 
@@ -34,7 +35,7 @@ def _is_label(cells: Sequence[str]) -> bool:
 
 def _is_units(row: np.ndarray, numeric: np.ndarray) -> bool:
     """Whether a row that could be the first of the data is one more line of the header."""
-    if any(re.match(r"\d+[-/.:]\d", cell) for cell in row[~numeric]):  # a time stamp
+    if any(re.match(r"\d+[-/.:]\d", cell) and not is_number(cell) for cell in row[~numeric]):  # a time stamp
         return False
     return _is_label(row[numeric]) or all(is_text(cell) or cell in ("", "-") for cell in row)
 
@@ -70,6 +71,35 @@ def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
     return grid
 
 
+def _without_status(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
+    """Lines among the samples that are mostly words and do not begin as a sample does, or end after its time."""
+    if grid.shape[1] < 2 or len(grid) < 3:
+        return grid
+    filled, begins = (grid != "").sum(axis=1), grid.iloc[:, 0].str.match(r"[-+−.,]?\d|$")
+    usual = filled.median()
+    doubtful = grid[(filled < usual) | (~begins if begins.mean() > 0.5 else False)]
+
+    def is_status(row: np.ndarray, begins: bool) -> bool:
+        words, figures = sum(map(is_text, row[begins:])), sum(map(is_number, row[begins:]))
+        if begins:
+            return bool(numeric[1] and is_text(row[1]) and not figures and usual > 2)
+        return (
+            words > figures
+            and is_text(row[0])
+            and (not figures or numeric[0])
+            and (usual > 1)
+            and (numeric[0] or words == 1 or words >= usual)
+        )
+
+    rows = [
+        number
+        for number, row in zip(doubtful.index, doubtful.to_numpy(object), strict=True)
+        if is_status(row, bool(begins[number]))
+    ]
+    dialects.warn_of_status(rows, " ".join(grid.loc[rows[0]]).strip() if rows else "")
+    return grid.drop(rows)
+
+
 def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None) -> tuple[Table, int | None]:
     """The table in a grid of text whose index is the rows' numbers, and the row of its header."""
     grid = grid.apply(lambda column: column.str.strip())
@@ -92,7 +122,7 @@ def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None
     start = 0 if header is None else header + 1
     while start < len(head) and _is_units(head[start], numeric):
         start += 1
-    data = _without_footer(grid.iloc[start:], numeric)
+    data = _without_status(_without_footer(grid.iloc[start:], numeric), numeric)
     if not len(data):
         raise ValueError("it has no rows of numbers under its header.")
 
@@ -101,6 +131,8 @@ def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None
     if header is not None and sum(map(bool, names)) < 2 < used:  # one cell above a wide table is a title
         header, names = None, [""] * used
     names = [name or f"column {index + 1}" for index, name in enumerate(names[:used])]
-    return Table(names, [data.iloc[:, index] for index in range(used)]), None if header is None else int(
-        grid.index[header]
-    )
+    units = dict(enumerate(head[header + 1][:used])) if header is not None and header + 1 < start else {}
+    increments = [units.get(i, "") for i, name in enumerate(names) if folded(name) == "increment"]  # as Rigol writes it
+    step = next((float(each) for each in increments if re.fullmatch(r"\d+\.?\d*(e-?\+?\d\d?)?", each.lower())), None)
+    table = Table(names, [data.iloc[:, index] for index in range(used)], units=units, step=step or None)
+    return table, None if header is None else int(grid.index[header])

@@ -1,7 +1,7 @@
 """A file's columns, and finding them by name or number."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -13,11 +13,15 @@ class MissingColumn(ValueError):
     """A column that was asked for is not in the file."""
 
 
+class TooLarge(ValueError):
+    """A file is past the size limit."""
+
+
 def check_size(size: int) -> None:
     """Refuse a file before reading it would exhaust the memory."""
     if size > SIZE_LIMIT:
-        raise ValueError(
-            f"it holds {size / 2**20:,.0f} MB, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep only "
+        raise TooLarge(
+            f"it holds {size / 2**20:,.0f} MB or more, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep only "
             "the columns that are needed."
         )
 
@@ -35,6 +39,15 @@ class Table:
     columns: list[pd.Series]
     delimiter: str | None = None
     hint: str = ""  # what else may be wrong when a name is not found
+    units: dict[int, str] = field(default_factory=dict)  # by position, from a row under the names
+    step: float | None = None  # in seconds, if the file declares it
+
+    def rows(self, chosen: list[int]) -> pd.Index:
+        """The rows' numbers. Only the variables of a .mat or .npz file can differ in them."""
+        lengths = {self.names[index]: len(self.columns[index]) for index in chosen}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"the chosen columns differ in length: {lengths}.")
+        return self.columns[chosen[0] if chosen else 0].index
 
     def matches(self, column: Column) -> list[int]:
         """The positions of a name, of a matrix's columns, or of a number counted from 1."""
@@ -47,7 +60,7 @@ class Table:
                     raise ValueError(f"columns {numbers} are all called {text!r}. Choose one by its number.")
                 if found:
                     return found
-            parts = [folded(f"{text.strip()}[{number + 1}]") for number in range(len(self.names))]
+            parts = {folded(f"{text.strip()}[{number + 1}]") for number in range(len(self.names))}
             if found := [index for index, name in enumerate(self.names) if folded(name) in parts]:
                 return found
         number = text.strip()

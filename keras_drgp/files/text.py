@@ -1,4 +1,4 @@
-"""Text files: their encoding, their delimiter, and their comments."""
+"""The second stage for text: its encoding, their delimiter, and their comments."""
 
 import codecs
 import csv
@@ -7,11 +7,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 
-from keras_drgp.files import layout
+from keras_drgp.files import dialects, layout
 from keras_drgp.files.cells import is_number
 from keras_drgp.files.table import Column, Table
 
@@ -90,25 +89,49 @@ def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimi
         )
 
 
+def _has_row_names(table: Table, lines: Sequence[str], header: int, delimiter: str) -> bool:
+    """Whether the header is one field short because each row starts with its own name, as R writes them."""
+    first = table.columns[0]
+    if len(_fields(lines[header - 1], delimiter)) != len(table.columns) - 1 or not first.is_unique:
+        return False
+    if any(len(_fields(lines[row - 1], delimiter)) != len(table.columns) for row in first.index[:50]):
+        return False
+    quoted = all(lines[row - 1].lstrip().startswith('"') for row in first.index[:50]) and all(
+        map(str.isdecimal, first.iloc[:50])
+    )
+    counted = first.tolist() == [str(number + 1) for number in range(len(first))]
+    return quoted or (counted and not re.match(r"(?i)t|zeit|n|k|i|sample|step", table.names[0]))
+
+
 def _spaced_names(table: Table, line: str, header: int) -> Table:
     """In a file separated by spaces, names that contain one need quotes or two spaces between them."""
     width = sum(bool((column != "").any()) for column in table.columns)
     for names in (_fields(line, _SPACE), re.split(r"\s{2,}|\t", line.strip())):
         if len(names) == width:
-            return Table(names, table.columns[:width])
+            return dataclasses.replace(table, names=names, columns=table.columns[:width])
     names = [f"column {index + 1}" for index in range(width)]
     hint = f" Row {header} does not split into {width} names: quote them, or choose columns by number."
     return Table(names, table.columns[:width], hint=hint)
 
 
 def read(
-    path: Path, wanted: Sequence[Column], delimiter: str | None, encoding: str | None, header_row: int | None
+    content: bytes, wanted: Sequence[Column], delimiter: str | None, encoding: str | None, header_row: int | None
 ) -> Table:
     """CSV, TSV and their relatives."""
-    text, hint = _decode(path.read_bytes(), encoding)
+    text, hint = _decode(content, encoding)
     lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         delimiter, lines[0] = delimiter or declared[1], ""
+    step, received = dialects.strip_preamble(lines, layout.HEAD), dialects.strip_received(lines, layout.HEAD)
+    table = None if delimiter or header_row else dialects.named_values(lines, layout.HEAD)
+    table = table or _delimited(lines, wanted, delimiter, header_row)
+    if received is not None:
+        stamps = received[table.columns[0].index]
+        table = dataclasses.replace(table, names=[*table.names, "received"], columns=[*table.columns, stamps])
+    return dataclasses.replace(table, hint=table.hint + hint, step=table.step or step)
+
+
+def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None, header_row: int | None) -> Table:
     comments = [index for index, line in enumerate(lines) if _COMMENT.match(line)]
     bare = {index: _COMMENT.sub("", lines[index], count=1) for index in comments}
     for index in comments:
@@ -130,7 +153,7 @@ def read(
         width, separator = 1 + max(line.count(delimiter) for line in lines), delimiter
     if not width or not head:
         raise ValueError("it is empty.")
-    if width * len(lines) > 20 * len(text) + 10**6:
+    if width * len(lines) > 20 * sum(map(len, lines)) + 10**6:
         raise ValueError(f"one of its rows has {width} fields, far more than the rest. Check --delimiter.")
     grid = pd.read_csv(
         io.StringIO("\n".join(lines)),
@@ -143,7 +166,10 @@ def read(
     )
     grid.index += 1
     table, header = layout.arrange(grid.fillna(""), wanted, header_row)
+    if header is not None and _has_row_names(table, lines, header, delimiter):
+        table = dataclasses.replace(table, names=["row", *table.names[:-1]], units={})
+        lines[header - 1] = f"row{delimiter}{lines[header - 1]}"
     if delimiter == _SPACE and header is not None:
         table = _spaced_names(table, lines[header - 1], header)
     _check_widths(table, lines, header, delimiter)
-    return dataclasses.replace(table, delimiter=delimiter, hint=table.hint + hint)
+    return dataclasses.replace(table, delimiter=delimiter)

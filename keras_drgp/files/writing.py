@@ -15,9 +15,10 @@ def write_table(table: pd.DataFrame, path: atomic.PathLike) -> None:
     names = ["".join(letter if letter >= " " else " " for letter in str(name)) for name in table.columns]
     with atomic.writing(path) as scratch:
         if suffix == ".xlsx":
+            table = table.apply(lambda x: x.astype(str) if getattr(x.dtype, "tz", None) else x)  # Excel has no zones
             with scratch.open("wb") as file, pd.ExcelWriter(file, engine="openpyxl") as book:
                 table.to_excel(book, sheet_name="simulation", header=names, index=False)
-                for cell in book.sheets["simulation"][1]:
+                for cell in (cell for row in book.sheets["simulation"].rows for cell in row if cell.data_type == "f"):
                     cell.data_type = "s"
         else:
             names = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in names]

@@ -58,7 +58,7 @@ def predict(link: Link, known: Known, belief: Belief) -> Prediction:
     if variance is not None:
         first, slope = slope[..., : stage.known_count], slope[..., stage.known_count :]
         own += linalg.product(first * variance[..., None, :], first, transpose_b=True)
-    sensitivity = answer.direct
+    sensitivity = None if belief.sensitivity is None else answer.direct
     if rows is None:
         cross = tf.zeros_like(answer.mean[..., None] * belief.mean[..., None, :])
         own += tf.zeros_like(answer.mean[..., None])

@@ -102,7 +102,7 @@ class Mixture(NamedTuple):
             state = self.layout.pack(Carry(past, carry.recency, beliefs))
             return Forecast(frame.output_centre + frame.output_scale * mean, None, state, None, runs)
         mean, variance = map(swapped, ensemble.mixture(frame.shares, means, tf.concat([e.variance for e in runs], 1)))
-        recency = _recency(carry.recency, y, tf.shape(u)[1])
+        recency = _recency(carry.recency, y, u.shape[1] or tf.shape(u)[1])
         free, fresh = tf.unstack(tf.math.log(frame.calibration))
         scale = tf.square(frame.output_scale) * tf.exp(
             free + tf.transpose(recency[..., :-1], [0, 2, 1]) * (fresh - free)

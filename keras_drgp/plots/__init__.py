@@ -1,124 +1,15 @@
-"""Pictures of a model and its simulations. Each draws on the given axes, or on new ones, and returns them."""
+"""Pictures of a model. Each draws on the given axes, or on new ones, and returns them."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from keras_drgp.plots.dynamics import bode, residuals, step_response
+from keras_drgp.plots.fit import calibration, latent_states, relevance, simulation, training_curve
 
-import numpy as np
-
-from keras_drgp.common import records
-from keras_drgp.common.results import Simulation, half_width
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from keras_drgp.models.drgp import DRGP
-
-__all__ = ["calibration", "latent_states", "relevance", "simulation", "training_curve"]
-
-_MODEL, _MEASURED, _FAINT = "tab:blue", "black", "0.7"
-
-
-def _axes(ax: "Axes | None", width: float = 8.0, height: float = 3.2) -> "Axes":
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
-
-
-def _legend(ax: "Axes") -> None:
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0, fontsize="small")
-
-
-def _fitted(value: Any) -> Any:
-    if value is None:
-        raise ValueError(
-            "This plot needs a model whose `fit` ran to its end in this process: a saved one keeps no history."
-        )
-    return value
-
-
-def simulation(
-    result: Simulation,
-    y: Any = None,
-    *,
-    output: int = 0,
-    time: Any = None,
-    level: float = 0.95,
-    name: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """One output's mean and `level` band, against measurements `y` (time, outputs) and over `time` (time,)."""
-    if not 0 <= output < result.mean.shape[1]:
-        raise ValueError(f"`output` is {output}, but the simulation has {result.mean.shape[1]}, counted from 0.")
-    measured = None if y is None else result.errors(y) + result.mean
-    ax, x = _axes(ax), np.arange(len(result.mean)) if time is None else np.asarray(time)
-    low, high = result.interval(level)
-    ax.fill_between(x, low[:, output], high[:, output], color=_MODEL, alpha=0.25, lw=0, label=f"{level:.0%} interval")
-    ax.plot(x, result.mean[:, output], color=_MODEL, lw=1.3, label="simulated")
-    if measured is not None:
-        ax.plot(x, measured[:, output], ".", color=_MEASURED, ms=2.5, label="measured")
-    names = records.column_names(y)
-    ax.set_ylabel(name or (names[output] if names else f"output {output + 1}"), parse_math=False)
-    ax.set_xlabel("sample" if time is None else str(getattr(time, "name", None) or "time"), parse_math=False)
-    ax.margins(x=0)
-    _legend(ax)
-    return ax
-
-
-def latent_states(model: "DRGP", *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-    """The latent states before and after training, on two axes, with two standard deviations around the latter."""
-    states = _fitted(model.latent_states)
-    if axes is None:
-        from matplotlib import pyplot
-
-        axes = pyplot.subplots(2, figsize=(8, 4.8), sharex=True, sharey=True, layout="constrained")[1]
-    before, after = axes
-    for layer, channel in np.ndindex(states.mean.shape[1:]):
-        label = f"layer {layer + 1}" + f", channel {channel + 1}" * (states.mean.shape[2] > 1)
-        mean, reach = states.mean[:, layer, channel], 2 * np.sqrt(states.variance[:, layer, channel])
-        (line,) = before.plot(states.initial[:, layer, channel], lw=1, ls="--" if layer % 2 else "-", label=label)
-        after.plot(mean, lw=1, color=line.get_color())
-        after.fill_between(range(len(mean)), mean - reach, mean + reach, color=line.get_color(), alpha=0.2, lw=0)
-    before.set(ylabel="before training", xmargin=0)
-    after.set(ylabel="after training", xlabel="sample", xmargin=0)
-    _legend(before)
-    return axes
-
-
-def training_curve(model: "DRGP", *, ax: "Axes | None" = None) -> "Axes":
-    """Each restart's negative bound per sample, against the iterations."""
-    curves, ax = _fitted(model.report).curves, _axes(ax, 5)
-    for curve in curves:
-        ax.plot(curve, color=_MODEL, lw=1, alpha=0.7)
-    later = np.concatenate([curve[len(curve) // 8 :] for curve in curves])  # the first values would dwarf the rest
-    low, high = later.min(), np.quantile(later, 0.95)
-    if high > low:
-        ax.set_ylim(low - 0.05 * (high - low), high + 0.5 * (high - low))
-    ax.set(xlabel="iteration", ylabel="negative bound per sample", xmargin=0)
-    return ax
-
-
-def calibration(result: Simulation, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The share of measurements `y` (time, outputs) inside each central interval. Below the diagonal is too narrow."""
-    scaled = np.abs(result.errors(y)) / np.sqrt(result.variance)
-    scaled, levels, ax = scaled[~np.isnan(scaled)], np.linspace(0.01, 0.99, 50), _axes(ax, 3.6, 3.4)
-    ax.plot([0, 1], [0, 1], color=_FAINT, lw=1)
-    ax.plot(levels, [np.mean(scaled <= half_width(level)) for level in levels], color=_MODEL)
-    ax.set(xlabel="level of the interval", ylabel="share of measurements inside", xlim=(0, 1), ylim=(0, 1.01))
-    return ax
-
-
-def relevance(model: "DRGP", *, ax: "Axes | None" = None) -> "Axes":
-    """Which inputs and lags matter: the size of the mean's response to a small pulse in each input.
-
-    Inputs are in standard deviations, and the response is averaged over outputs and operating points.
-    """
-    response, ax = model._simulator().pulse_response(), _axes(ax, 5)
-    image = ax.imshow(response.T, cmap="Blues", vmin=0, aspect="auto", interpolation="nearest")
-    names = model.input_names or [f"input {index + 1}" for index in range(response.shape[1])]
-    ax.set_yticks(range(len(names)), names, parse_math=False)
-    ax.locator_params(axis="x", integer=True)
-    ax.set_xlabel("lag (samples)")
-    ax.figure.colorbar(image, ax=ax, label="effect on the output")
-    return ax
+__all__ = [
+    "bode",
+    "calibration",
+    "latent_states",
+    "relevance",
+    "residuals",
+    "simulation",
+    "step_response",
+    "training_curve",
+]

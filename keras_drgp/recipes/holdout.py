@@ -16,7 +16,7 @@ SHARE = 0.2
 SEARCH_LENGTH = 10_000  # of longer data, a search sees only this much, unless the plant is slow
 PIECE = 2000  # the length of a long run, likewise
 LONGEST_PIECE = 12_500
-_FIFTHS = (0, 2, 3, 1)  # that the folds hold out, counted from the end. The first fifth has no known start
+_FIFTHS = (0, 2, 3)  # that the folds hold out, counted from the end. The first fifth has no known start
 _FEWEST_MEASURED = 8
 _FITTED_WEIGHT = 0.4  # in a score, beside 1 for each way of simulating the held-out part
 _WORST = 10.0  # standard deviations; what a diverged simulation is charged
@@ -126,6 +126,6 @@ class Holdout:
             learnable = np.delete(measured & (data.age >= lead)[:, None], rows_of(found), 0).any(0).all()
             return found if learnable and measured[rows_of(found)].sum() >= _FEWEST_MEASURED else []
 
-        count = 4 if len(data) <= 1500 else 1 if len(data) > max(6000, 200 * slowness(data)) else 3
+        count = 1 if len(data) > max(6000, 200 * slowness(data)) else 3
         held = [blocks(fifth) for fifth in _FIFTHS[:count]]
         self.folds = [Fold(data, each, long) for each in ([each for each in held if each] if held[0] else [[]])]

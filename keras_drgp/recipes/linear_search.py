@@ -1,5 +1,6 @@
 """The linear models that the state-space family starts from: one for each order and each kind of error."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,9 @@ from keras_drgp.training.state_space import Fit, Trainer
 
 ORDERS = (1, 2, 3, 4, 6, 8)
 _STRIDES = (1, 3, 10, 30, 100)  # block lengths of the subspace starts
-_GLANCE, _POLISH = 4, 20  # iterations that tell the starts apart, and that the best one gets
+_GLANCE, _POLISH = 3, 15  # iterations that tell the starts apart, and that the best one gets
+_LOW, _MUCH = 4, 3000  # the highest order that is always tried, and the samples from which all are
+_LEAST_WORTH = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
 _GROWTH = 20  # times e over the data, short of which a growing mode is a slow one seen in part
 _CLEAR_GAIN = 0.05  # nats per sample by which an unstable model must beat the stable ones
@@ -46,41 +49,60 @@ class LinearSearch:
         plant = subspace.Subspace(self.data, delays, 1).plant(min(self.orders[-1], 4), self._direct(delays))
         return self._whitened(self._fit(plant, 2))
 
+    def _glances(self, spaces: list[subspace.Subspace], order: int) -> list[tuple[subspace.Subspace, Fit]]:
+        """A few iterations on the free simulation's errors from each start, best first."""
+        fits = [self._fit(space.plant(order, self._direct(space.delays)), _GLANCE) for space in spaces]
+        return sorted(zip(spaces, fits, strict=True), key=lambda pair: pair[1].curve[-1])
+
     def _simulating(self, spaces: list[subspace.Subspace], order: int) -> Fit:
-        """The best fit to the free simulation's errors from any start."""
-        glances = [self._fit(space.plant(order, self._direct(space.delays)), _GLANCE) for space in spaces]
-        best = min(glances, key=lambda fit: fit.curve[-1])
-        return self._whitened(self._fit(best.plant, _POLISH))
+        return self._whitened(self._fit(self._glances(spaces, order)[0][1].plant, _POLISH))
 
     def _predicting(self, plant: Plant) -> Fit:
         """The fit to the prediction errors, with the process noise that suits them."""
-        for _ in range(2):
-            plant = state_space.with_likeliest_noise(plant, self.data)
-            fit = self._whitened(self._fit(plant, _POLISH // 3))
-            plant = fit.plant
-        return fit
+        plant = self._whitened(self._fit(plant, _GLANCE)).plant
+        return self._whitened(self._fit(state_space.with_likeliest_noise(plant, self.data), 2 * _GLANCE))
 
-    def _delayed(self) -> list[subspace.Subspace]:
-        """The starts with the estimated dead times, if a small model is better with them than without."""
+    def _starts(self) -> tuple[list[subspace.Subspace], subspace.Subspace]:
+        """The two block lengths that suit a small model best, and blocks of one sample.
+
+        They have the estimated dead times if that model is better with them than without.
+        """
         delays = subspace.dead_times(self.data)
         choices = [self._spaces(each) for each in [0 * delays, delays][: 1 + delays.any()]]
-        if len(choices) == 1:
-            return choices[0]
-        fits = self.job.each(lambda spaces: self._simulating(spaces, min(self.orders[-1], 3)), choices)
-        late = self.data.without(self.data.age < delays.max())
-        without, delayed = (state_space.measure(fit.plant, late) for fit in fits)
-        return choices[int(delayed.deviance < without.deviance - 2 * errors.memory(delayed.in_order))]
+        ranked = self.job.each(lambda spaces: self._glances(spaces, min(self.orders[-1], 3)), choices)
+        best = 0
+        if len(ranked) > 1:
+            late = self.data.without(self.data.age < delays.max())
+            without, delayed = (
+                state_space.measure(self._fit(each[0][1].plant, _POLISH).plant, late) for each in ranked
+            )
+            best = int(delayed.deviance < without.deviance - 2 * errors.memory(delayed.in_order))
+        return [space for space, _ in ranked[best][:2]], choices[best][0]
 
-    def _variants(self, spaces: list[subspace.Subspace], order: int) -> list[Fit]:
-        simulating = self._simulating(spaces, order)
-        start = self._whitened(self._fit(spaces[0].plant(order, simulating.plant.direct), 0))
-        starts = [state_space.with_likeliest_noise(each.plant, self.data) for each in (simulating, start)]
-        found = [simulating, self._predicting(min(starts, key=lambda p: state_space.measure(p, self.data).deviance))]
+    def _ranked(self, fits: list[Fit]) -> list[Fit]:
+        """By Akaike's criterion, with errors that are correlated in time counted as fewer."""
+        worth, channels = min(fits, key=lambda fit: fit.curve[-1]).worth, self.data.u.shape[1] + self.data.y.shape[1]
+        return sorted(fits, key=lambda fit: fit.curve[-1] + fit.plant.order * channels / max(worth, _LEAST_WORTH))
+
+    def _by_order(self, work: Callable[[int], Fit]) -> list[Fit]:
+        """High orders are tried only on much data, or where the highest of the low ones was needed."""
+        low = [order for order in self.orders if order <= _LOW] or list(self.orders)
+        found, high = self.job.each(work, low), self.orders[len(low) :]
+        if high and (len(self.data) > _MUCH or self._ranked(found)[0].plant.order >= _LOW):
+            found += self.job.each(work, high)
+        return self._ranked([fit for fit in found if np.isfinite(fit.curve[-1])] or found)
+
+    def _predicting_from(self, space: subspace.Subspace, order: int, simulating: list[Fit]) -> Fit:
+        start = self._whitened(self._fit(space.plant(order, self._direct(space.delays)), 0))
+        own = [fit for fit in simulating if fit.plant.order == order]
+        starts = [state_space.with_likeliest_noise(each.plant, self.data) for each in (start, *own)]
+        return self._predicting(min(starts, key=lambda plant: state_space.measure(plant, self.data).deviance))
+
+    def _integrating(self, fit: Fit) -> list[Fit]:
         longest = max(each.stop - each.start for each in self.data.records)
-        for fit in found[:]:
-            if np.abs(fit.plant.poles - 1).min() * longest * _SLOW < 1 and (plant := fit.plant.integrating()):
-                found.append(self._whitened(self._fit(plant, _POLISH)))
-        return found
+        if np.abs(fit.plant.poles - 1).min() * longest * _SLOW < 1 and (plant := fit.plant.integrating()):
+            return [self._whitened(self._fit(plant, _POLISH))]
+        return []
 
     def _unstable(self, space: subspace.Subspace, stable: list[Fit]) -> Fit | None:
         """A model that grows, if it predicts clearly better than any that does not."""
@@ -93,16 +115,24 @@ class LinearSearch:
         for order in [each for each in self.orders if each <= 4] or self.orders:
             plant = replace(space.plant(order, best.plant.direct), bounded=False, process=1.0)
             if grows(plant):
-                found.append(self._predicting(self._whitened(self._fit(plant, _GLANCE)).plant))
+                found.append(self._predicting(plant))
         found = [fit for fit in found if grows(fit.plant) and fit.curve[-1] < best.curve[-1] - _CLEAR_GAIN]
         return min(found, key=lambda fit: fit.curve[-1] + 0.01 * fit.plant.order, default=None)
 
     def fits(self) -> list[Fit]:
         """The models worth judging. If the plant is unstable, that is the one model which says so."""
-        spaces = self._delayed()
-        found = [
-            fit for fits in self.job.each(lambda order: self._variants(spaces, order), self.orders) for fit in fits
+        spaces, fine = self._starts()
+        simulating = self._by_order(lambda order: self._simulating(spaces, order))
+        if self.data.u.shape[1]:  # the next order has room for a disturbance
+            orders = [order for order in self.orders if order >= simulating[0].plant.order][:2]
+            predicting = self._ranked(
+                self.job.each(lambda order: self._predicting_from(fine, order, simulating), orders)
+            )
+        else:
+            predicting = self._by_order(lambda order: self._predicting_from(fine, order, simulating))[:3]
+        if unstable := self._unstable(fine, predicting):
+            return [unstable]
+        found = [*simulating[:4], *predicting]
+        return found + [
+            each for fits in self.job.each(self._integrating, [*simulating[:2], predicting[0]]) for each in fits
         ]
-        found = [fit for fit in found if np.isfinite(fit.curve[-1])]
-        unstable = self._unstable(spaces[0], found)
-        return found if unstable is None else [unstable]

@@ -20,9 +20,9 @@ from keras_drgp.training.series import Series
 from keras_drgp.training.state_space import Fit, Trainer
 
 _FEATURES = 30  # their frequencies are learned, so few go far
-_STRENGTHS = (3000.0, 300.0, 30.0, 3.0, 0.3)  # of the GP's prior, loosened in turn
-_RUNG = 10  # iterations at each
-_RESTARTS, _MEMBERS = 4, 3
+_STRENGTHS = (1000.0, 100.0, 10.0, 1.0, 0.1)  # of the GP's prior, loosened in turn
+_RUNG = 7  # iterations at each
+_RESTARTS = _MEMBERS = 3
 _BLOCKS = 6  # the fewest that a scatter is taken over
 _CLOSE = 1.5  # times the best squared error, within which a model joins the mixture
 _OVERFITTED = 1.5  # times the best squared error so far, at which the prior is loosened no further
@@ -78,7 +78,7 @@ class StateSpaceSearch:
         found = self.job.checkpoint.several(f"state-space-{name}", lambda: [each.arrays() for each in compute()])
         return [_Tried.from_arrays(each) for each in found]
 
-    def _trained(self, before: _Tried, data: Series, iterations: int, tolerance: float = 2e-3) -> _Tried:
+    def _trained(self, before: _Tried, data: Series, iterations: int, tolerance: float = 3e-3) -> _Tried:
         trainer = Trainer(before.centre, before.strength, self.job.pause)
         fit = trainer.fit(before.plant, data, min(iterations, self.job.settings.iterations), tolerance)
         return before._replace(plant=fit.plant, curve=np.append(before.curve, fit.curve[1:]))
@@ -102,7 +102,7 @@ class StateSpaceSearch:
         whole = _Tried(fit.plant, fit.plant, 1.0, np.r_[fit.plant.process, fit.plant.noise], fit.curve, np.zeros(0))
         whole = self._with_levels(whole, self.data)
         masked = (self.data.without(fold.rows) for fold in self.holdout.folds[:folds])
-        return [self._judged(self._trained(whole, data, 5), index) for index, data in enumerate(masked)]
+        return [self._judged(self._trained(whole, data, 3), index) for index, data in enumerate(masked)]
 
     def _blocks(self, folds: Sequence[_Tried]) -> np.ndarray:
         """The squared errors in each held-out block."""
@@ -159,7 +159,7 @@ class StateSpaceSearch:
                 tried = self._trained(found[-1]._replace(strength=strength), data, _RUNG)
                 found.append(self._judged(self._with_levels(tried, data), fold))
                 squares = [each.errors @ each.errors for each in found]
-                if fold == 0 and len(found) > 3 and squares[-1] > _OVERFITTED * min(squares):
+                if fold == 0 and len(found) > 2 and squares[-1] > _OVERFITTED * min(squares):
                     break
             return found[1:]
 
@@ -171,7 +171,8 @@ class StateSpaceSearch:
         for each in self._ranked:
             if not each[0].plant.process or not self.data.u.shape[1]:
                 seen.setdefault(each[0].plant.order, each)
-        others = [each for each in seen.values() if each is not best and each[0].plant.order > 1]
+        others = [each for each in seen.values() if each is not best]
+        others.sort(key=lambda each: each[0].plant.order != min(seen))  # high orders may only mimic a nonlinearity
         return ([best, *others[: _RESTARTS - 1]] * _RESTARTS)[: min(_RESTARTS, self.job.settings.restart_count)]
 
     def _gp_stage(self) -> None:

@@ -24,12 +24,13 @@ _LINEAR_PRIOR = 1e-3  # a precision that only pins down what the data leaves ope
 _FIRST_STATE_PRIOR = 1e-2
 _LEAST_NOISE = 1e-10
 _LEAST_PROCESS, _MOST_PROCESS = 1e-3, 1e9
+_PIECE = 1024  # steps per call
 _PROBE = 3000  # steps
 
 
 def _shared_order(plant: Plant) -> int:
     """Orders are padded to a few sizes, since each size costs seconds to compile."""
-    return next((size for size in ((2, 4, 6, 8) if plant.count else (4, 8)) if size >= plant.order), plant.order)
+    return next((size for size in ((4, 6, 8) if plant.count else (4, 8)) if size >= plant.order), plant.order)
 
 
 def _run(
@@ -42,7 +43,7 @@ def _run(
     sensitivity = np.pad(np.eye(size), [(0, 0), (len(wide.vector()), 0)])[None, None] if derivatives else None
     belief = Belief(np.pad(state, (0, size - plant.order))[None, None], np.zeros((1, 1, size, size)), sensitivity)
     undelayed = replace(arch, delays=(0,) * arch.inputs, input_horizon=1)  # one graph for all delays
-    return ensemble.pieces(group(undelayed, [wide.values()]), "extended", known, y[:, None], belief)
+    return ensemble.pieces(group(undelayed, [wide.values()]), "extended", known, y[:, None], belief, _PIECE)
 
 
 def _pieces(plant: Plant, data: Series, number: int, derivatives: bool = False) -> Iterator[ensemble.Run]:
@@ -67,24 +68,25 @@ def measure(plant: Plant, data: Series) -> Errors:
     return errors.total(errors.gather(_pieces(plant, data, i), data.y[r, None]) for i, r in enumerate(data.records))
 
 
-def with_noise(plant: Plant, data: Series) -> Plant:
+def _rescaled(plant: Plant, e: Errors) -> Plant:
     """The plant with the noise levels that suit its errors, at its ratio of process to measurement noise."""
-    return replace(plant, noise=np.clip(plant.noise * measure(plant, data).mean_squares, _LEAST_NOISE, 1e4))
+    return replace(plant, noise=np.clip(plant.noise * e.mean_squares, _LEAST_NOISE, 1e4))
 
 
 def with_likeliest_noise(plant: Plant, data: Series) -> Plant:
-    """The plant with the process noise and the measurement noise that suit its errors."""
-    tried: dict[float, float] = {}
+    """The plant with the process noise that suits its errors, to within a factor of two, and its measurement noise."""
+    tried: dict[float, Errors] = {}
 
     def best(levels: np.ndarray) -> float:
         for level in set(np.clip(levels, _LEAST_PROCESS, _MOST_PROCESS).tolist()) - set(tried):
-            tried[level] = measure(replace(plant, process=level), data).deviance
-        return min(sorted(tried), key=tried.__getitem__)
+            tried[level] = measure(replace(plant, process=level), data)
+        return min(sorted(tried), key=lambda level: tried[level].deviance)
 
-    level = plant.process or best(10.0 ** np.arange(-2, 8, 2))
-    for factor in (10.0, 3.0):
-        level = best(level * factor ** np.arange(-1.0, 2.0))
-    return with_noise(replace(plant, process=level), data)
+    level = plant.process or best(10.0 ** np.arange(-2, 7, 2))
+    for _ in range(4):
+        if level == (level := best(level * np.array([1, 0.25, 4]))):
+            break
+    return _rescaled(replace(plant, process=level), tried[level])
 
 
 def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator) -> Plant:
@@ -124,6 +126,7 @@ class Fit(NamedTuple):
 
     plant: Plant
     curve: np.ndarray
+    worth: float  # how many independent errors its own are worth
 
 
 class Trainer:
@@ -183,20 +186,26 @@ class Trainer:
         first_states = plant.first_states + [move @ np.r_[-step, 1] / (1 + damping) for move in normal.first_moves]
         return replace(plant.at(vector), first_states=first_states).stabilised()
 
-    def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = 1e-3) -> Fit:
+    def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = 3e-3) -> Fit:
         """Iterate until the mean squared error falls by less than the `tolerance`, twice running."""
         data = data.without(data.age < plant.delays.max(initial=0))  # they follow from inputs ahead of the log
-        plant, damping, calm = with_noise(plant.stabilised(), data), 1e-4, 0
-        e = measure(plant, data)
+        plant, damping, calm = plant.stabilised(), 1e-4, 0
+        e = kept = measure(plant, data)
         count, cost = max(e.counts.sum(), 1), self._cost(plant, e)
         curve = [e.deviance]
         with np.errstate(all="ignore"):
             while len(curve) <= iterations and calm < 2:
+                if (
+                    abs(np.log(kept.mean_squares + 1e-300)).max() > 5
+                    or np.ptp(np.log(kept.mean_squares + 1e-300)) > 0.5
+                ):
+                    plant = _rescaled(plant, kept)  # the outputs' weights are out of date
+                    cost = self._cost(plant, kept := measure(plant, data))
                 try:
                     normal = self._normal(plant, data)
                 except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or is singular
                     break
-                for _ in range(9):
+                for _ in range(7):
                     try:
                         moved = self._moved(plant, normal, damping)
                         e = measure(moved, data)
@@ -204,16 +213,14 @@ class Trainer:
                             break
                     except ValueError:
                         pass
-                    damping = max(6 * damping, 1e-8)
+                    damping = max(10 * damping, 1e-7)
                 else:
                     break
                 calm = calm + 1 if cost - self._cost(moved, e) < tolerance * count else 0
-                plant, cost, damping = moved, self._cost(moved, e), damping / 8
+                plant, kept, cost, damping = moved, e, self._cost(moved, e), damping / 5
                 curve.append(e.deviance)
-                if np.ptp(np.log(e.mean_squares + 1e-300)) > 0.5:  # the outputs' weights are out of date
-                    plant = with_noise(plant, data)
-                    cost = self._cost(plant, measure(plant, data))
-        return Fit(with_noise(plant, data), (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2)
+        worth = count / errors.memory(kept.in_order)
+        return Fit(_rescaled(plant, kept), (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2, worth)
 
     def directions(self, plant: Plant, data: Series) -> np.ndarray:
         """Changes of the vector (W, `DIRECTIONS`), each one posterior deviation long, that move a simulation most.
@@ -224,11 +231,11 @@ class Trainer:
         moving = self.free & (
             replace(plant, spectra=np.nan * plant.spectra).vector() == plant.vector()
         )  # not the spectrum
-        some = np.flatnonzero(moving[self.free])
+        some = np.ix_(*[np.flatnonzero(moving[self.free])] * 2)
         rows = np.arange(max(each.start for each in data.records), len(data))[-_PROBE:]
         u = 1.5 * data.u[rows[::-1]]
         probe = Series.join([u], [np.zeros((len(u), len(plant.noise)))])
-        still = replace(plant, process=0.0, first_states=plant.first_states[-1:], noise=np.ones_like(plant.noise))
+        still = replace(plant, process=0.0, first_states=plant.first_states[-1:])
         if not plant.bounded:
             still, probe = plant, data
         try:
@@ -236,10 +243,8 @@ class Trainer:
                 e = self._normal(plant, data.without(data.age < plant.delays.max(initial=0))).errors
                 precision = e.curvature / (e.scale * errors.memory(e.in_order)) + np.diag(self.prior)
                 precision[np.diag_indices_from(precision)] *= 1 + 1e-11
-                effect = errors.gather(
-                    _pieces(still, probe, 0, True), probe.y[probe.records[0], None], self.columns[some]
-                )
-                vectors = linalg.eigh(effect.curvature, precision[np.ix_(some, some)])[1][:, : -DIRECTIONS - 1 : -1]
+                effect = self._normal(still, probe).errors.curvature  # blind to a change of basis, as the fit is
+                vectors = linalg.eigh(effect[some], precision[some])[1][:, : -DIRECTIONS - 1 : -1]
         except ValueError:
             return found
         found[moving, : vectors.shape[1]] = vectors

@@ -1,0 +1,108 @@
+"""The last stage: even samples with no input missing, by holding, resampling, filling and splitting."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from keras_drgp.files import steps
+from keras_drgp.files.stamps import Clock
+
+_MOST_SAMPLES = 20_000_000
+_SHORT = 5  # samples; a longer gap is never offered to be filled
+GAP = 2.5  # steps; resampling bridges anything shorter
+
+
+class Samples(NamedTuple):
+    """Inputs and outputs, indexed by their rows in the file, and their time column if there is one."""
+
+    u: pd.DataFrame
+    y: pd.DataFrame
+    time: pd.Series | None = None
+
+    def at(self, places: np.ndarray | slice) -> "Samples":
+        """Some of the rows, by position."""
+        return Samples(*(x if x is None else x.iloc[places] for x in self))  # type: ignore[arg-type]
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """The first and the stop of each unbroken run of true, (runs, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: bool) -> Samples:
+    """On even steps, each indexed by the file's row at or before it.
+
+    An input is held until its next sample, and averaged over each new step. An output is interpolated. Inside a gap
+    of more than 2.5 steps both are missing, except that `hold` keeps the inputs.
+    """
+    ticks = clock.ticks - clock.ticks[0]
+    if not 1 <= (count := ticks[-1] / step + 1 + 1e-6) <= _MOST_SAMPLES:
+        raise ValueError(f"--resample {step:g} would give {count:,.0f} samples. The usual step is {usual:g}.")
+    grid = step * np.arange(int(count))
+    rows = found.y.index[np.searchsorted(ticks, grid + 1e-6 * step, "right") - 1]
+
+    def moved(column: pd.Series, is_input: bool) -> np.ndarray:
+        merged = column.groupby(ticks).last().dropna()
+        at, values = merged.index.to_numpy(), merged.to_numpy()
+        if not len(at):
+            return np.full(len(grid), np.nan)
+        own = steps.usual(at) if len(at) > 4 and steps.odd(at).mean() < 0.25 else 0.0  # a tag with a rate of its own
+        reach = np.inf if hold and is_input else GAP * max(step, usual, own)
+        padded = np.concatenate([[-np.inf], at, [at[-1] + max(own, usual) if is_input else np.inf, np.inf]])
+        before = np.searchsorted(padded, grid + 1e-6 * step, "right") - 1
+        gap = (before == 0) | ((padded[before + 1] - padded[before] > reach) & (grid - padded[before] > 1e-6 * step))
+        if is_input:
+            edges = np.append(at, grid[-1] + 2 * step + usual)
+            area = np.concatenate([[0], np.cumsum((values - values[0]) * np.diff(edges))])
+            new = values[0] + np.diff(np.interp(np.append(grid, grid[-1] + step), edges, area)) / step
+        else:
+            new = np.interp(grid, at, values)
+        return np.where(gap, np.nan, new)
+
+    time = clock.ticks[0] + grid
+    time = time if clock.origin is None else clock.origin + pd.to_timedelta(time, "s")
+    u, y = (pd.DataFrame({n: moved(x[n], x is found.u) for n in x}, rows) for x in (found.u, found.y))
+    return Samples(u, y, pd.Series(time, rows, name=clock.written.name))
+
+
+def _advice(column: pd.Series, first: int, stop: int, others_seen: bool) -> str:
+    """What would not ramp a step, or make up a long stretch."""
+    values, seen = column.to_numpy(), column.dropna().to_numpy()
+    if not len(seen):
+        return "It has no values at all. Leave it out."
+    split = "split the file into records there with --split-gaps"
+    if others_seen and column.isna().mean() > 0.4:
+        return f"If it is logged only when it changes, hold its values with --hold. Otherwise {split}."
+    stepwise = np.mean(np.diff(seen) == 0) > 0.4 if len(seen) > 1 else True
+    inside = all(
+        a > 0 and b < len(values) and (not stepwise or values[a - 1] == values[b]) for a, b in runs(np.isnan(values))
+    )
+    if inside and stop - first <= _SHORT:
+        return f"Fill gaps that short with --fill-gaps {stop - first}, or {split}."
+    return f"{split.capitalize()}."
+
+
+def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples], int]:
+    """Records whose inputs have their short gaps interpolated, and the number of values that were filled in."""
+    u, broken, filled, worst = found.u.copy(), np.zeros(len(found.u), bool), 0, None
+    for name in u:
+        absent = u[name].isna().to_numpy()
+        for first, stop in runs(absent):
+            if stop - first > longest or absent.all():
+                broken[first:stop] = True
+                worst = max(worst or (0, name, 0), (stop - first, name, first), key=lambda each: each[0])
+            else:
+                filled += stop - first
+        if absent.any() and not absent.all():
+            u[name] = np.interp(np.arange(len(u)), np.flatnonzero(~absent), u[name][~absent])
+    if worst is not None and (not split or broken.all()):
+        length, name, first = worst
+        others_seen = (
+            bool(found.y.iloc[first : first + length].notna().to_numpy().any()) or not found.y.notna().to_numpy().any()
+        )
+        raise ValueError(
+            f"row {u.index[first]}, column {name!r}: an input is missing for {length} sample{'s' * int(length > 1)}, "
+            f"which is its longest gap. {_advice(found.u[name], first, first + length, others_seen)}"
+        )
+    return [found._replace(u=u).at(slice(*run)) for run in runs(~broken)], int(filled)

@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN = .venv/bin
+QUICK = tests/common tests/files tests/datasets tests/maths/test_moments.py tests/maths/test_engine.py \
+	tests/recipes/test_recipe.py tests/training/test_state_space.py tests/layers/test_layers.py
 
-.PHONY: install demo test lint peers
+.PHONY: install demo test quick lint colab peers
 
 install: .venv/installed
 
@@ -16,6 +18,15 @@ demo: install
 test: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
+quick: install
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(QUICK)
+
+# The tests on exactly the versions in Colab's image, which the install must leave in place.
+colab:
+	$(PYTHON) -m venv .venv-colab
+	.venv-colab/bin/python -m pip install --quiet --constraint .ci/colab.txt --editable ".[test]"
+	.venv-colab/bin/python -m pytest -n 2 --dist worksteal
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -25,5 +36,5 @@ lint: install
 peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --only-binary :all: tensorflow "tensorflow-probability[tf]" \
-		"numpy>=2" "gpy>=1.15" matplotlib check-shapes deprecated multipledispatch tabulate
+		"numpy>=2" "gpy>=1.15" matplotlib check-shapes deprecated multipledispatch tabulate jax-sysid
 	.venv-peers/bin/python -m pip install --quiet --only-binary :all: --no-deps gpflow

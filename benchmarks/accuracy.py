@@ -1,57 +1,58 @@
 """The default recipe on every record, beside the baselines on the same splits.
 
-python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--table]
+python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--seeds 1] [--table]
 
-The FITC and full GPs come from GPy, and need PEERS_PYTHON (`make peers`).
+The FITC and full GPs come from GPy, and they and jax-sysid need PEERS_PYTHON (`make peers`).
 """
 
 import argparse
+import functools
 import warnings
 
 import numpy as np
-from common import LARGEST, SIZES, Results, cpu_seconds, print_table, unit
+from common import SIZES, Results, cpu_seconds, print_table, unit
 
-METHODS = ("DRGP", "mean", "ARX", "LSTM", "SimpleRNN", "GP-LSTM", "GP-SS", "GP-VSS", "GP-DTC", "GP-FITC", "GP-full")
-# The best of the paper's six variants and of any published method, as RMSE.
-PUBLISHED = {
-    "paper's best DRGP (published)": (0.226, 0.107, 0.071, 0.329, 5.129, 0.457, 0.062),
-    "best of any method (published)": (0.226, 0.080, 0.045, 0.329, 5.129, 0.457, 0.057),
-}
+FIELD = ("tclab", "fulda", "drone", "emps", "silverbox", "silverbox_arrow", "wiener_hammerstein")
+LONG = FIELD[3:]
+EVERYWHERE = ("DRGP", "linear", "ARX", "jax-sysid")
+METHODS = (*EVERYWHERE, "mean", "LSTM", "SimpleRNN", "GP-LSTM", "GP-SS", "GP-VSS", "GP-DTC", "GP-FITC", "GP-full")
 
 
 def seeds(method: str, record: str) -> int:
-    if method != "DRGP" or record not in SIZES:
-        return 1
-    return 3 if record in LARGEST else 5
+    if record in FIELD and method not in EVERYWHERE:  # the others cannot start from a window
+        return 0
+    return 3 if method == "DRGP" and record not in LONG else 1
+
+
+@functools.lru_cache(maxsize=1)
+def fitted(family: str | None, record: str, seed: int):
+    """The model and its CPU time. The two Silverbox tests share one."""
+    import keras_drgp as kd
+
+    model, began = kd.DRGP(seed=seed, family=family), cpu_seconds()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model.fit(*kd.datasets.load(record)[:2], verbose=0)
+    print(model.report, flush=True)
+    return model, cpu_seconds() - began
 
 
 def run(method: str, record: str, seed: int) -> dict:
+    import rivals
+
     import keras_drgp as kd
 
-    if record in SIZES:
-        data, sizes = kd.datasets.load(record), SIZES[record]
+    data, window, began = kd.datasets.load(record), kd.datasets.WINDOWS[record], cpu_seconds()
+    if method in ("DRGP", "linear"):
+        model, seconds = fitted(None if method == "DRGP" else method, record.removesuffix("_arrow"), seed)
+        history = (data.u_test[:window], data.y_test[:window]) if window else None
+        result = model.simulate(data.u_test[window:], history=history)
     else:
-        data, sizes = kd.datasets.simulated(record, seed=100), (2, 10, 100)
-    began, extra = cpu_seconds(), {}
-    if method == "DRGP":
-        model = kd.DRGP(*sizes, seed=seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model.fit(data.u_train, data.y_train, verbose=0)
-        seconds, result = cpu_seconds() - began, model.simulate(data.u_test)
-        diagonal = model.simulate(data.u_test, propagation="diagonal").score(data.y_test)
-        extra = {
-            "diagonal_nlpd": diagonal.nlpd - np.log(unit(record, data.y_train)),
-            "diagonal_coverage": diagonal.coverage,
-        }
-    else:
-        import rivals
-
-        result = rivals.simulate(method, data, horizon=sizes[1], features=sizes[2], seed=seed)
+        result = rivals.simulate(method, data, window, *SIZES.get(record, (2, 10, 100))[1:], seed=seed)
         seconds = cpu_seconds() - began
-    scores, scale = result.score(data.y_test), unit(record, data.y_train)
+    scores, scale = result.score(data.y_test[window:]), unit(record, data.y_train)
     found = {"rmse": scores.rmse / scale, "nlpd": scores.nlpd - np.log(scale), "coverage": scores.coverage}
-    return found | extra | {"seconds": seconds}
+    return found | {"deviation": float(np.sqrt(result.variance.mean())) / scale, "seconds": seconds}
 
 
 def table(results: Results, records: list[str]) -> None:
@@ -61,22 +62,35 @@ def table(results: Results, records: list[str]) -> None:
             return "–"
         return f"{np.median(found):{form}}" + f" ({min(found):{form}}–{max(found):{form}})" * spread
 
-    columns = {"nlpd": ".2f", "coverage": ".1%", "diagonal_nlpd": ".2f", "diagonal_coverage": ".1%", "seconds": ".0f"}
+    def own(record: str) -> list[str]:
+        columns = {"nlpd": ".2f", "coverage": ".1%", "deviation": "#.3g", "seconds": ".0f"}
+        count = len(results.rows(method="DRGP", record=record))
+        return [
+            str(count),
+            cell("DRGP", record, "rmse", "#.3g", count > 1),
+            *(cell("DRGP", record, *c) for c in columns.items()),
+        ]
+
     print_table(
-        ["record", "RMSE", "NLPD", "coverage", "NLPD, diagonal", "coverage, diagonal", "fit (CPU s)"],
-        [[r, cell("DRGP", r, "rmse", "#.3g", True), *(cell("DRGP", r, *c) for c in columns.items())] for r in records],
+        ["record", "seeds", "RMSE", "NLPD", "coverage", "RMS deviation", "CPU s"], [[r, *own(r)] for r in records]
     )
-    methods = [method for method in METHODS if any(results.rows(method=method, record=r) for r in records)]
-    for field, form in (("rmse", "#.3g"), ("nlpd", ".3g"), ("coverage", ".0%"), ("seconds", ".0f")):
-        rows = [[method, *(cell(method, record, field, form) for record in records)] for method in methods]
-        if field == "rmse" and records == list(SIZES):
-            rows += [[name, *map(str, figures)] for name, figures in PUBLISHED.items()]
-        print_table([field.upper() if len(field) == 4 else field, *records], rows)
+    rows = [
+        [r, *(f"{cell(m, r, 'rmse', '#.3g')} ({cell(m, r, 'seconds', '.0f')})".replace(" (–)", "") for m in EVERYWHERE)]
+        for r in records
+    ]
+    print_table(["RMSE (CPU s)", *EVERYWHERE], rows)
+    papers = [record for record in records if record in SIZES]
+    rows = [
+        [m, *(f"{cell(m, r, 'rmse', '#.3g')} ({cell(m, r, 'coverage', '.0%')})" for r in papers)]
+        for m in METHODS
+        if m not in EVERYWHERE[1:]
+    ]
+    print_table(["RMSE (coverage)", *papers], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--records", nargs="+", default=list(SIZES), help="also the simulated systems, such as tanks")
+    parser.add_argument("--records", nargs="+", choices=[*SIZES, *FIELD], default=[*SIZES, *FIELD])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seeds", type=int, help="at most this many")
     parser.add_argument("--table", action="store_true", help="only print what has been run")

@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import revisions
-from common import Results, cpu_seconds, print_table
+from common import Results, print_table
 from problems import PROBLEMS, SHORT
 
 
@@ -18,19 +18,21 @@ def fit_and_score(settings: dict, u_train, y_train, u, y, window: int) -> dict:
     """Scores in standard deviations of each training output."""
     import keras_drgp as kd
 
-    model, began = kd.DRGP(**settings), cpu_seconds()
+    model = kd.DRGP(**settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model.fit(u_train, y_train, verbose=0)
-    seconds, scale = cpu_seconds() - began, y_train.std(0)
+    scale = y_train.std(0)
     found = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     scores = kd.Simulation(found.mean / scale, found.variance / scale**2).score(y[window:] / scale)
-    return scores._asdict() | {"seconds": seconds}
+    return scores._asdict()
 
 
-def run(recipe: str, source: str, problem: str) -> dict:
-    revision, _, settings = recipe.partition(":")
-    return revisions.call(revision, fit_and_score, eval(f"dict({settings})"), *PROBLEMS[problem]())
+def run_all(key: dict, problems: dict[str, tuple]) -> None:
+    """In the recipe's own process, so that the problems share their traced graphs."""
+    settings = eval(f"dict({key['recipe'].partition(':')[2]})")
+    for name, arrays in problems.items():
+        Results("development").once(lambda arrays=arrays, **_: fit_and_score(settings, *arrays), **key, problem=name)
 
 
 def table(found: dict[str, list[dict]], problems: list[str]) -> None:
@@ -44,17 +46,16 @@ def table(found: dict[str, list[dict]], problems: list[str]) -> None:
         return f"{np.exp(np.log(column(recipe, field) / column(next(iter(found)), field)).mean()):.3f}"
 
     rows = [
-        [name, *("{rmse:.3g}, {coverage:.0%}, {seconds:.0f} s".format(**each[i]) for each in found.values())]
+        [name, *("{rmse:.3g}, {coverage:.0%}".format(**each[i]) for each in found.values())]
         for i, name in enumerate(problems)
     ]
     rows += [
         ["RMSE, geometric mean of ratios", *cells(lambda r: ratio(r, "rmse"))],
-        ["CPU time, likewise", *cells(lambda r: ratio(r, "seconds"))],
         ["median NLPD", *cells(lambda r: f"{np.median(column(r, 'nlpd')):.2f}")],
         ["mean coverage", *cells(lambda r: f"{column(r, 'coverage').mean():.1%}")],
         ["coverage within 85% to 99.5%", *cells(lambda r: str(np.sum(abs(column(r, "coverage") - 0.9225) <= 0.0725)))],
     ]
-    print_table(["RMSE, coverage, CPU time", *found], rows)
+    print_table(["RMSE / deviation, coverage", *found], rows)
 
 
 def main() -> None:
@@ -64,9 +65,11 @@ def main() -> None:
     parser.add_argument("--short", action="store_const", const=list(SHORT), dest="problems")
     options, results = parser.parse_args(), Results("development")
     keys = [{"recipe": each, "source": revisions.source_hash(each.partition(":")[0])} for each in options.recipes]
-    for problem in options.problems:
-        for key in keys:
-            results.once(run, **key, problem=problem)
+    for key in keys:
+        if left := {
+            name: tuple(PROBLEMS[name]()) for name in options.problems if not results.rows(**key, problem=name)
+        }:
+            revisions.call(key["recipe"].partition(":")[0], run_all, key, left)
     found = {key["recipe"]: [results.rows(**key, problem=name)[0] for name in options.problems] for key in keys}
     table(found, options.problems)
 

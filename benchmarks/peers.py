@@ -1,4 +1,4 @@
-"""GPflow and GPy, which run in an environment of their own (`make peers`): python peers.py TASK IN.npz OUT.npz."""
+"""GPflow, GPy and jax-sysid, which have an environment of their own: python peers.py TASK IN.npz OUT.npz."""
 
 import sys
 import time
@@ -61,6 +61,45 @@ def regress(x, y, inducing, iterations) -> dict:
     return {"centres": np.asarray(model._predictive_variable), "scales": kernel.lengthscale.values, "weights": weights}
 
 
+def identify(u, y, later, start) -> dict:
+    """jax-sysid's linear model of order 4 with a small network beside it, as its own examples build one."""
+    import jax
+    import jax.numpy as jnp
+    from jax_sysid.models import Model
+
+    jax.config.update("jax_enable_x64", True)
+    order, hidden, rng = 4, 16, np.random.default_rng(0)
+
+    def part(x, u, linear, first, second):
+        line = jnp.concatenate([x, u, jnp.ones(1)])
+        return linear @ line + second @ jnp.tanh(first @ line)
+
+    model = Model(
+        order,
+        y.shape[1],
+        u.shape[1],
+        state_fcn=lambda x, u, p: part(x, u, *p[:3]),
+        output_fcn=lambda x, u, p: part(x, u, *p[3:]),
+    )
+    size = order + u.shape[1] + 1
+    weights = [
+        0.1 * rng.normal(size=shape)
+        for rows in (order, y.shape[1])
+        for shape in ((rows, size), (hidden, size), (rows, hidden))
+    ]
+    weights[0][:, :order] = 0.5 * np.eye(order)
+    model.init(params=weights)
+    model.loss(rho_x0=1e-4, rho_th=1e-6)
+    model.optimization(adam_epochs=300, lbfgs_epochs=1000, iprint=-1)
+    model.fit(y, u)
+    variance = np.square(np.asarray(model.predict(model.x0, u)[0]) - y).mean(0)
+    if len(start):
+        mean = model.predict(model.learn_x0(later[: len(start)], start, verbosity=0), later)[0]
+    else:
+        mean = model.predict(model.x0, np.vstack([u, later]))[0][len(u) :]
+    return {"mean": np.asarray(mean), "variance": variance}
+
+
 if __name__ == "__main__":
-    task = {"bounds": bounds, "regress": regress}[sys.argv[1]]
+    task = {"bounds": bounds, "regress": regress, "identify": identify}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: value[()] for name, value in np.load(sys.argv[2]).items()}))

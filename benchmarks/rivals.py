@@ -9,21 +9,23 @@ from common import ask_peers
 
 import keras_drgp as kd
 from keras_drgp import baselines
-from keras_drgp.maths import tracing
-from keras_drgp.maths import bound
-from keras_drgp.maths import gp
-from keras_drgp.maths import initial
-from keras_drgp.maths.statistics import Inputs
 from keras_drgp.common.records import Records
 from keras_drgp.common.spec import Spec
+from keras_drgp.maths import bound, gp, initial, tracing
+from keras_drgp.maths.statistics import Inputs
+from keras_drgp.training.arx import ARX
 from keras_drgp.training.lbfgs import minimise
-from keras_drgp.training.series import lagged
+from keras_drgp.training.series import Series
 
 UNITS = (16, 64)
 STEPS = 500
 ITERATIONS = 50
 MOST_ROWS = {"GP-FITC": 1000, "GP-full": 500}  # a random subset; 3,000 for the others
 VARIANTS = {"GP-SS": "ss", "GP-VSS": "vss", "GP-DTC": "nystrom"}
+
+
+def lagged(values: np.ndarray, rows: np.ndarray, lags: range) -> np.ndarray:
+    return values[rows[:, None] - np.array(lags, int)].reshape(len(rows), len(lags) * values.shape[1])
 
 
 def gp_lstm(num_data: int, units: int, inputs: int, outputs: int) -> keras.Model:
@@ -50,11 +52,13 @@ def regression(method: str, x: np.ndarray, y: np.ndarray, features: int, rng: np
         centres, scales, weights = found["centres"], found["scales"], found["weights"]
         return lambda row: np.exp(-np.square((row - centres) / scales).sum(1) / 2) @ weights
     spec = Spec(VARIANTS[method])
-    p = initial.parameters(spec, initial.subset(x, features, rng), initial.lengthscales(np.ptp(x, axis=0)), y.shape[1], rng)
+    p = initial.parameters(
+        spec, initial.subset(x, features, rng), initial.lengthscales(np.ptp(x, axis=0)), y.shape[1], rng
+    )
     free = ("spectral_mean", "pseudo_inputs", "log_lengthscales", "log_signal_variance", "log_noise_variance")
 
     def evaluate(p: dict):
-        return tracing.call(_bound, (spec,), (p, 0), (x, 1), (y, 1))
+        return tracing.call(_bound, spec, p, tracing.Loose(x, 1), tracing.Loose(y, 1))
 
     p = minimise(lambda p: evaluate(p)[:2], p, {name: 1.0 for name in free if name in p}, ITERATIONS)
     g = gp.predictor(spec, tf.nest.map_structure(tf.constant, p | evaluate(p)[2]))
@@ -90,7 +94,21 @@ def narx(method: str, train: Records, u_test: np.ndarray, horizon: int, features
     return data.simulation(simulate(best, len(measured), len(u)), errors[best])
 
 
-def simulate(method: str, data: kd.datasets.Dataset, horizon: int, features: int, seed: int) -> kd.Simulation:
+def from_window(method: str, scaled, data: kd.datasets.Dataset, window: int, horizon: int) -> kd.Simulation:
+    """Its variance is that of its simulation error in training."""
+    u, y, later, start = scaled.u[0], scaled.y[0], scaled.inputs(data.u_test), scaled.outputs(data.y_test[:window])
+    if method == "jax-sysid":
+        found = ask_peers("identify", u=u[-10_000:], y=y[-10_000:], later=later, start=start)
+        return scaled.simulation(found["mean"][window:], found["variance"])
+    model = ARX.choose(Series.join([u], [y]), horizon)
+    errors = model.simulate(Series.join([u[:horizon]], [y[:horizon]]), u[horizon:]) - y[horizon:]
+    mean = model.simulate(Series.join([later[:window]], [start]), later[window:])
+    return scaled.simulation(mean, np.square(errors).mean(0))
+
+
+def simulate(
+    method: str, data: kd.datasets.Dataset, window: int, horizon: int, features: int, seed: int
+) -> kd.Simulation:
     """A baseline's simulation of the test part."""
     train, following = Records([data.u_train], [data.y_train]), [data.u_test]
     networks = {
@@ -102,6 +120,8 @@ def simulate(method: str, data: kd.datasets.Dataset, horizon: int, features: int
         return baselines.network(train, following, networks[method], UNITS, STEPS, seed)[0]
     if method == "mean":
         return baselines.mean(train, following)[0]
+    if method == "jax-sysid" or (method == "ARX" and window):
+        return from_window(method, baselines.Standardised(train), data, window, horizon)
     if method == "ARX":
         return baselines.arx(train, following, horizon)[0]
     return narx(method, train, data.u_test, horizon, features, seed)

@@ -10,6 +10,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) :: workers] or cores)
 
+import numpy as np
 import pytest
 import tensorflow as tf
 from hypothesis import settings
@@ -46,10 +47,28 @@ def tanks():
 
 @pytest.fixture(scope="session")
 def small():
-    """Makes models of one small structure, so that the tests share its traced graphs."""
-    return lambda **settings: kd.DRGP(
-        **{"hidden_layers": 1, "horizon": 4, "num_features": 20, "restarts": 2, "iterations": 30} | settings
-    )
+    """Makes lag models of one small structure, so that the tests share its traced graphs."""
+    sizes = {"hidden_layers": 1, "horizon": 4, "num_features": 20, "restarts": 2, "iterations": 30, "family": "lag"}
+    return lambda **settings: kd.DRGP(**sizes | settings)
+
+
+@pytest.fixture(scope="session")
+def mixed(tanks, small):
+    """A mixture of both families. Tests must not change it."""
+    model = small(family=None, restarts=3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("keras_drgp.recipes.auto._Choice._lag_share", lambda *_: 0.5)
+        patch.setattr("keras_drgp.recipes.auto._HOPELESS", ())
+        patch.setattr("keras_drgp.recipes.auto._WHITE", 0)
+        model.fit(tanks.u_train, tanks.y_train, verbose=0)
+    assert len(model._layout().groups) == 2
+    return model
+
+
+@pytest.fixture
+def rng():
+    """A generator of the test's own, so that no result depends on the order of the tests."""
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")

@@ -3,9 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.spec import VARIANTS, Spec
 from keras_drgp.maths import initial
-from keras_drgp.common.spec import VARIANTS
-from keras_drgp.common.spec import Spec
 
 SPECS = [Spec(variant) for variant in VARIANTS]
 SPECS += [Spec(variant, "spectral_mixture") for variant in ("ss", "vss-ip1", "nystrom")] + [Spec("vss", "matern32")]

@@ -26,11 +26,15 @@ class Standardised:
     def __init__(self, train: Records) -> None:
         self._input, self._output = (records.centre_and_scale(parts) for parts in train)
         self.u = [self.inputs(u) for u in train.u]
-        self.y = [(y - self._output[0]) / self._output[1] for y in train.y]
+        self.y = [self.outputs(y) for y in train.y]
 
     def inputs(self, u: np.ndarray) -> np.ndarray:
         """Further inputs (time, inputs) in standard units."""
         return (u - self._input[0]) / self._input[1]
+
+    def outputs(self, y: np.ndarray) -> np.ndarray:
+        """Further outputs (time, outputs) in standard units."""
+        return (y - self._output[0]) / self._output[1]
 
     def simulation(self, mean: np.ndarray, variance: np.ndarray) -> Simulation:
         """Standard outputs (time, outputs), with a variance that broadcasts to them, in the record's units."""
@@ -61,12 +65,12 @@ def _masked_error(y_true: np.ndarray, y_pred: np.ndarray) -> object:
     return keras.ops.mean(keras.ops.square(keras.ops.where(keras.ops.isnan(y_true), y_pred, y_true) - y_pred), -1)
 
 
-def stock_network(layer: type, units: int, inputs: int, outputs: int) -> keras.Model:
+def stock_network(layer: type, units: int, inputs: int, outputs: int, jit_compile: bool = True) -> keras.Model:
     """A stock recurrent layer under a linear one, compiled."""
     model = keras.Sequential(
         [keras.Input((None, inputs)), layer(units, return_sequences=True), keras.layers.Dense(outputs)]
     )
-    model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), _masked_error, jit_compile=True)
+    model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), _masked_error, jit_compile=jit_compile)
     return model
 
 

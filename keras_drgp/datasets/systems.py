@@ -28,15 +28,20 @@ def _integrate(
     return found
 
 
+def _tank_rate(level: np.ndarray, pump: np.ndarray) -> np.ndarray:
+    flow = np.sqrt(np.maximum(level, 0))
+    return np.array([0.42 * pump - 0.9 * flow[0], 0.9 * flow[0] - 0.85 * flow[1]])
+
+
+def tank_step(levels: np.ndarray, pump: float) -> np.ndarray:
+    """Both tanks' levels a sample later, for closing a loop around them."""
+    return _integrate(_tank_rate, list(levels), np.full(2, pump), top=10.0)[1]
+
+
 def tanks(length: int, rng: np.random.Generator) -> Record:
     """A pump (V) fills a tank that drains into a second one, whose level (cm) is measured. Both overflow."""
-
-    def rate(level: np.ndarray, pump: np.ndarray) -> np.ndarray:
-        flow = np.sqrt(np.maximum(level, 0))
-        return np.array([0.42 * pump - 0.9 * flow[0], 0.9 * flow[0] - 0.85 * flow[1]])
-
     u = 1 + 8 * _steps(length, rng, 3, 14)
-    return u, _integrate(rate, [5.0, 5.0], u, top=10.0)[:, 1] + 0.1 * rng.normal(size=length)
+    return u, _integrate(_tank_rate, [5.0, 5.0], u, top=10.0)[:, 1] + 0.1 * rng.normal(size=length)
 
 
 def servo(length: int, rng: np.random.Generator) -> Record:

@@ -133,6 +133,13 @@ def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None
     names = [name or f"column {index + 1}" for index, name in enumerate(names[:used])]
     units = dict(enumerate(head[header + 1][:used])) if header is not None and header + 1 < start else {}
     increments = [units.get(i, "") for i, name in enumerate(names) if folded(name) == "increment"]  # as Rigol writes it
-    step = next((float(each) for each in increments if re.fullmatch(r"\d+\.?\d*(e-?\+?\d\d?)?", each.lower())), None)
+    step = next(
+        (
+            float(each.replace(",", "."))
+            for each in increments
+            if re.fullmatch(r"\d+[.,]?\d*(e[-+]?\d\d?)?", each.lower())
+        ),
+        None,
+    )
     table = Table(names, [data.iloc[:, index] for index in range(used)], units=units, step=step or None)
     return table, None if header is None else int(grid.index[header])

@@ -79,7 +79,7 @@ def _seconds(parts: pd.DataFrame) -> np.ndarray:
 
 def _unwrapped(seconds: np.ndarray, period: float) -> np.ndarray:
     steps = np.diff(seconds, prepend=seconds[0])
-    way = -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
+    way = -1 if np.sign((steps + period / 2) % period - period / 2).sum() < 0 else 1
     return seconds + way * period * np.cumsum(way * steps < -period / 2)
 
 

@@ -42,7 +42,7 @@ def check_clock_change(clock: Clock) -> None:
     )
     for place in jumps:
         when = None if clock.origin is None else clock.origin + pd.Timedelta(seconds=clock.ticks[place] + step)
-        weekend = when is not None and when.month in _CHANGE_MONTHS and when.dayofweek >= 4
+        weekend = when is not None and when.month in _CHANGE_MONTHS and when.weekday() >= 4
         if when is None or (weekend and (step > HOUR or when.hour <= 4)):
             if when is None and not re.search(r"\b0?[0-3]:\d\d", str(clock.written.iloc[place])):
                 continue

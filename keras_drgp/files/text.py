@@ -155,15 +155,25 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
         raise ValueError("it is empty.")
     if width * len(lines) > 20 * sum(map(len, lines)) + 10**6:
         raise ValueError(f"one of its rows has {width} fields, far more than the rest. Check --delimiter.")
-    grid = pd.read_csv(
-        io.StringIO("\n".join(lines)),
-        sep=separator,
-        names=range(width),
-        dtype=str,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    )
+    for index, line in enumerate(lines):  # a quote that is never closed would swallow the rows below it
+        if line.count('"') % 2 and not any(
+            each.count('"') % 2 for each in lines[max(index - 5, 0) : index] + lines[index + 1 : index + 6]
+        ):
+            lines[index] = line.replace('"', "")
+    try:
+        grid = pd.read_csv(
+            io.StringIO("\n".join(lines)),
+            sep=separator,
+            names=range(width),
+            dtype=str,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise ValueError(
+            f"its rows cannot be told apart ({str(error).strip()}). Check its quotes and --delimiter."
+        ) from None
     grid.index += 1
     table, header = layout.arrange(grid.fillna(""), wanted, header_row)
     if header is not None and _has_row_names(table, lines, header, delimiter):

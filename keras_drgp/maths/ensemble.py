@@ -71,7 +71,9 @@ def propagate(
             states = tf.concat([each.mean for each in found.predictions[:-1]], -1)
             if y is not None:
                 states = tf.gather(found.belief.mean, np.flatnonzero(arch.state.lags == 0), axis=2)
-            return Run(Belief(None), output.mean, innovation=found.innovation, states=states)
+            return Run(
+                Belief(None), output.mean, output._replace(sensitivity=None).variance(), None, found.innovation, states
+            )
         gaps = tf.concat([each.gap for each in found.predictions], -1) if arch.spec.inducing else None
         return Run(Belief(None), output.mean, output.variance(), gaps)
 

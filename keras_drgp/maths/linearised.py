@@ -12,6 +12,9 @@ from keras_drgp.maths.gaussians import Answer, Query, Rule
 from keras_drgp.maths.pointwise import pairs_table, unflattened
 
 _TABLE = 20_000  # numbers in the table of a member's frequency pairs, past which it would not stay in the cache
+# A state-space member is trained on its mean path, which already allows for the disturbances, so averaging its
+# features over the state's whole spread would bias it. They see only enough of it to keep the spread bounded.
+_STATE_SPACE_BLUR = 0.02
 
 
 class _Spread(NamedTuple):
@@ -23,14 +26,14 @@ class _Spread(NamedTuple):
     slope: tf.Tensor  # of their weighted sum, (K, B, D, Q_uncertain)
 
 
-def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int) -> Callable[[Query], _Spread]:
+def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int, blur: float) -> Callable[[Query], _Spread]:
     """For a fixed spectrum, where `first` columns have a variance and the `last` a covariance."""
     assert f.frequency is not None
     a, (count, columns) = f.frequency, f.frequency.shape[1:]
     frequency, offset = tf.linalg.matrix_transpose(a), (f.phase - tf.reduce_sum(a * f.centre, -1))[:, None, :]
     slopes, tail = pairs_table(-weights, a[..., columns - first - last :]), a[..., columns - last :]
-    squares = tf.square(frequency[:, :first])
-    table = tf.linalg.matrix_transpose(pairs_table(tail, tail)) if count * last**2 <= _TABLE else None
+    squares, blurring = tf.square(frequency[:, :first]), blur * frequency[:, None, columns - last :]
+    table = tf.linalg.matrix_transpose(pairs_table(blur * tail, tail)) if count * last**2 <= _TABLE else None
 
     def spread(query: Query) -> _Spread:
         terms, p = [query.variance @ squares] if first else [], query.covariance
@@ -39,7 +42,7 @@ def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int) -> Calla
         elif last:
             rows = tf.reshape(p, [p.shape[0], -1, last]) @ frequency[:, columns - last :]
             rows = tf.reshape(rows, [p.shape[0], -1, last, count])
-            terms.append(tf.reduce_sum(rows * frequency[:, None, columns - last :], 2))
+            terms.append(tf.reduce_sum(rows * blurring, 2))
         wobble = sum(terms[1:], terms[0])  # the variance of each angle
         decay = tf.exp(wobble * -0.5)
         cos, sin = (decay * each for each in fused.cos_and_sin(query.mean @ frequency + offset))
@@ -75,7 +78,8 @@ def rule(g: gp.Predictor, first: int, last: int) -> Rule:
         return lambda query: pointwise.at_point(g, query.mean)
     f, weights, power = g.features, pointwise.scaled_weights(g), g.features.power[:, None, None]
     count, units = weights.shape[1:]
-    spread = _cosines(f, weights, first, last) if f.width is None else functools.partial(_damped, f, weights)
+    blur = 1.0 if g.directions is None else _STATE_SPACE_BLUR
+    spread = _cosines(f, weights, first, last, blur) if f.width is None else functools.partial(_damped, f, weights)
     diagonal = np.eye(units * units)[:: units + 1]  # puts D numbers on the diagonal of a flattened matrix
 
     # E[w wᵀ] of each feature, scaled down where the weights cancel

@@ -15,12 +15,16 @@ from keras_drgp.recipes.outcome import Family, Outcome, Progress, Proposal, Stag
 from keras_drgp.recipes.state_space_search import StateSpaceSearch
 from keras_drgp.training import arx
 from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.errors import memory
 from keras_drgp.training.job import Job
 from keras_drgp.training.series import Series
 
 _HOPELESS = (25.0, 9.0, 6.0)  # times the other family's squared error after each round, at which lags are given up
+_SCOUTS, _PROMISING = 4, 1.5  # restarts that go first, and the same ratio below which the others follow them
+_ENOUGH, _WHITE, _GOOD = 50, 1.5, 0.25  # so many held-out errors, repeating so little and so small, are only noise
 _LEAST_SHARE = 0.1  # of a family, below which it is not worth its time in every simulation
-_LEAST_MEMBER_SHARE = 0.01
+_LEAST_MEMBER_SHARE = 0.01  # likewise
+_LEAST_FACTOR = 0.5  # on the variance of state-space members
 
 
 def plan(settings: Settings, data: Series) -> dict[str, Any]:
@@ -79,12 +83,27 @@ class _Choice:
                 found.append((family, Proposal([each.members[i] for i in kept], each.errors[kept], own[kept])))
         return found
 
-    def is_hopeless(self, stage: int) -> bool:
-        """Whether the lag family is too far behind, after one of its stages, to go on with."""
-        if len(self.families) < 2 or stage >= len(_HOPELESS):
-            return False
-        simple, lag = (np.square(family.propose().mixed).sum() for family in self.families)
-        return bool(self.job.cluster.agree({"behind": lag > _HOPELESS[stage] * simple})["behind"])
+    def lag_behind(self) -> float:
+        """The lag family's squared error over the other's; 0 if it is alone."""
+        if len(self.families) < 2:
+            return 0.0
+        simple, lag = (np.square(family.propose().mixed).sum() + 1e-300 for family in self.families)
+        return float(self.job.cluster.agree({"behind": np.array(lag / simple)})["behind"])
+
+    def needs_no_lags(self) -> str:
+        """Why the lag family need not be tried at all, if there is a reason."""
+        assert self.state_space is not None
+        if not self.state_space.linear.plant.bounded:
+            return "The plant is unstable, so a free simulation runs off: use `filter`."
+        held = self.state_space.propose().mixed[: self.fold.measured]
+        white = (
+            len(held) >= _ENOUGH
+            and memory(held) < _WHITE
+            and np.square(self.state_space.propose().mixed).sum() < _GOOD**2
+        )
+        return "Only noise was left to explain, so lag models were not tried." * bool(
+            self.job.cluster.agree({"white": np.array(white)})["white"]
+        )
 
     def outcome(self, mixture: list[tuple[Family, Proposal]], final: list[Candidate] | None) -> Outcome:
         """The mixture, calibrated. Its `final` members, if there are any yet, stand in for those that were judged."""
@@ -97,6 +116,11 @@ class _Choice:
         factors = error = dynamics = against = None
         if self.fold.blocks:
             factors, error = calibrate(self.fold, judged, shares, self.job.settings.moments)
+            if (
+                self.state_space is not None
+            ):  # its members' spread is already their errors', which one block cannot undo
+                share = sum(each.shares.sum() for family, each in mixture if family is self.state_space)
+                factors[0] = np.maximum(factors[0] * self.state_space.luck() ** (share / 2), _LEAST_FACTOR * share)
         else:
             notes.append("Too little data to hold any out: the error bars are unchecked.")
         if self.state_space is not None:
@@ -123,27 +147,32 @@ class _Choice:
 
 def train(job: Job) -> Iterator[Progress]:
     """Report at the start and after each stage."""
-    choice, (simple_stages, lag_stages) = _Choice(job), _stages(job)
+    choice, (simple_stages, lag_stages), lags = _Choice(job), _stages(job), None
     if simple_stages:
         choice.state_space = StateSpaceSearch(job, choice.holdout, choice.feedthrough)
-        choice.families.append(choice.state_space)
     else:
-        choice.families.append(LagSearch(job, choice.holdout, choice.feedthrough))
+        lags = LagSearch(job, choice.holdout, choice.feedthrough)
+    choice.families += [each for each in (choice.state_space, lags) if each is not None]
     yield choice.progress("start")
     for index, stage in enumerate(simple_stages):
         choice.families[0].advance(index)
         yield choice.progress(stage.title)
 
-    stopped = choice.state_space is not None and not choice.state_space.linear.plant.bounded
-    if stopped:
-        choice.notes.append("The plant is unstable, so a free simulation runs off: use `filter`.")
-    elif simple_stages and lag_stages:
-        choice.families.append(LagSearch(job, choice.holdout, choice.feedthrough))
+    if simple_stages and lag_stages:
+        if reason := choice.needs_no_lags():
+            choice.notes.append(reason)
+        else:
+            choice.families.append(lags := LagSearch(job, choice.holdout, choice.feedthrough, _SCOUTS))
     for index, stage in enumerate(lag_stages):
-        if not stopped:
-            choice.families[-1].advance(index)
-        yield choice.progress(stage.title + " (skipped)" * stopped)
-        if not stopped and (stopped := choice.is_hopeless(index)):
-            choice.families.pop()
+        if lags is None:
+            yield choice.progress(f"{stage.title} (skipped)")
+            continue
+        lags.advance(index)
+        behind = choice.lag_behind()
+        if index == 0 and behind < _PROMISING:
+            lags.widen()
+        elif index < len(_HOPELESS) and behind > _HOPELESS[index]:
+            lags, _ = None, choice.families.pop()
             choice.notes.append("Lag models fell clearly behind, and were given up early.")
+        yield choice.progress(stage.title)
     yield choice.progress("all of the data", finish=True)

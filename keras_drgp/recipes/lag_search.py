@@ -52,9 +52,9 @@ class _Judged(NamedTuple):
 
 
 class LagSearch:
-    """An `outcome.Family`."""
+    """An `outcome.Family`. With `first`, only so many restarts begin until it is told to `widen`."""
 
-    def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
+    def __init__(self, job: Job, holdout: Holdout, feedthrough: bool, first: int | None = None) -> None:
         self.job, self.holdout, self.fold = job, holdout, holdout.folds[0]
         data, plan, lead = holdout.data, job.checkpoint.plan, job.arch.lead
         self.rows = np.setdiff1d(np.arange(len(data)), self.fold.rows)
@@ -64,9 +64,35 @@ class LagSearch:
             self.rows = self.rows[rows_of([slice(each.start - lead, each.stop) for each in pieces])]
         self.restarts, self.guess = Restarts(job, data.take(self.rows)), lag.starting_states(job.arch, data)
         chosen = starts.starts(job.settings, job.arch, feedthrough, [lag.Start(**each) for each in plan["starts"]])
-        self.begun = job.each(lambda pair: self.restarts.begin(*pair), list(enumerate(chosen)))
+        self._waiting = list(enumerate(chosen))
+        self.begun: list[Candidate] = []
+        self._begin(first)
         self.runs: list[_Judged] = []
         self.pool: list[_Judged] = []
+
+    def _begin(self, count: int | None) -> list[Candidate]:
+        new = self._waiting[:count]
+        self._waiting = self._waiting[len(new) :]
+        found = self.job.each(lambda pair: self.restarts.begin(*pair), new)
+        self.begun += found
+        return found
+
+    def _staged(self, stage: int, members: list[Candidate]) -> list[_Judged]:
+        rounds = _iterations(self.job.settings)
+
+        def work(member: Candidate) -> Candidate:
+            if stage == len(rounds):
+                return self.restarts.refined(f"{member.number}-refined", member)
+            return self.restarts.advance(f"{member.number}-{stage}", member, rounds[stage], stage == 0)
+
+        found = self._judge(self.job.each(work, members))
+        self.pool += found
+        return found
+
+    def widen(self) -> None:
+        """After the first round, give it to the restarts that are still waiting."""
+        if self._waiting:
+            self.runs += self._staged(0, self._begin(None))
 
     def prepare(self, members: Sequence[Candidate]) -> list[Candidate]:
         """With the usual starting states for the rows that they have not seen."""
@@ -89,15 +115,7 @@ class LagSearch:
 
     def advance(self, stage: int) -> None:
         """One round for the restarts that are left, or their refinement."""
-        rounds = _iterations(self.job.settings)
-
-        def work(member: Candidate) -> Candidate:
-            if stage == len(rounds):
-                return self.restarts.refined(f"{member.number}-refined", member)
-            return self.restarts.advance(f"{member.number}-{stage}", member, rounds[stage], stage == 0)
-
-        self.runs = self._judge(self.job.each(work, self._promising() if stage else self.begun))
-        self.pool += self.runs
+        self.runs = self._staged(stage, self._promising() if stage else self.begun)
 
     def propose(self) -> Proposal:
         """The best candidates of several restarts, and the one that complements them best."""

@@ -26,6 +26,7 @@ _RESTARTS = _MEMBERS = 3
 _BLOCKS = 6  # the fewest that a scatter is taken over
 _CLOSE = 1.5  # times the best squared error, within which a model joins the mixture
 _OVERFITTED = 1.5  # times the best squared error so far, at which the prior is loosened no further
+_MOST_LUCK = 9.0  # a wilder fold is a failed fit rather than a hard block
 _FINAL_WORK = 2_500_000  # iterations times samples on all of the data
 _MOST_WEIGHTS = 1500  # the cost grows with their square
 
@@ -72,7 +73,7 @@ class StateSpaceSearch:
         self._ranked: list[list[_Tried]] = []  # the linear models, best first, each in every fold
         self._curves: list[np.ndarray] = []
         (self.linear,) = self._kept("first", lambda: self._validated(self.search.first(), 1))
-        self._chosen = [self.linear]
+        self._chosen, self._leader = [self.linear], [self.linear]
 
     def _kept(self, name: str, compute: Callable[[], Sequence[_Tried]]) -> list[_Tried]:
         found = self.job.checkpoint.several(f"state-space-{name}", lambda: [each.arrays() for each in compute()])
@@ -142,7 +143,7 @@ class StateSpaceSearch:
         best = models[self._simplest(models)]
         self._ranked = [best, *sorted((each for each in models if each is not best), key=self._score)]
         self.linear, self._chosen = best[0], self._close(models, best)
-        self._curves = [each.curve for each in self._chosen]
+        self._curves, self._leader = [each.curve for each in self._chosen], best
 
     def _ladder(self, number: int, linear: _Tried, fold: int, rungs: int = len(_STRENGTHS)) -> list[_Tried]:
         """A GP on a linear model, after each loosening of its prior."""
@@ -186,6 +187,7 @@ class StateSpaceSearch:
         rung = min(range(rungs), key=lambda r: self._score(by_rung[r]))
         if mixing.wins(self._blocks(by_rung[rung]), self._blocks(self._ranked[0])):
             rung = self._simplest(by_rung)
+            self._leader = by_rung[rung]
             self._chosen = self._close([[each[min(rung, len(each) - 1)]] for each in ladders], by_rung[rung][:1])
 
     def advance(self, stage: int) -> None:
@@ -206,7 +208,9 @@ class StateSpaceSearch:
 
         def candidate(tried: _Tried) -> Candidate:
             directions = Trainer(tried.centre, tried.strength, self.job.pause).directions(tried.plant, trained_on)
-            found = state_space.candidate(tried.deployed, tried.centre, data, directions, size)
+            found = state_space.candidate(
+                state_space.with_fitting_spread(tried.deployed, trained_on), tried.centre, data, directions, size
+            )
             return replace(found, values=self.job.cluster.agree(found.values), curve=tried.curve, origin=tried)
 
         return self.job.each(candidate, models)
@@ -236,6 +240,14 @@ class StateSpaceSearch:
     def curves(self) -> list[np.ndarray]:
         """Each restart's negative log-likelihood."""
         return self._curves or [self.linear.curve]
+
+    def luck(self) -> float:
+        """The best model's squared error over all folds, over that in the first, which the error bars are set by."""
+        squares = [
+            f.trial.by_part(each.errors, 1)[0] + 1e-300
+            for f, each in zip(self.holdout.folds, self._leader, strict=False)
+        ]
+        return float(np.clip(np.mean(squares) / squares[0], 1, _MOST_LUCK))
 
     def dynamics(self) -> Dynamics:
         """Of the best linear model."""

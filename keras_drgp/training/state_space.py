@@ -21,9 +21,13 @@ from keras_drgp.training.series import Series
 
 DIRECTIONS = 12  # of the weights' uncertainty that a simulation carries; each costs as much as a state
 _LINEAR_PRIOR = 1e-3  # a precision that only pins down what the data leaves open, such as the states' basis
+_PLAUSIBLE = 4.0  # the least precision in the error bars, which are first-order and so hold only for small changes
 _FIRST_STATE_PRIOR = 1e-2
 _LEAST_NOISE = 1e-10
-_LEAST_PROCESS, _MOST_PROCESS = 1e-3, 1e9
+_LEAST_PROCESS, _MOST_PROCESS = 1e-3, 1e8
+_LONG = 25_000  # steps of the free simulation whose spread is checked
+_ROOM = 2.0  # times the squared error in training, for that on new data
+_LEAST_SHRINK = 0.1  # on both noises together, which keeps the filter as it is
 _PIECE = 1024  # steps per call
 _PROBE = 3000  # steps
 
@@ -46,9 +50,19 @@ def _run(
     return ensemble.pieces(group(undelayed, [wide.values()]), "extended", known, y[:, None], belief, _PIECE)
 
 
+def _usable(plant: Plant, data: Series, rows: slice) -> np.ndarray:
+    """The outputs, without those that follow from inputs ahead of the log."""
+    return np.where(data.age[rows, None] < plant.delays.max(initial=0), np.nan, data.y[rows])
+
+
+def _errors(plant: Plant, data: Series, number: int, columns: np.ndarray | None = None) -> Errors:
+    y = _usable(plant, data, data.records[number])
+    return errors.gather(_pieces(plant, data, number, columns is not None), y[:, None], columns)
+
+
 def _pieces(plant: Plant, data: Series, number: int, derivatives: bool = False) -> Iterator[ensemble.Run]:
     record = data.records[number]
-    return _run(plant, data, record, data.y[record], plant.first_states[number], derivatives)
+    return _run(plant, data, record, _usable(plant, data, record), plant.first_states[number], derivatives)
 
 
 def simulate(plant: Plant, data: Series, rows: slice, state: np.ndarray) -> np.ndarray:
@@ -65,7 +79,7 @@ def states(plant: Plant, data: Series) -> np.ndarray:
 
 def measure(plant: Plant, data: Series) -> Errors:
     """The filter's errors."""
-    return errors.total(errors.gather(_pieces(plant, data, i), data.y[r, None]) for i, r in enumerate(data.records))
+    return errors.total(_errors(plant, data, number) for number in range(len(data.records)))
 
 
 def _rescaled(plant: Plant, e: Errors) -> Plant:
@@ -82,11 +96,35 @@ def with_likeliest_noise(plant: Plant, data: Series) -> Plant:
             tried[level] = measure(replace(plant, process=level), data)
         return min(sorted(tried), key=lambda level: tried[level].deviance)
 
-    level = plant.process or best(10.0 ** np.arange(-2, 7, 2))
-    for _ in range(4):
+    level = best(np.r_[plant.process or 1e6, 0.1, 10, 1e3])
+    for _ in range(3):
         if level == (level := best(level * np.array([1, 0.25, 4]))):
             break
     return _rescaled(replace(plant, process=level), tried[level])
+
+
+def with_fitting_spread(plant: Plant, data: Series) -> Plant:
+    """The plant with less process noise, if a free simulation would spread far more than it errs.
+
+    The likeliest noise suits one step, and may be far too large in a slow state that hardly shows in one step.
+    """
+    if not plant.bounded or not len(plant.delays):
+        return plant
+    record = max(data.records, key=lambda each: each.stop - each.start)
+    rows, state = (
+        slice(record.start, min(record.stop, record.start + _LONG)),
+        plant.first_states[data.records.index(record)],
+    )
+    y = _usable(plant, data, rows)
+    while True:
+        runs = list(_run(plant, data, rows, np.nan * y, state, False))
+        mean, variance = (np.concatenate([getattr(x, name)[:, 0, 0] for x in runs]) for name in ("mean", "variance"))
+        with np.errstate(all="ignore"):
+            ratio = np.nan_to_num(_ROOM * np.nansum(np.square(y - mean)) / np.sum(variance[~np.isnan(y)]))
+        if ratio > _LEAST_SHRINK or plant.process <= _LEAST_PROCESS or np.isnan(y).all():
+            return replace(plant, noise=plant.noise * np.clip(ratio or 1, _LEAST_SHRINK, 1))
+        plant = replace(plant, process=plant.process / 8)
+        plant = _rescaled(plant, measure(plant, data))
 
 
 def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator) -> Plant:
@@ -147,6 +185,10 @@ class Trainer:
         precisions = replace(centre, transition=transition, readout=readout, spectra=spectra)  # 0 marks a fixed weight
         self.free = precisions.vector() > 0
         self.prior = precisions.vector()[self.free]
+        sizes = np.ones_like(transition) / np.square(centre.pace)
+        self.plausible = (
+            _PLAUSIBLE * replace(centre, transition=sizes, readout=np.ones_like(readout)).vector()[self.free]
+        )
         wide = precisions.padded(_shared_order(centre)).vector()
         self.columns = np.r_[np.flatnonzero(wide > 0), len(wide) + np.arange(centre.order)]
 
@@ -155,7 +197,7 @@ class Trainer:
 
         def record(number: int) -> Errors:
             self.pause()
-            e = errors.gather(_pieces(plant, data, number, True), data.y[data.records[number], None], self.columns)
+            e = _errors(plant, data, number, self.columns)
             coupling, own = e.curvature[size:, :size], e.curvature[size:, size:]
             right = np.c_[coupling, e.gradient[size:] - _FIRST_STATE_PRIOR * plant.first_states[number]]
             moves.append(np.linalg.solve(own + (_FIRST_STATE_PRIOR + 1e-12 * own.trace()) * np.eye(len(own)), right))
@@ -188,7 +230,6 @@ class Trainer:
 
     def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = 3e-3) -> Fit:
         """Iterate until the mean squared error falls by less than the `tolerance`, twice running."""
-        data = data.without(data.age < plant.delays.max(initial=0))  # they follow from inputs ahead of the log
         plant, damping, calm = plant.stabilised(), 1e-4, 0
         e = kept = measure(plant, data)
         count, cost = max(e.counts.sum(), 1), self._cost(plant, e)
@@ -240,8 +281,9 @@ class Trainer:
             still, probe = plant, data
         try:
             with np.errstate(all="ignore"):
-                e = self._normal(plant, data.without(data.age < plant.delays.max(initial=0))).errors
-                precision = e.curvature / (e.scale * errors.memory(e.in_order)) + np.diag(self.prior)
+                e = self._normal(plant, data).errors
+                precision = e.curvature / (e.scale * errors.memory(e.in_order))
+                precision += np.diag(np.maximum(self.prior, self.plausible))
                 precision[np.diag_indices_from(precision)] *= 1 + 1e-11
                 effect = self._normal(still, probe).errors.curvature  # blind to a change of basis, as the fit is
                 vectors = linalg.eigh(effect[some], precision[some])[1][:, : -DIRECTIONS - 1 : -1]

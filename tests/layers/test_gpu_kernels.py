@@ -1,7 +1,5 @@
 """No GPU is needed: TensorFlow registers its GPU kernels anyway, so each op of a graph can be looked up."""
 
-import functools
-
 import keras
 import numpy as np
 import pytest
@@ -9,12 +7,9 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels
 
 import keras_drgp as kd
-from keras_drgp.maths import ensemble
-from keras_drgp.maths import propagation
-from keras_drgp.maths import rollout
-from keras_drgp.maths import sensitivity
-from keras_drgp.common.wiring import Architecture
 from keras_drgp.common.spec import Spec
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.maths import ensemble, jacobian
 from keras_drgp.training import objective
 
 pytestmark = pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="This TensorFlow has no GPU kernels.")
@@ -70,21 +65,18 @@ def test_mini_batch_training(variant):
     assert stranded(tf.function(gradients).get_concrete_function(tf.TensorSpec([None, None, 2]))) == []
 
 
-def test_simulation_filtering_sampling_and_refinement(fitted):
-    arch, stack, frame = fitted._parts()
+def test_simulation_filtering_and_training_on_the_errors(mixed):
+    mixture = mixed._mixture()
 
     def everything(u):
-        g = ensemble.predictors(arch, stack)
-        found = frame.forecast(arch, functools.partial(propagation.run, arch, g), u, u, frame.cold(arch, u))
-        past, _, belief = found.run.carry
-        functions = [rollout.drawn_function(each, 1, np.array([0, 1])) for each in g]
-        first = ensemble.predictors(arch, [{name: value[0] for name, value in p.items()} for p in stack])
-        refined = sensitivity.errors(arch, first, u, u, past, belief.mean[0], u[0, 0, 0], True)
-        return found.mean, found.state, rollout.rollout(arch, functions, u, past, belief.mean), refined
+        found = mixture.forecast(u, u, mixture.cold(u))
+        carry, runs = mixture.layout.unpack(found.state), []
+        for group, known, belief in zip(mixture.groups, mixture.known(u, carry.past)[0], carry.beliefs, strict=True):
+            wide = belief._replace(sensitivity=belief.mean[..., None] * np.zeros(jacobian.size(group.arch)))
+            runs.append(ensemble.propagate(group, "extended", known, u, wide).innovation)
+            first = tf.nest.map_structure(lambda x: x[:1], belief.mean)
+            runs.append(ensemble._draws(group.member(0), known, first, np.zeros((2, 2), int)))
+        return found.mean, found.variance, found.state, runs
 
-    assert (
-        stranded(
-            tf.function(everything, autograph=False).get_concrete_function(tf.TensorSpec([None, None, 1], tf.float64))
-        )
-        == []
-    )
+    traced = tf.function(everything, autograph=False).get_concrete_function(tf.TensorSpec([None, None, 1], tf.float64))
+    assert stranded(traced) == []

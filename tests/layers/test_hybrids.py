@@ -4,8 +4,8 @@ import pytest
 import tensorflow as tf
 
 import keras_drgp as kd
-from keras_drgp.layers import Mean, RecurrentGP, SpectralGP
 from keras_drgp.common.spec import VARIANTS
+from keras_drgp.layers import Mean, RecurrentGP, SpectralGP
 
 X = np.random.default_rng(0).normal(size=(24, 6, 3)).astype("float32")
 Y = np.tanh(np.cumsum(X[..., :1], 1) / 2)
@@ -136,9 +136,9 @@ def test_a_checkpointed_hybrid_loads_and_trains_on(tmp_path):
 
 
 @pytest.mark.parametrize(("trainable", "jit_compile"), [(False, False), (True, True)])
-def test_a_fitted_drgp_is_a_layer(fitted, tanks, tmp_path, trainable, jit_compile):
-    inner = keras.models.clone_model(fitted)
-    inner.set_weights(fitted.get_weights())
+def test_a_fitted_drgp_is_a_layer(mixed, tanks, tmp_path, trainable, jit_compile):
+    inner = keras.models.clone_model(mixed)
+    inner.set_weights(mixed.get_weights())
     inner.trainable = trainable
     model = keras.Sequential([keras.Input((None, 1)), inner, Mean(), keras.layers.Dense(1), SpectralGP(num_features=8)])
     model.compile(keras.optimizers.Adam(1e-3), kd.losses.GaussianNLL(), jit_compile=jit_compile)
@@ -146,7 +146,7 @@ def test_a_fitted_drgp_is_a_layer(fitted, tanks, tmp_path, trainable, jit_compil
     history = model.fit(data, epochs=4, verbose=0).history
     assert history["loss"][-1] < history["loss"][0]
     assert (history[f"{inner.name}_kl_weights"][0] > 0) == trainable
-    assert any(not np.array_equal(a, b) for a, b in zip(inner.weights, fitted.weights, strict=True)) == trainable
+    assert any(not np.array_equal(a, b) for a, b in zip(inner.weights, mixed.weights, strict=True)) == trainable
     model.save(tmp_path / "m.keras")
     u = tanks.u_test[None, :3]
     np.testing.assert_array_equal(keras.saving.load_model(tmp_path / "m.keras")(u), model(u))

@@ -5,13 +5,12 @@ import tensorflow as tf
 import twins
 
 import keras_drgp as kd
+from keras_drgp.common.spec import VARIANTS
 from keras_drgp.layers import Mean, RecurrentGP, RecurrentGPCell, SpectralGP
 from keras_drgp.maths import bound
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.common.spec import VARIANTS
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(4, 6, 2))
+X = np.random.default_rng(0).normal(size=(4, 6, 2))
 
 
 def recurrent(**options):
@@ -42,11 +41,11 @@ def test_config_build_call_and_gradient(kind, variant):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("training", [True, False])
-def test_the_loss_with_the_added_terms_is_the_negative_bound_per_sample(variant, training):
-    x, variance, y = RNG.normal(size=(12, 3)), np.full((1, 3), 0.05), RNG.normal(size=(12, 2))
-    layer = SpectralGP(2, num_features=4, variant=variant, num_data=12)
+def test_the_loss_with_the_added_terms_is_the_negative_bound_per_sample(variant, training, rng):
+    x, variance, y = rng.normal(size=(12, 3)), np.full((1, 3), 0.05), rng.normal(size=(12, 2))
+    layer = SpectralGP(2, num_features=4, variant=variant, num_data=12, propagation="joint")
     layer.build([(None, 3)] * 2)
-    p = twins.random_gp(layer.spec, RNG)
+    p = twins.random_gp(layer.spec, rng)
     layer.assign(p)
     p = twins.tensors(p)
     sums = bound.sums(layer.spec, p, Inputs(*map(tf.constant, (x[:, :0], x, variance))), tf.constant(y))
@@ -95,10 +94,10 @@ def test_symbolic_states_connect_an_encoder_to_a_decoder():
     np.testing.assert_allclose(model(X), SpectralGP(seed=0)(recurrent()(np.hstack([X, X])))[:, 6:], atol=1e-5)
 
 
-def test_masked_steps_are_skipped_by_the_layers_the_loss_and_the_metrics():
+def test_masked_steps_are_skipped_by_the_layers_the_loss_and_the_metrics(rng):
     model = keras.Sequential([keras.Input((None, 2)), keras.layers.Masking(), recurrent(), SpectralGP(num_features=4)])
     model.compile(loss=kd.losses.GaussianNLL(), metrics=[kd.metrics.RMSE()], run_eagerly=True)
-    y = RNG.normal(size=(4, 6, 1))
+    y = rng.normal(size=(4, 6, 1))
     padded_x, padded_y = np.insert(X, [2, 6], 0.0, axis=1), np.insert(y, [2, 6], 99.0, axis=1)
     np.testing.assert_allclose(np.delete(model(padded_x), [2, 7], axis=1), model(X), atol=1e-12)
     padded, plain = (model.evaluate(*data, verbose=0, return_dict=True) for data in ((padded_x, padded_y), (X, y)))
@@ -123,8 +122,8 @@ def test_without_recurrence_only_the_input_window_matters():
 
 
 @pytest.mark.parametrize("variant", ["ss", "nystrom"])
-def test_adapt_places_the_layer_on_the_data(variant):
-    x = 500 + 100 * RNG.normal(size=(200, 1))
+def test_adapt_places_the_layer_on_the_data(variant, rng):
+    x = 500 + 100 * rng.normal(size=(200, 1))
     y = 30 * np.sin(x / 100)
     layer = SpectralGP(variant=variant, num_features=30, seed=0)
     layer.adapt(x, y)
@@ -188,10 +187,10 @@ def test_a_failed_factorisation_names_its_layer():
         layer(X)
 
 
-def test_metrics_agree_with_scipy_and_skip_missing_targets():
+def test_metrics_agree_with_scipy_and_skip_missing_targets(rng):
     from scipy import stats
 
-    mean, variance, y = X, RNG.uniform(0.2, 2, X.shape), X + RNG.normal(size=X.shape)
+    mean, variance, y = X, rng.uniform(0.2, 2, X.shape), X + rng.normal(size=X.shape)
     y[0, :3, 1] = np.nan
     normal, moments = stats.norm(mean, np.sqrt(variance)), np.stack([mean, variance, variance / 2], -1)
     inside = np.abs(normal.cdf(y) - 0.5)[~np.isnan(y)] <= 0.4

@@ -4,11 +4,9 @@ import tensorflow as tf
 import twins
 from scipy import stats
 
-from keras_drgp.maths import bound
-from keras_drgp.maths import gp
-from keras_drgp.maths import moments
-from keras_drgp.maths.statistics import Inputs
 from keras_drgp.common.spec import Spec
+from keras_drgp.maths import bound, gp, pointwise
+from keras_drgp.maths.statistics import Inputs
 
 
 def sums(spec, p, x, y, variance):
@@ -57,10 +55,10 @@ def test_nystrom_with_every_input_as_an_inducing_point_is_the_exact_gp(kernel):
         bound.collapsed(spec, t, s), stats.multivariate_normal(cov=covariance).logpdf(y[:, 0]), rtol=1e-8
     )
     g = gp.predictor(spec, twins.tensors(p | bound.best_weights(spec, t, s), members=True))
-    found, k = moments.at_point(g, tf.constant(new[None])), twins.kernel(p, new)
+    found, k = pointwise.at_point(g, tf.constant(new[None])), twins.kernel(p, new)
     np.testing.assert_allclose(found.mean[0], k @ np.linalg.solve(covariance, y), atol=1e-8)
     exact = np.diag(twins.kernel(p, new, new) - k @ np.linalg.solve(covariance, k.T))
-    np.testing.assert_allclose(found.covariance[0, :, 0, 0] + found.gap[0, :, 0], exact, atol=1e-8)
+    np.testing.assert_allclose(found.rest[0, :, 0, 0] + found.gap[0, :, 0], exact, atol=1e-8)
 
 
 def test_the_spectrum_kl_agrees_with_monte_carlo():

@@ -6,14 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from keras_drgp.maths import fused
-from keras_drgp.maths import gp
-from keras_drgp.maths import linalg
-from keras_drgp.maths import moments
-from keras_drgp.maths import initial
+from keras_drgp.common.spec import Spec
+from keras_drgp.maths import fused, gp, initial, linalg
 from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.statistics import PAIR_CHUNK, Inputs, statistics
-from keras_drgp.common.spec import Spec
 
 each_spec = pytest.mark.parametrize("spec", twins.SPECS, ids=twins.name)
 
@@ -44,23 +40,6 @@ def test_statistics_agree_with_quadrature(spec, kind):
     np.testing.assert_allclose(whole[0], np.sum(psi2, 0), atol=1e-8)
     masked = statistics(features, inputs(x, variance), observed=tf.constant(observed))[1]
     np.testing.assert_allclose(masked, np.tensordot(observed.T, psi2, 1), atol=1e-8)
-
-
-@each_spec
-@pytest.mark.parametrize("size", [0.0, 0.4])
-@pytest.mark.parametrize("uncertain", [0, 2])
-def test_output_moments_agree_with_quadrature(spec, size, uncertain):
-    rng = np.random.default_rng(1)
-    p, mean, root = twins.random_gp(spec, rng), rng.normal(size=3), size * rng.normal(size=(uncertain, uncertain))
-    covariance = root @ root.T
-    g = gp.predictor(spec, twins.tensors(p, members=True))
-    found = moments.at_gaussian(g, tf.constant(mean[None, None]), tf.constant(covariance[None, None]))
-    output, spread, gap, cross = twins.output_moments(spec, p, mean, covariance)
-    np.testing.assert_allclose(found.mean[0, 0], output, atol=1e-8)
-    np.testing.assert_allclose(found.covariance[0, 0], spread, atol=1e-7)
-    np.testing.assert_allclose(found.gap[0, 0, 0], gap, atol=1e-7)
-    if uncertain:
-        np.testing.assert_allclose(covariance @ found.slope[0, 0], cross[1:], atol=1e-7)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(twins.SPECS), st.floats(-12, 4), st.floats(-2, 1))

@@ -7,16 +7,17 @@ import pytest
 from scipy import stats
 
 import keras_drgp as kd
-from keras_drgp.models import forecast
 from keras_drgp.common.spec import VARIANTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:On the held-out part")
+
+both_families = pytest.mark.parametrize("family", ["lag", "state_space"])
 
 
 @pytest.fixture
 def threaded(monkeypatch):
     """Restarts run side by side, however few cores there are."""
-    monkeypatch.setattr("keras_drgp.recipes.job.thread_count", lambda restarts: restarts)
+    monkeypatch.setattr("keras_drgp.training.job.thread_count", lambda restarts: restarts)
 
 
 def rmse(result, y):
@@ -104,9 +105,10 @@ def test_the_default_recipe_respects_what_is_set(tanks, small):
     ],
     ids=["tiny", "huge", "offset", "integers", "noiseless", "gaps"],
 )
-def test_awkward_data_just_works(tanks, small, change):
+@both_families
+def test_awkward_data_just_works(tanks, small, change, family):
     u, y = change(np.vstack(tanks[::2]), np.vstack(tanks[1::2]))
-    model = small()
+    model = small(family=family)
     model.fit(u[:250], y[:250], verbose=0)
     assert rmse(model.simulate(u[250:]), y[250:]) < 0.25
 
@@ -114,7 +116,7 @@ def test_awkward_data_just_works(tanks, small, change):
 @pytest.mark.parametrize(("length", "constant"), [(5, ""), (12, ""), (60, "u"), (60, "y"), (60, "uy")])
 def test_constant_columns_and_more_features_than_samples(tanks, small, length, constant):
     u, y = (x[:length] * (name not in constant) + 3 for name, x in zip("uy", tanks, strict=False))
-    model = small()
+    model = small(family=None)
     model.fit(u, y, verbose=0)
     result = model.simulate(u)
     assert np.all(result.variance > 0) and np.abs(result.mean - y.mean()).max() < 0.1 + 6 * np.ptp(y)
@@ -124,7 +126,7 @@ def test_several_outputs_records_and_missing_values():
     data = kd.datasets.simulated("oven", train=330, test=100)
     u, y = np.hstack([data.u_train, np.ones((330, 1))]), data.y_train.copy()
     y[::3, 0] = y[40:60, 1] = np.nan
-    model = kd.DRGP(1, 3, 20, restarts=2, iterations=60)
+    model = kd.DRGP(1, 3, 20, restarts=2, iterations=60, family="lag")
     model.fit([u[:130], u[150:]], [y[:130], y[150:]], verbose=0)
     result = model.simulate(np.hstack([data.u_test, np.ones((100, 1))]))
     assert np.all(np.sqrt(np.mean(np.square(result.errors(data.y_test)), 0)) < 0.5 * data.y_test.std(0))
@@ -135,9 +137,10 @@ def test_several_outputs_records_and_missing_values():
     assert noise[1] > noise[0] + 1  # the second sensor is three times as noisy
 
 
-def test_no_inputs_means_forecasting(small):
+@both_families
+def test_no_inputs_means_forecasting(small, family):
     y = np.sin(np.arange(230) / 3) + 0.02 * np.random.default_rng(0).normal(size=230)
-    model = small()
+    model = small(family=family)
     model.fit(None, y[:200], verbose=0)
     assert rmse(model.simulate(steps=30), y[200:]) < 0.3
     assert rmse(model.simulate(steps=30, history=(None, y[:50])), y[50:80]) < 0.3
@@ -146,17 +149,20 @@ def test_no_inputs_means_forecasting(small):
 
 
 @pytest.mark.parametrize(("system", "direct"), [("valve", True), ("spring", False)])
-def test_feedthrough_is_found_where_there_is_some(small, system, direct):
-    data, model = kd.datasets.simulated(system, train=250, test=20), small()
+@both_families
+def test_feedthrough_is_found_where_there_is_some(small, system, direct, family):
+    data, model = kd.datasets.simulated(system, train=250, test=20), small(family=family)
     model.fit(data.u_train, data.y_train, verbose=0)
     first, second = (model.simulate(data.u_test[:1] + step).mean for step in (0, 0.3))
     assert (first != second).item() == direct
 
 
-def test_long_records_are_searched_in_part_and_finished_whole(small, monkeypatch):
+@both_families
+def test_long_records_are_searched_in_part_and_finished_whole(small, monkeypatch, family):
     monkeypatch.setattr("keras_drgp.recipes.holdout.SEARCH_LENGTH", 400)
-    monkeypatch.setattr("keras_drgp.recipes.holdout._PIECE", 200)
-    data, model = kd.datasets.simulated(train=1200, test=100), small()
+    monkeypatch.setattr("keras_drgp.recipes.holdout.PIECE", 200)
+    monkeypatch.setattr("keras_drgp.recipes.lag_search.LENGTH", 300)
+    data, model = kd.datasets.simulated(train=1200, test=100), small(family=family)
     model.fit(data.u_train, data.y_train, verbose=0)
     assert len(model.latent_states.mean) == 1200
     assert rmse(model.simulate(data.u_test), data.y_test) < 0.2
@@ -169,41 +175,41 @@ def test_a_model_that_does_not_beat_the_mean_says_so(small):
         small(restarts=1).fit(u, y, verbose=0)
 
 
-def test_a_state_continues_a_run_and_the_layer_call_agrees(fitted, tanks):
-    whole, first = fitted.simulate(tanks.u_test[:20]), fitted.simulate(tanks.u_test[:7])
-    joined = kd.Simulation.join([first, fitted.simulate(tanks.u_test[7:20], state=first.state)])
-    unmeasured = fitted.filter(tanks.u_test[:20], np.full(20, np.nan))
+def test_a_state_continues_a_run_and_the_layer_call_agrees(mixed, tanks):
+    whole, first = mixed.simulate(tanks.u_test[:20]), mixed.simulate(tanks.u_test[:7])
+    joined = kd.Simulation.join([first, mixed.simulate(tanks.u_test[7:20], state=first.state)])
+    unmeasured = mixed.filter(tanks.u_test[:20], np.full(20, np.nan))
     for other in (joined, unmeasured):
         np.testing.assert_allclose([other.mean, other.variance], [whole.mean, whole.variance], rtol=1e-9)
     np.testing.assert_allclose(
-        fitted(tanks.u_test[None, :20])[0, :, :, :2], np.dstack([whole.mean, whole.variance]), rtol=1e-9
+        mixed(tanks.u_test[None, :20])[0, :, :, :2], np.dstack([whole.mean, whole.variance]), rtol=1e-9
     )
 
 
-def test_history_starts_anywhere_and_measurements_help(fitted, tanks):
+def test_history_starts_anywhere_and_measurements_help(mixed, tanks):
     u, y = tanks.u_test, tanks.y_test
-    started = fitted.simulate(u[90:100], history=(u[75:90], y[75:90]))
-    assert rmse(started, y[90:100]) < 0.5 * rmse(fitted.simulate(u[90:100]), y[90:100])
-    assert fitted.filter(u, y).score(y).nlpd < fitted.simulate(u).score(y).nlpd
+    started = mixed.simulate(u[90:100], history=(u[75:90], y[75:90]))
+    assert rmse(started, y[90:100]) < 0.5 * rmse(mixed.simulate(u[90:100]), y[90:100])
+    assert mixed.filter(u, y).score(y).nlpd < mixed.simulate(u).score(y).nlpd
 
 
-def test_nothing_leaks_from_the_future(fitted, tanks):
+def test_nothing_leaks_from_the_future(mixed, tanks):
     u, y = tanks.u_test[:30], tanks.y_test[:30]
-    before = [w.copy() for w in fitted.get_weights()]
+    before = [w.copy() for w in mixed.get_weights()]
     later = np.arange(30)[:, None] >= 12
-    base, changed = fitted.filter(u, y), fitted.filter(u + np.roll(later, 1) * later, y + later)
+    base, changed = mixed.filter(u, y), mixed.filter(u + np.roll(later, 1) * later, y + later)
     np.testing.assert_array_equal([base.mean[:13], base.variance[:13]], [changed.mean[:13], changed.variance[:13]])
     assert base.mean[13] != changed.mean[13]
-    for old, new in zip(before, fitted.get_weights(), strict=True):
+    for old, new in zip(before, mixed.get_weights(), strict=True):
         np.testing.assert_array_equal(old, new)
 
 
-def test_trajectories_have_the_simulations_moments(fitted, tanks):
-    result, drawn = fitted.simulate(tanks.u_test[:60]), fitted.sample(tanks.u_test[:60], 3000, seed=0)
+def test_trajectories_have_the_simulations_moments(mixed, tanks):
+    result, drawn = mixed.simulate(tanks.u_test[:60]), mixed.sample(tanks.u_test[:60], 3000, seed=0)
     assert drawn.shape == (3000, 60, 1)
     assert np.max(np.abs(drawn.mean(0) - result.mean) / np.sqrt(result.variance)) < 0.25
     assert 0.8 < np.median(drawn.var(0) / result.variance) < 1.5
-    np.testing.assert_array_equal(*(fitted.sample(tanks.u_test[:5], 2, seed=1) for _ in range(2)))
+    np.testing.assert_array_equal(*(mixed.sample(tanks.u_test[:5], 2, seed=1) for _ in range(2)))
 
 
 def test_variances_grow_on_unfamiliar_inputs(fitted, tanks):
@@ -216,7 +222,7 @@ def test_variances_stay_positive_and_finite_over_100000_steps(fitted, tanks):
     result = fitted.simulate(np.resize(np.vstack([tanks.u_test, 5 * tanks.u_test]), 100_000))
     assert np.all(np.isfinite(result.variance) & (result.variance > 0))
     np.testing.assert_allclose(result.variance[-400:-300], result.variance[-700:-600], rtol=1e-3)
-    belief = forecast.unpack(fitted._architecture(), 2, result.state[None]).belief
+    belief = fitted._layout().unpack(fitted._simulator().opened(result.state)).beliefs[0]
     assert np.linalg.eigvalsh(belief.covariance).min() > 0
 
 
@@ -235,16 +241,16 @@ def test_callbacks_see_a_usable_model_and_can_stop_the_fit(fitted, tanks, small,
     np.testing.assert_array_equal(model.simulate(tanks.u_test[:5]).mean, fitted.simulate(tanks.u_test[:5]).mean)
 
 
-@pytest.mark.parametrize("after", [0, 25])
-def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, threaded, after):
+@pytest.mark.parametrize(("family", "after"), [("lag", 0), ("lag", 25), ("lag", 66), (None, 30)])
+def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, threaded, family, after):
     calls = itertools.count()
 
     def interrupt(job):
         if next(calls) == after:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("keras_drgp.recipes.job.Job.pause", interrupt)
-    model = small()
+    monkeypatch.setattr("keras_drgp.training.job.Job.pause", interrupt)
+    model = small(family=family)
     with pytest.raises(KeyboardInterrupt):
         model.fit(tanks.u_train, tanks.y_train, verbose=0)
     assert rmse(model.simulate(tanks.u_test), tanks.y_test) < 1  # better than the mean
@@ -267,6 +273,7 @@ ONES = np.ones(30)
         (lambda _: kd.DRGP(variant="gp"), "Unknown variant 'gp'"),
         (lambda _: kd.DRGP(horizon=2.5), "`horizon` must be a whole number"),
         (lambda _: kd.DRGP(variant="nystrom", pseudo_inputs="zero"), "distinct"),
+        (lambda _: kd.DRGP(variant="vss", family="linear"), "describes lag members"),
         (lambda model: model.fit(np.ones((30, 2)), ONES), "built for 1 input"),
         (lambda model: model.simulate(np.ones((30, 2))), "2 channels"),
         (lambda model: model.simulate(ONES, state=np.zeros(3)), "`.state` of an earlier result"),

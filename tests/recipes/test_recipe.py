@@ -7,16 +7,19 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import keras_drgp as kd
-from keras_drgp.common.wiring import Architecture
 from keras_drgp.common.spec import Spec
-from keras_drgp.recipes import calibration
-from keras_drgp.recipes import mixing
-from keras_drgp.training import refine
-from keras_drgp.training import lag
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.recipes import calibration, mixing
 from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.recipes.starts import starts
+from keras_drgp.training import lag
+from keras_drgp.training.errors import correlation as measured_correlation
+from keras_drgp.training.errors import memory, repetition
 from keras_drgp.training.series import Series
 
 ARCH = Architecture(Spec(), inputs=2, outputs=2, hidden_layers=2, horizon=3, input_horizon=4, num_features=5, width=2)
+
+PLAN = {"piece": 2000, "search_length": 10_000}
 
 
 def correlated(correlation, shape, seed=0):
@@ -40,9 +43,9 @@ def records(*lengths):
     ],
 )
 def test_the_starts_vary_only_what_was_left_to_the_recipe(settings, learned, fading):
-    starts = kd.DRGP(**settings).settings.starts(ARCH, feedthrough=False)
-    assert {each.learn_noise for each in starts} == learned
-    assert {each.fading for each in starts} == fading
+    found = starts(kd.DRGP(**settings).settings, ARCH, feedthrough=False)
+    assert {each.learn_noise for each in found} == learned
+    assert {each.fading for each in found} == fading
 
 
 def test_fading_lengthens_the_scales_of_older_columns():
@@ -52,7 +55,9 @@ def test_fading_lengthens_the_scales_of_older_columns():
     )
     clock = np.arange(30.0)[:, None]
     for index in range(3):
-        times = run.columns(ARCH, np.tile(clock, 2), np.tile(clock, 4), np.array([20]), index)[0]
+        times = lag.columns(ARCH, Series.join([np.tile(clock, 2)], [clock]), np.tile(clock, 4), np.array([20]), index)[
+            0
+        ]
         change = fading[f"{index}/log_lengthscales"] - plain[f"{index}/log_lengthscales"]
         same_source = np.diff(times) <= 0
         np.testing.assert_array_equal(np.sign(np.diff(change).round(9))[same_source], -np.diff(times)[same_source])
@@ -62,10 +67,10 @@ def test_fading_lengthens_the_scales_of_older_columns():
 def test_the_long_runs_reach_every_held_out_measurement_and_no_fitted_row_is_among_them(lengths):
     data = records(*lengths)
     data.y[::7, 1] = np.nan
-    holdout = Holdout(ARCH, data)
-    trial, held = holdout.endings, holdout.held.rows[holdout.held.inside]
-    assert not set(held) & set(holdout.rows)
-    assert set(trial.rows[trial.fitted.any(-1)]) <= set(holdout.rows)
+    holdout = Holdout(data, ARCH.lead, PLAN)
+    data, trial, held = holdout.data, holdout.folds[0].endings, holdout.folds[0].rows
+    assert not set(trial.rows[trial.fitted.any(-1)]) & set(held)
+    assert len(np.unique(np.concatenate([fold.rows for fold in holdout.folds]))) == len(holdout.folds) * len(held)
     np.testing.assert_array_equal(np.sort(trial.y[trial.held]), np.sort(data.y[held][~np.isnan(data.y[held])]))
     assert np.all(data.age[trial.starts] >= ARCH.lead)
     np.testing.assert_array_equal(data.age[trial.rows] - data.age[trial.starts], trial.rows - trial.starts)
@@ -74,9 +79,9 @@ def test_the_long_runs_reach_every_held_out_measurement_and_no_fitted_row_is_amo
 def test_a_score_is_a_mean_squared_error_in_which_divergence_is_dear_but_finite():
     data = records(104, 54)
     data.y[::3, 0] = np.nan
-    trial = Holdout(ARCH, data).endings
+    trial = Holdout(data, ARCH.lead, PLAN).folds[0].endings
     off = [0.5, 0.5 * trial.held, 0.5 * trial.fitted, np.inf, np.nan]
-    everywhere, held, fitted, *diverged = np.square(trial.errors(np.stack([trial.y + x for x in off], 1))).sum(1)
+    everywhere, held, fitted, *diverged = (np.square(trial.errors(trial.y + x)).sum() for x in off)
     assert everywhere == pytest.approx(0.25) == held + fitted
     assert held > fitted > 0 and all(1 < each < np.inf for each in diverged)
 
@@ -84,8 +89,8 @@ def test_a_score_is_a_mean_squared_error_in_which_divergence_is_dear_but_finite(
 @pytest.mark.parametrize("correlation", [0.0, 0.5, 0.9])
 def test_correlated_errors_count_for_as_many_as_their_averages_are_worth(correlation):
     errors = correlated(correlation, (2000, 1000))
-    batch = errors[:20].T[..., None]
-    assert refine._repetition(batch, batch == batch) == pytest.approx(1000 * errors.mean(1).var(), rel=0.15)
+    for found in (repetition(measured_correlation(errors[:20].ravel())), memory(errors[:200].ravel())):
+        assert found == pytest.approx(1000 * errors.mean(1).var(), rel=0.15)
     worth = 2 / np.square(errors).mean(1).var()  # n independent squares have a mean of variance 2/n
     trusted = np.mean([mixing.trust(each) for each in errors[:50]])
     assert mixing._WEAK_EVIDENCE * trusted / (1 - trusted) == pytest.approx(worth, rel=0.15)
@@ -121,3 +126,15 @@ def test_a_few_lucky_errors_do_not_narrow_the_intervals():
     assert calibration.factor(2.0, nothing, nothing) == 2.0
     assert calibration.factor(2.0, np.linspace(0.1, 0.3, 100), nothing) > 1.3  # one slow swing
     assert calibration.factor(2.0, lucky, nothing) < 0.1 < 1 < calibration.factor(2.0, lucky, correlated(0.0, 2000))
+
+
+def test_a_model_wins_only_by_more_than_the_scatter_between_blocks():
+    holder = np.ones(6)
+    assert mixing.wins(0.8 * holder, holder) and not mixing.wins(0.999 * holder, holder)
+    assert not mixing.wins(np.array([0.1, 2, 2, 0.5, 1.5, 1]), holder)
+
+
+def test_the_best_shares_are_the_minimum_variance_ones(rng):
+    errors = rng.normal(size=(3, 3)) @ rng.normal(size=(3, 500))
+    grid = rng.dirichlet(np.ones(3), 20_000)
+    assert np.linalg.norm(mixing.best_shares(errors) @ errors) <= np.linalg.norm(grid @ errors, axis=1).min()

@@ -68,3 +68,17 @@ def test_the_distributed_example_runs(launch):
     done = launch(sys.executable, LAUNCHER.with_name("distributed.py"))
     scores = [line for line in done.stdout.splitlines() if line.startswith("Scores")]
     assert len(scores) == 2 and scores[0] == scores[1], done.stderr[-3000:]
+
+
+def test_two_workers_give_the_state_space_model_that_one_resumes_to(tanks, small, tmp_path, launch, monkeypatch):
+    monkeypatch.setenv("FAMILY", "state_space")
+    done = launch("bash", "-c", f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER")
+    assert done.returncode == 0, done.stderr[-3000:]
+    first, second = (np.load(tmp_path / f"worker{index}.npz")["mean"] for index in range(2))
+    np.testing.assert_array_equal(first, second)
+    for path in (tmp_path / "checkpoint").glob("stage-state-space-final*"):
+        path.unlink()
+    kept, model = stages(tmp_path / "checkpoint"), small(family="state_space")
+    model.fit(tanks.u_train, tanks.y_train, checkpoint=tmp_path / "checkpoint", verbose=0)
+    assert kept and kept.items() < stages(tmp_path / "checkpoint").items()
+    np.testing.assert_allclose(model.simulate(tanks.u_test).mean, first, atol=1e-6)

@@ -12,7 +12,6 @@ import tensorflow as tf
 strategy = tf.distribute.MultiWorkerMirroredStrategy() if "TF_CONFIG" in os.environ else tf.distribute.get_strategy()
 
 import keras_drgp as kd  # noqa: E402
-from keras_drgp.training import run  # noqa: E402
 from keras_drgp.training.cluster import Cluster  # noqa: E402
 from keras_drgp.training.objective import Objective  # noqa: E402
 from keras_drgp.training.series import Series  # noqa: E402
@@ -20,7 +19,7 @@ from keras_drgp.training.series import Series  # noqa: E402
 folder, name, kill_at = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]) if len(sys.argv) > 3 else None
 data, found = kd.datasets.simulated("tanks", train=250, test=150), {}
 with strategy.scope():
-    model = kd.DRGP(1, 4, 20, restarts=2, iterations=30)
+    model = kd.DRGP(1, 4, 20, restarts=2, iterations=30, family=os.environ.get("FAMILY", "lag"))
 
 if "TF_CONFIG" in os.environ and kill_at is None:
     series = Series.join(*([x[:100] - 5, x[100:247] - 5] for x in data[:2]))  # an odd number of rows

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import keras
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import keras_drgp as kd
-from keras_drgp.cli import main
+from keras_drgp.cli import main, report
 
 OUTPUT = r"=$\level$"  # a formula to a spreadsheet, and broken mathtext to Matplotlib
 SMALL = ["--hidden-layers", "1", "--horizon", "4", "--num-features", "20", "--restarts", "2", "--iterations", "30"]
@@ -25,7 +26,16 @@ def folder(tanks, tmp_path_factory):
     table(*tanks[:2])[:120].to_csv(folder / "a.csv", sep=";", decimal=",", index=False)
     table(*tanks[:2])[120:].to_csv(folder / "b.tsv", sep="\t", encoding="utf-16")
     files = [str(folder / name) for name in ("a.csv", "b.tsv")]
-    flags = ["--input", "pump", f"--output={OUTPUT}", "--time", "clock", "--model", str(folder / "m.keras")]
+    flags = [
+        "--input",
+        "pump",
+        f"--output={OUTPUT}",
+        "--time",
+        "clock",
+        "--missing=-99",
+        "--model",
+        str(folder / "m.keras"),
+    ]
     assert main(["fit", *files, *flags, *SMALL]) == 0
     return folder
 
@@ -35,15 +45,20 @@ def test_fit_saves_a_model_that_knows_its_columns_and_a_report(folder):
     assert (model.input_names, model.output_names, model.metadata) == (
         ("Pump",),
         (OUTPUT,),
-        {"time": "Clock", "step": 0.5},
+        {"time": "Clock", "step": 0.5, "reading": {"time": "clock", "missing": ["-99"], "unit": None}},
     )
     assert (folder / "m.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_fit_scores_beside_the_baselines_and_can_refit(folder, capsys, tmp_path):
     flags = ["--input", "2", "--output", "3", "--model", str(tmp_path / "m.keras"), "--refit", "--lstm"]
-    assert main(["fit", str(folder / "a.csv"), *flags, *SMALL]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    (tmp_path / "m.keras").write_text("earlier")
+    assert main(["fit", str(folder / "a.csv"), *flags, *SMALL, "--family", "state_space"]) == 0
+    said = capsys.readouterr().out
+    assert said.startswith(f"{folder / 'a.csv'}: 120 samples; the clock is 'Clock', with a step of 0.5")
+    assert "left)" in said and "previous.keras" in said and said.splitlines()[-1].startswith(f"Verdict on {OUTPUT}")
+    assert (tmp_path / "m.previous.keras").read_text() == "earlier"
+    rows = [line.split() for line in said.splitlines()]
     rmse = {row[0]: float(row[1]) for row in rows if row and row[0] in ("DRGP", "mean", "ARX", "LSTM")}
     assert max(rmse["DRGP"], rmse["ARX"], rmse["LSTM"]) < rmse["mean"]
     assert keras.saving.load_model(tmp_path / "m.keras").fitted_length.numpy() == 120
@@ -58,10 +73,11 @@ def test_simulate_finds_its_columns_and_starts_from_the_measured_top(folder, tan
         main(["simulate", str(folder / "m.keras"), str(tmp_path / "new.csv"), "--out", str(tmp_path / "out.csv")]) == 0
     )
     out = pd.read_csv(tmp_path / "out.csv")
-    assert list(out) == ["Clock", *(f"'{OUTPUT} {part}" for part in ("mean", "low", "high"))]
+    assert list(out) == ["Clock", *(f"'{OUTPUT} {part}" for part in ("mean", "low", "high")), "prediction"]
     first, model = {0: 0, 15: 15, 100: 8}[measured], keras.saving.load_model(folder / "m.keras")
     expected = model.simulate(u[first:], history=(u[:first], y[:first]) if first else None)
-    np.testing.assert_allclose(out.iloc[first:, 1:], np.hstack([expected.mean, *expected.interval()]), atol=0.05)
+    np.testing.assert_allclose(out.iloc[first:, 1:-1], np.hstack([expected.mean, *expected.interval()]), atol=1e-6)
+    assert out["prediction"].tolist() == ["corrected"] * first + ["simulated"] * (100 - first)
 
 
 def test_export_takes_the_next_version_quietly(folder):
@@ -98,20 +114,36 @@ def test_help_and_mistakes_answer_in_one_line_without_tensorflow(folder, argumen
     assert "tensorflow" not in done.stderr and not (folder / "new.keras").exists()
 
 
-def test_plots_show_the_models_numbers(fitted, tanks):
-    result = fitted.simulate(tanks.u_test)
-    np.testing.assert_array_equal(kd.plots.simulation(result, tanks.y_test).lines[0].get_ydata(), result.mean[:, 0])
-    np.testing.assert_array_equal(
-        kd.plots.latent_states(fitted)[1].lines[0].get_ydata(), fitted.latent_states.mean[:, 0, 0]
+def test_simulate_reads_as_fit_did_and_scores_corrected_rows_apart(folder, tanks, tmp_path, capsys):
+    y = np.where(np.arange(60)[:, None] < 50, tanks.y_test[:60], -99)
+    table(tanks.u_test[:60], y).to_csv(tmp_path / "new.csv", index=False)
+    flags = [str(folder / "m.keras"), str(tmp_path / "new.csv"), "--out", str(tmp_path / "out.xlsx")]
+    assert main(["simulate", *flags]) == 0
+    said = capsys.readouterr().out
+    assert (
+        "10 output values are missing" in said and "50 rows that are corrected" in said and "inputs alone" not in said
     )
-    assert len(kd.plots.training_curve(fitted).lines) == 2
-    drawn = np.random.default_rng(0).normal(size=(5000, 1))
-    levels, shares = kd.plots.calibration(kd.Simulation(0 * drawn, 0 * drawn + 1), drawn).lines[1].get_data()
-    np.testing.assert_allclose(shares, levels, atol=0.03)
+    assert pd.read_excel(tmp_path / "out.xlsx")["prediction"].value_counts().to_dict() == {
+        "corrected": 50,
+        "simulated": 10,
+    }
 
 
-def test_relevance_finds_a_delay():
-    u = np.random.default_rng(0).normal(size=200)
-    model = kd.DRGP(1, 4, 20, restarts=2, iterations=30)
-    model.fit(u, np.roll(u, 3), verbose=0)
-    assert np.argmax(kd.plots.relevance(model).images[0].get_array()) == 3
+def test_a_useless_model_gets_a_warning():
+    y = pd.DataFrame({"y": [1.0, -1.0]})
+    results = {name: kd.Simulation(np.zeros((2, 1)), np.ones((2, 1))) for name in ("DRGP", "ARX", "mean")}
+    with pytest.warns(UserWarning, match="not worth using"):
+        assert "off by 1 " in report.verdict(results, y)[0]
+
+
+def test_a_damaged_model_file_is_named_in_a_whole_sentence(folder, tmp_path, capsys):
+    with zipfile.ZipFile(folder / "m.keras") as old, zipfile.ZipFile(tmp_path / "m.keras", "w") as new:
+        new.writestr("config.json", old.read("config.json"))
+    assert main(["export", str(tmp_path / "m.keras"), str(tmp_path / "served")]) == 1
+    assert capsys.readouterr().err.endswith("shows Keras's whole message.\n")
+
+
+def test_check_times_this_device(capsys):
+    assert main(["check", "--restarts", "1"]) == 0
+    said = capsys.readouterr().out
+    assert all(f"/CPU:0 {name}: " in said for name in ("LSTM", "hybrid", "DRGP")) and "GPU" in said

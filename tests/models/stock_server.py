@@ -11,12 +11,20 @@ from pathlib import Path
 sys.modules["keras_drgp"] = None
 
 import tensorflow as tf  # noqa: E402
+from tensorflow.core.protobuf import saved_model_pb2  # noqa: E402
 from tensorflow_serving.apis import prediction_log_pb2  # noqa: E402
 
-ctypes.CDLL(str(Path(tf.__file__).parent / "libtensorflow_cc.so.2"))._ZN10tensorflow21DisableXlaCompilationEv()
+for library in Path(tf.__file__).parent.glob("libtensorflow_cc.*"):  # where a wheel has none, `needs_xla` must do
+    getattr(ctypes.CDLL(str(library)), "_ZN10tensorflow21DisableXlaCompilationEv", lambda: None)()
+
+
+def needs_xla(folder):
+    graph = saved_model_pb2.SavedModel.FromString(Path(folder, "saved_model.pb").read_bytes()).meta_graphs[0].graph_def
+    return any(each.attr["_XlaMustCompile"].b for each in (*graph.node, *graph.library.function))
 
 
 def answers(folder, requests):
+    assert not needs_xla(folder)
     with tf.Graph().as_default(), tf.compat.v1.Session() as session:
         signatures = tf.compat.v1.saved_model.load(session, ["serve"], folder).signature_def
 

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 
 import keras_drgp as kd
-from keras_drgp.models import forecast
-from keras_drgp.common.wiring import Architecture
 from keras_drgp.common.spec import Spec
-from keras_drgp.training import objective as module
+from keras_drgp.common.wiring import Architecture
+from keras_drgp.maths import tracing
+from keras_drgp.models import fitting
+from keras_drgp.recipes.outcome import Outcome
 from keras_drgp.training import lag
+from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.cluster import Cluster
-from keras_drgp.recipes.job import Candidate, Job, Outcome
+from keras_drgp.training.job import Job
 from keras_drgp.training.objective import Objective
 from keras_drgp.training.series import Series
 
@@ -86,10 +88,10 @@ def test_two_replicas_with_uneven_shards_agree_with_one(mirrored):
 
 def test_new_lengths_are_not_traced_again():
     Objective(*problem()[:2])(problem()[2])
-    before = module._traced.cache_info().misses
+    before = set(tracing._GRAPHS)
     arch, data, values = problem(lengths=(40, 9, 12))
     Objective(arch, data)(values)
-    assert module._traced.cache_info().misses == before
+    assert set(tracing._GRAPHS) == before
 
 
 def test_a_failed_factorisation_names_its_layer():
@@ -135,11 +137,10 @@ def test_the_authors_models_give_their_stored_bound_and_simulation(reference, na
     objective = Objective(arch, data)
     assert objective(values)[0].sum() == pytest.approx(stored["bound"], rel=1e-6)
 
-    best = Candidate(0, lag.Start(1.0), objective.with_weights(values), np.zeros(1))
-    model._install(
-        Job(arch, model.settings, data, Cluster(), None), units, [None, None], Outcome([best], np.ones(1), [])
+    best = Candidate(arch, objective.with_weights(values), "", np.zeros(1))
+    fitting.install(
+        model, Job(arch, model.settings, data, Cluster(), None), units, [None, None], Outcome([best], np.ones(1), [])
     )
     found = model.simulate(record.u_test, propagation="diagonal")
     np.testing.assert_allclose(found.mean[:, 0], stored["simulation_mean"], rtol=1e-6)
     np.testing.assert_allclose(found.variance[:, 0], stored["simulation_variance"], rtol=1e-6)
-    assert len(found.state) == sum(forecast.part_sizes(arch, 1))

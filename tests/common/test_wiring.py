@@ -1,0 +1,78 @@
+"""The wiring of a model, and that of the package."""
+
+import ast
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import keras_drgp as kd
+from keras_drgp.common.spec import Spec
+from keras_drgp.common.wiring import Architecture
+
+LEVELS = [
+    {"common"},
+    {"maths"},
+    {"layers"},
+    {"training"},
+    {"recipes"},
+    {"models"},
+    {"files", "plots", "datasets", "baselines"},
+    {"cli"},
+]
+PACKAGE = Path(kd.__file__).parent
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+
+
+@pytest.mark.parametrize("folder", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
+def test_imports_point_down(folder):
+    (level,) = (number for number, names in enumerate(LEVELS) if folder in names)
+    allowed = {folder, "__version__"}.union(*LEVELS[:level])
+    names = {name for path in (PACKAGE / folder).glob("*.py") for name in imported(path)}
+    assert {name.split(".")[1] for name in names if name.startswith("keras_drgp.")} <= allowed
+    if folder in ("common", "files", "datasets"):
+        assert not any(name.startswith(("tensorflow", "keras.")) or name == "keras" for name in names)
+
+
+def test_importing_changes_nothing_in_keras(python):
+    script = """
+import keras
+classes = [c for m in (keras.layers, keras.losses, keras.metrics, keras) for c in vars(m).values() if isinstance(c, type)]
+methods = lambda: [{k: v for k, v in vars(c).items() if callable(v)} for c in classes]
+before = methods()
+import keras_drgp
+print(methods() == before)
+keras_drgp.layers.SpectralGP()
+print(methods() == before)
+"""
+    assert python("-c", script).split() == ["True", "False"]
+
+
+@pytest.mark.parametrize("backend", ["jax", "torch"])
+def test_another_backend_is_named(python, monkeypatch, backend):
+    monkeypatch.setenv("KERAS_BACKEND", backend)
+    said = python("-c", "try:\n import keras_drgp\nexcept ImportError as error:\n print(error)")
+    assert backend in said and "KERAS_BACKEND=tensorflow" in said
+
+
+@given(st.integers(1, 3), st.integers(1, 4), st.integers(1, 3), st.booleans())
+def test_training_reads_the_lags_that_a_step_would(layers, horizon, width, recurrent):
+    arch = Architecture(Spec(), 1, 1, layers, horizon, 2, 5, width, recurrent)
+    series = np.arange(10 * layers * width).reshape(10, -1)
+    state = series[8 - arch.state.lags, arch.state.channels].tolist()
+    for index, stage in enumerate(arch.stages):
+        columns = arch.latent_columns(index)
+        assert series[9 - columns.lags, columns.channels].tolist() == state[stage.reads]
+        if stage.writes:
+            state[stage.writes] = [*series[9, index * width : (index + 1) * width], *state[stage.writes][:-width]]
+    assert state == series[9 - arch.state.lags, arch.state.channels].tolist()

@@ -1,0 +1,62 @@
+import runpy
+from pathlib import Path
+
+import control
+import keras
+import numpy as np
+import pytest
+from scipy import signal
+
+from keras_drgp.models.control import steady_state
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_linear_model_is_the_finite_difference_of_a_simulation(mixed):
+    system, state = mixed.linearize([4.0]), steady_state(mixed._simulator(), np.array([4.0]))
+    change = np.sin(np.arange(60) / 4)[:, None]
+    up, down = (mixed.simulate(4 + size * change, state=state).mean for size in (1e-4, -1e-4))
+    expected = (up - down) / 2e-4
+    np.testing.assert_allclose(signal.dlsim(system, change)[1], expected, atol=0.02 * np.abs(expected).max())
+    np.testing.assert_allclose(
+        mixed.simulate(np.full(20, 4.0), state=state).mean, np.tile(system.y0, (20, 1)), rtol=1e-6
+    )
+    members = [signal.dlsim(each, change)[1] for each in system.members]
+    np.testing.assert_allclose(np.tensordot(system.shares, members, 1), signal.dlsim(system, change)[1], atol=1e-10)
+    np.testing.assert_allclose(mixed.linearize(state=state).A, system.A, atol=1e-9)
+
+
+def test_a_known_plant_comes_back_in_its_own_units_and_python_control_takes_it(small, rng):
+    u = 100 + 20 * np.repeat(rng.normal(size=150), 3)
+    y = 5 + signal.lfilter([0, 0.002, 0.001], [1, -1.5, 0.7], u - 100) + 1e-3 * rng.normal(size=450)
+    model = small(family="linear")
+    model.fit(u, y, verbose=0)
+    model.metadata["step"] = 0.5
+    system = model.linearize(120)
+    found, true = (
+        control.ss(system.A, system.B, system.C, system.D, system.dt),
+        control.tf([0.002, 0.001], [1, -1.5, 0.7], 0.5),
+    )
+    points = np.exp(1j * np.array([0, 0.1, 0.4, 1.0]))
+    np.testing.assert_allclose(found(points), true(points), rtol=0.03)
+    assert isinstance(system, signal.StateSpace) and system.dt == 0.5 and system.y0 == pytest.approx(5.3, abs=0.003)
+    for wrong in (None, [1, 2]):
+        with pytest.raises(ValueError, match="`u`"):
+            model.linearize(wrong)
+
+
+@pytest.mark.parametrize("name", [None, "mixture", "vss-ip2", "nystrom"])
+def test_the_casadi_step_is_simulate(mixed, tanks, name):
+    model = keras.saving.load_model(ROOT / f"tests/releases/1/{name}.keras") if name else mixed
+    step, state = model.to_casadi(), model.filter(tanks.u_test[:5], tanks.y_test[:5]).state
+    expected, found = model.simulate(tanks.u_test[5:25], state=state), []
+    for u in tanks.u_test[5:25]:
+        *moments, state = step(state, u)
+        found.append(np.ravel(moments))
+    np.testing.assert_allclose(found, np.hstack([expected.mean, expected.variance]), rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(np.ravel(state), expected.state, atol=1e-8)
+
+
+def test_mpc_keeps_the_limit_and_tracks_better_than_on_the_linear_model():
+    results = runpy.run_path(str(ROOT / "examples" / "mpc.py"))["results"]
+    assert results["DRGP"]["error"] < results["linear"]["error"] and results["DRGP"]["violations"] <= 0.05

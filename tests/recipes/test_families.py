@@ -1,0 +1,97 @@
+"""What the default recipe makes of plants that lags alone cannot learn."""
+
+import keras
+import numpy as np
+import pytest
+from scipy import signal
+
+import keras_drgp as kd
+
+
+def levels(rng, length, hold):
+    return np.repeat(rng.uniform(-1, 1, length // hold + 1), hold)[:length]
+
+
+def test_a_slow_delayed_linear_plant_gets_a_linear_model_that_says_so(small, rng):
+    u = levels(rng, 900, 15)
+    y = signal.lfilter([0] * 21 + [1 - np.exp(-1 / 30)], [1, -np.exp(-1 / 30)], u) + 0.01 * rng.normal(size=900)
+    model = small(family=None)
+    model.fit(u[:600], y[:600], verbose=0)
+    scores, found = model.simulate(u[600:]).score(y[600:]), model.report.dynamics
+    assert scores.rmse < 0.012 and 0.88 < scores.coverage <= 0.995
+    assert model.report.members[0].startswith("linear") and "not tried" in model.report.note
+    assert abs(found.dead_times[0] - 20) <= 1 and found.time_constants[0] == pytest.approx(30, rel=0.1)
+    assert "dead time" in str(model.report) and model.latent_states.mean.shape[:2] == (600, 1)
+
+
+def test_the_gp_gets_in_where_the_plant_bends_and_its_band_widens_outside_the_data(small):
+    data, model = kd.datasets.simulated("spring", train=400, test=200), small(family="state_space", feedthrough=False)
+    model.fit(data.u_train, data.y_train, verbose=0)
+    found = model.simulate(data.u_test)
+    assert model.report.against_linear < 0.5 and found.score(data.y_test).rmse < 0.02
+    assert model.simulate(3 * data.u_test).variance.mean() > 4 * found.variance.mean()
+
+
+def test_an_integrators_band_grows_and_it_has_no_steady_state(small, rng):
+    u = levels(rng, 700, 10)
+    y = np.cumsum(signal.lfilter([0, 0.03], [1, -0.7], u)) + 0.05 * rng.normal(size=700)
+    model = small(family="linear", latent_width=2)
+    model.fit(u[:400], y[:400], verbose=0)
+    found = model.simulate(u[400:])
+    assert found.score(y[400:]).rmse < 0.1 and model.report.dynamics.order == 2
+    assert np.all(np.diff(model.simulate(np.ones(900)).variance[100::200, 0]) > 0)
+    with pytest.raises(ValueError, match="no steady state"):
+        model.linearize([0.5])
+    assert np.abs(np.linalg.eigvals(model.linearize(state=found.state).A)).max() == pytest.approx(1, abs=2e-3)
+
+
+def test_an_unstable_plant_is_found_from_a_closed_loop(small, rng):
+    reference, u, y, x = levels(rng, 600, 8), np.zeros(600), np.zeros(600), 0.0
+    for t in range(600):
+        y[t] = x + 0.01 * rng.normal()
+        u[t] = reference[t] - 0.8 * y[t]
+        x = 1.1 * x + 0.5 * u[t] + 0.02 * rng.normal()
+    model = small(family=None, feedthrough=False)
+    with pytest.warns(UserWarning, match="unstable"):
+        model.fit(u[:400], y[:400], verbose=0)
+    assert model.filter(u[400:], y[400:]).score(y[400:]).rmse < 0.035
+    with pytest.warns(UserWarning, match="unstable"):
+        assert np.abs(np.linalg.eigvals(model.linearize([0.0]).A)).max() == pytest.approx(1.1, abs=0.02)
+    with pytest.raises(FloatingPointError, match="unstable"):
+        model.simulate(np.ones(1999).repeat(5))
+
+
+def test_several_outputs_records_and_missing_values(small):
+    data, model = kd.datasets.simulated("oven", train=330, test=100), small(family="state_space")
+    u, y = data.u_train, data.y_train.copy()
+    y[::3, 0] = y[40:60, 1] = np.nan
+    model.fit([u[:130], u[150:]], [y[:130], y[150:]], verbose=0)
+    assert np.all(np.sqrt(np.mean(np.square(model.simulate(data.u_test).errors(data.y_test)), 0)) < [1.5, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("settings", "families"),
+    [
+        ({}, {"lag", "state_space", "linear"}),
+        (
+            {"hidden_layers": 1, "horizon": 20, "kernel": "matern32", "latent_width": 3},
+            {"lag", "state_space", "linear"},
+        ),
+        ({"family": "linear"}, {"linear"}),
+        *(
+            ({name: value}, {"lag"})
+            for name, value in {"variant": "vss", "recipe": "paper", "noise_variance": 0.1, "hidden_layers": 3}.items()
+        ),
+    ],
+)
+def test_a_setting_that_only_lags_can_honour_rules_the_others_out(settings, families):
+    assert set(kd.DRGP(**settings).settings.families) == families
+
+
+def test_a_callback_can_restore_a_stage_whose_members_were_others(small, tanks):
+    model, seen = small(family="state_space"), []
+    record = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: seen.append(model.simulate(tanks.u_test[:5]).mean))
+    restore = keras.callbacks.EarlyStopping("simulation_error", mode="max", patience=9, restore_best_weights=True)
+    model.fit(tanks.u_train, tanks.y_train, callbacks=[record, restore], verbose=0)
+    np.testing.assert_array_equal(model.simulate(tanks.u_test[:5]).mean, seen[0])
+    assert not np.allclose(seen[0], seen[-1])

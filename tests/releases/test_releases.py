@@ -1,0 +1,113 @@
+"""What each release stored still opens and gives its numbers, and what it offered is still there."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import interface
+import keras
+import numpy as np
+import pytest
+import write
+
+import keras_drgp as kd
+
+FOLDERS = sorted(path for path in Path(__file__).parent.iterdir() if path.name.isdecimal())
+NEW_DEFAULTS = {("kd.DRGP.simulate", "propagation")}  # now the model's own, which for a stored one is the old default
+
+
+@pytest.fixture(params=FOLDERS, ids=lambda path: f"format {path.name}")
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def numbers(folder):
+    return dict(np.load(folder / "numbers.npz"))
+
+
+def assert_close(found, expected, name=""):
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["mixture", *write.VARIANTS])
+def test_models_give_their_numbers(folder, numbers, name):
+    model = keras.saving.load_model(folder / f"{name}.keras")
+    assert (model.input_names, model.output_names) == (("pump",), ("level",))
+    for key, found in write.answers(model, numbers["u"], numbers["y"]).items():
+        assert_close(found, numbers[f"{name}/{key}"], key)
+
+
+@pytest.mark.parametrize("file", ["mixture.weights.h5", "mixture.keras"])
+def test_weights_load_into_a_new_model_which_takes_the_state_and_saves_again(folder, numbers, file, tmp_path):
+    model = kd.DRGP(**write.SMALL)
+    model.load_weights(folder / file)
+    model.save(tmp_path / "again.keras")
+    for each in (model, keras.saving.load_model(tmp_path / "again.keras")):
+        later = each.simulate(numbers["u"][9:], state=numbers["state"])
+        assert_close([later.mean, later.variance], numbers["after_state"])
+
+
+def test_pickles(folder, numbers):
+    model, simulation, scores, report = pickle.loads((folder / "pickled.pkl").read_bytes())
+    assert_close(model.simulate(numbers["u"]).mean, numbers["ss/simulate"][0])
+    assert simulation.score(numbers["y"][:9]) == pytest.approx(scores) and len(simulation.to_frame()) == 9
+    assert report.members[0] in str(report)
+
+
+def test_hybrids_load_whole_or_as_weights_into_layers_with_the_old_arguments(folder, numbers, tmp_path):
+    loaded, fresh, again, x = (
+        keras.saving.load_model(folder / "hybrid.keras"),
+        write.hybrid(),
+        write.hybrid(),
+        numbers["x"],
+    )
+    fresh.load_weights(folder / "hybrid.weights.h5")
+    fresh.save_weights(tmp_path / "again.weights.h5")
+    again.load_weights(tmp_path / "again.weights.h5")
+    for model in (loaded, fresh, again):
+        assert_close(model(x), numbers["hybrid"])
+    assert loaded.evaluate(x, x, verbose=0)[0] == pytest.approx(numbers["hybrid_loss"], rel=1e-5)
+
+
+def test_a_model_inside_a_hybrid(folder, numbers, mixed):
+    fresh = keras.Sequential(
+        [
+            keras.Input((None, 1), dtype="float64"),
+            kd.DRGP.from_config(mixed.get_config() | write.SMALL | {"restarts": None}),
+            kd.layers.SpectralGP(num_features=4),
+        ]
+    )
+    fresh.load_weights(folder / "nested.weights.h5")
+    for model in (keras.saving.load_model(folder / "nested.keras"), fresh):
+        assert_close(model(numbers["u"][None]), numbers["nested"])
+
+
+def test_a_checkpoint_resumes_from_its_finished_stages(folder, numbers, tmp_path, monkeypatch):
+    from keras_drgp.training import lag
+
+    shutil.copytree(folder / "checkpoint", tmp_path / "checkpoint")
+    rounds, stage, model = [], lag.stage, kd.DRGP(**write.SMALL, restarts=2)
+    monkeypatch.setattr(lag, "stage", lambda *given: rounds.append(given[3:5]) or stage(*given))
+    model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path / "checkpoint", verbose=0)
+    assert [iterations for iterations, warm_up in rounds if not warm_up] == [5, 5]  # the last round alone
+    assert np.std(model.simulate(numbers["u"]).mean - numbers["resumed"]) < 0.05 * numbers["y_train"].std()
+
+
+def test_names_and_arguments(folder):
+    now = interface.names()
+    for name, then in json.loads((folder / "interface.json").read_text())["names"].items():
+        found = {each[0]: each for each in now[name]}
+        positional = [each[0] for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert list(found)[: len(positional)] == positional, name
+        for key, kind, default in then:
+            assert found[key][1] == kind and (found[key][2] == default or (name, key) in NEW_DEFAULTS), (name, key)
+        added = [each for key, each in found.items() if key not in {each[0] for each in then}]
+        assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
+
+
+def test_flags(folder):
+    now = interface.flags()
+    for command, flags in json.loads((folder / "interface.json").read_text())["flags"].items():
+        assert all(set(choices) <= set(now[command][flag]) for flag, choices in flags.items()), command

@@ -1,5 +1,6 @@
 """The examples and the manual's snippets, run as written."""
 
+import json
 import re
 import runpy
 import sys
@@ -41,6 +42,13 @@ def test_links_lead_somewhere(page):
 )
 def test_the_papers_other_models_learn(example, works):
     assert works(runpy.run_path(str(ROOT / "examples" / f"{example}.py")))
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells, names = json.loads((ROOT / "examples" / "quickstart.ipynb").read_text())["cells"], {}
+    exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names)
+    assert names["result"].score(names["y"][650:]).rmse < 0.3 and names["answer"]["status"].numpy() == 0
 
 
 def test_the_shipped_model_can_be_made_again(tmp_path, monkeypatch):

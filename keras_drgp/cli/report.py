@@ -42,7 +42,8 @@ def verdict(results: Mapping[str, Simulation], y: pd.DataFrame) -> list[str]:
             continue
         own, linear, mean = (_scores(results[method], y.to_numpy(), index) for method in ("DRGP", "ARX", "mean"))
         lines.append(
-            f"Verdict on {name}: on data that it has not seen, the model is off by {own.rmse:.3g} (RMS, in your units), "
+            f"Verdict on {name}: on data that it has not seen, the model is off by {own.rmse:.3g} (RMS, in your "
+            "units), "
             f"a linear model by {linear.rmse:.3g} and the mean by {mean.rmse:.3g}. Its 95% interval holds "
             f"{own.coverage:.0%} of the measurements."
         )

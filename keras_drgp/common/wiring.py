@@ -75,8 +75,14 @@ class Architecture:
 
     def __str__(self) -> str:
         if not self.is_state_space:
-            return f"{self.hidden_layers} recurrent GPs on {self.horizon} lags, {self.num_features} features ({self.spec.variant})"
-        return f"state space of order up to {self.width}, {f'{self.num_features} features' if self.num_features else 'linear'}"
+            return (
+                f"{self.hidden_layers} recurrent GPs on {self.horizon} lags, {self.num_features} features "
+                f"({self.spec.variant})"
+            )
+        return (
+            f"state space of order up to {self.width}, "
+            f"{f'{self.num_features} features' if self.num_features else 'linear'}"
+        )
 
     @property
     def is_state_space(self) -> bool:

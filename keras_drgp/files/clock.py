@@ -18,7 +18,8 @@ _WORDS = (
 )
 _SURE = re.compile(rf"(t|time stamp|date ?[_/]?time|{_WORDS})([ _]*[\[(].*[\])]|[ _/]m?s)?")
 _LIKELY = re.compile(
-    rf"{_WORDS}|elapsed|epoch|clock|x_value|millis|micros|(^|[^a-z])(t|ts|utc|secs?|seconds?|minutes?|hours?|days?|m?s)$|^t[ _/]"
+    rf"{_WORDS}|elapsed|epoch|clock|x_value|millis|micros|(^|[^a-z])(t|ts|utc|secs?|seconds?|minutes?|hours?|days?|"
+    r"m?s)$|^t[ _/]"
 )
 _DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[ -][^\W\d]{3,9}[ -]\d{2,4}|[^\W\d]{3,9} \d\d?,? \d{4}"
 _STAMPED = re.compile(rf".{{0,12}}({_DATE}|\d:\d\d).{{0,30}}")

@@ -11,7 +11,8 @@ from keras_drgp.files.table import Table
 
 _NUMBER = r"[+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _STEP = re.compile(
-    rf'"?(?:delta_?x|dt|(?:sampl(?:e|ing) ?|x ?)(?:interval|increment|period))"?[\s,;:=]+"?({_NUMBER})"?\s*(?:$|[\t,;]|s\b)',
+    rf'"?(?:delta_?x|dt|(?:sampl(?:e|ing) ?|x ?)(?:interval|increment|period))'
+    rf'"?[\s,;:=]+"?({_NUMBER})"?\s*(?:$|[\t,;]|s\b)',
     re.I,
 )
 _DATA_MARK = re.compile(r"\W*(end.of.header|\[(?:begin )?data\])\W*", re.I)
@@ -19,7 +20,8 @@ _RECEIVED = re.compile(
     r"\s*(?:((?:[\d-]{10}[ T])?\d\d:\d\d:\d\d[.\d]*) ?->|\[((?:[\d-]{10}[ T])?\d\d:\d\d:\d\d[.\d]*)\]) ?"
 )
 _PAIR = re.compile(
-    rf"(?:^|(?<=[\s,;|>]))([^\W\d][^:=,;|\t]{{0,40}}?) ?[:=]\s*({_NUMBER}|nan)(?![:\d])(?: ?[^\s\d,;|:=]{{1,5}}(?=$|[\s,;|])(?! ?[:=]| \d+ ?[:=]))?",
+    rf"(?:^|(?<=[\s,;|>]))([^\W\d][^:=,;|\t]{{0,40}}?) ?[:=]\s*({_NUMBER}|nan)(?![:\d])(?: ?[^\s\d,;|:=]{{1,5}}(?=$|"
+    r"[\s,;|])(?! ?[:=]| \d+ ?[:=]))?",
     re.I,
 )
 _LONGEST_LINE = 5000
@@ -33,7 +35,7 @@ def warn_of_status(rows: Sequence[int], first: str) -> None:
 
 
 def strip_preamble(lines: list[str], head: int) -> float | None:
-    """Blank the headers that end in a marker, as LabVIEW's do. Returns the step in seconds, if the file declares one."""
+    """Blank the headers that end in a marker, as LabVIEW's do. Returns the step in seconds, if one is given."""
     steps = (found[1] for line in lines[:head] if (found := _STEP.match(line[:200])))
     step = next((float(each.replace(",", ".")) for each in steps), None)
     markers = [index for index, line in enumerate(lines) if len(line) < 200 and _DATA_MARK.fullmatch(line)]

@@ -13,7 +13,10 @@ from keras_drgp.files.table import folded
 DAY, HOUR = 86400.0, 3600.0
 TOLERANCE = 0.1  # how far a step may be from the usual one, for jitter
 TIME_OF_DAY = r"(\d{1,5}):(\d\d)(?::(\d\d))?(?:[.,](\d+)|:(\d{3}))?(?:\s*([ap])\.?m\b\.?)?"
-_STAMP = rf"^(.*?)(?:T|(?<![\d:]))(?:{TIME_OF_DAY})\s*(?:(?:UTC|GMT)?([+-])(\d\d):?(\d\d)?|(Z|UTC|GMT)|[A-Z]{{2,4}}T|MES?Z)?\s*(.*)$"
+_STAMP = (
+    rf"^(.*?)(?:T|(?<![\d:]))(?:{TIME_OF_DAY})\s*(?:(?:UTC|GMT)?([+-])(\d\d):?(\d\d)?|(Z|UTC|GMT)|[A-Z]{{2,4}}T|"
+    r"MES?Z)?\s*(.*)$"
+)
 _UNITS = {
     1e-9: "ns",
     1e-6: "us μs usec micros microseconds",
@@ -96,7 +99,8 @@ def of_times_of_day(written: pd.Series, header: str) -> Clock:
         return Clock(written, _unwrapped(_seconds(parts), HOUR))
     if two and first.min() == 0 and "h:m" not in folded(header):
         warnings.warn(
-            f"Times like {written.iloc[0]!r} are read as hours and minutes. If they are minutes and seconds, put '(mm:ss)' in the column's name.",
+            f"Times like {written.iloc[0]!r} are read as hours and minutes. If they are minutes and seconds, put "
+            "'(mm:ss)' in the column's name.",
             stacklevel=2,
         )
     twelve = parts[5].isna().all() and first.min() >= 1 and first.max() == 12 and np.any(np.abs(np.diff(first)) == 11)
@@ -155,7 +159,8 @@ def of_dates(written: pd.Series, day_first: bool | None, timezone: str | None) -
     if not readings:
         row = written.index[min(parsed, key=lambda each: each.isna().sum()).isna()][0]
         raise ValueError(
-            f"row {row}, column {written.name!r} holds {written[row][:40]!r}, which is not a time like the others. Correct it, or name another column with --time."
+            f"row {row}, column {written.name!r} holds {written[row][:40]!r}, which is not a time like the others. "
+            "Correct it, or name another column with --time."
         )
     clocks = []
     for each in (_zoned(x, timezone) if timezone and is_local and has_year else x for x in readings):

@@ -118,7 +118,8 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
         return float(steps.mean())
     if not step:
         raise ValueError(
-            f"the time is repeated at row {rows[0]} of column {name!r}, and never changes. Name another column with --time."
+            f"the time is repeated at row {rows[0]} of column {name!r}, and never changes. Name another column with "
+            "--time."
         )
     if resampling:
         return step
@@ -135,5 +136,6 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
         )
     fault = "is repeated" if not steps[uneven][0] else f"is uneven, with a step of {steps[uneven][0]:g} for {step:g},"
     raise ValueError(
-        f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all). Use {resample} for even steps."
+        f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all). Use "
+        f"{resample} for even steps."
     )

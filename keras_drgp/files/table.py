@@ -21,7 +21,8 @@ def check_size(size: int) -> None:
     """Refuse a file before reading it would exhaust the memory."""
     if size > SIZE_LIMIT:
         raise TooLarge(
-            f"it holds {size / 2**20:,.0f} MB or more, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep only "
+            f"it holds {size / 2**20:,.0f} MB or more, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep "
+            "only "
             "the columns that are needed."
         )
 

@@ -47,7 +47,7 @@ class DRGP(MixtureModel):
         num_features: The cosine features of each GP, or its inducing points for "nystrom". State-space
             members have at most 30.
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
-        seed: The same seed, data and machine give the same model. None draws one.
+        seed: The same seed, data and CPU give the same model; a GPU does not repeat itself. None draws one.
         kernel: As for `layers.SpectralGP`.
         family: "lag" for the paper's model, "state_space" for a linear state-space model with a GP on top if that
             helps, or "linear". By default all are tried, unless another setting asks for what only "lag" does.
@@ -143,7 +143,8 @@ class DRGP(MixtureModel):
         for name in others:
             instead = _INSTEAD.get(name, "See `help(DRGP.fit)`.")
             raise TypeError(
-                f"`DRGP.fit` has its own recipe, and takes no `{name}`. {instead} To train on mini-batches, use it or `layers.RecurrentGP` as a layer of another model."
+                f"`DRGP.fit` has its own recipe, and takes no `{name}`. {instead} To train on mini-batches, use it "
+                "or `layers.RecurrentGP` as a layer of another model."
             )
         return fitting.fit(self, u, y, validation_data, callbacks, checkpoint, bool(verbose))
 
@@ -218,7 +219,7 @@ class DRGP(MixtureModel):
         return control.to_casadi(self._simulator())
 
     def evaluate(self, x: Any = None, y: Any = None, *args: Any, history: Any = None, **kwargs: Any) -> Scores | Any:
-        """The `Scores` of a free simulation of inputs `x` against outputs `y`, from the end of training or `history`."""
+        """The `Scores` on outputs `y` of `simulate(x, history=history)`."""
         if self.compiled and (y is None or np.ndim(x) == 3):  # as a layer, under Keras's own loop
             return super().evaluate(x, y, *args, **kwargs)
         if y is None or args or set(kwargs) - {"verbose", "return_dict"}:

@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
 
 
 def _recency(before: tf.Tensor, y: Any, steps: Any) -> tf.Tensor:
-    """As it stands ahead of each step and after the last, (B, outputs, T + 1), given outputs (B, T, outputs) or None."""
+    """As it stands ahead of each step and after the last, (B, outputs, T + 1), given outputs `y` or None."""
     times, fade = tf.range(steps + 1), linalg.constant(FADE)
     unmeasured = before[..., None] * fade ** tf.cast(times, tf.float64)
     if y is None:

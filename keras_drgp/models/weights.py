@@ -221,7 +221,7 @@ class MixtureModel(keras.Model):
             self.built = self._about.layout is not None
 
     def save(self, filepath: Any, overwrite: bool = True, **kwargs: Any) -> None:
-        """Save as Keras does. A `.keras` file is written whole or not at all, also to a URL that `tf.io.gfile` knows."""
+        """Save as Keras does. A `.keras` file is written whole or not at all, also to a URL."""
         if not str(filepath).endswith(".keras") or kwargs or (not overwrite and remote.exists(filepath)):
             return super().save(filepath, overwrite, **kwargs)
         with remote.writing(filepath) as scratch:

@@ -110,12 +110,12 @@ class _Choice:
         judged = [member for family, each in mixture for member in family.prepare(each.members)]
         shares, notes = np.concatenate([each.shares for _, each in mixture]), list(self.notes)
         if self.job.arch.inputs:
-            notes.append(
-                f"An input {'acts on' if self.feedthrough else 'takes at least a sample to reach'} the outputs{' at once' * self.feedthrough}."
-            )
+            effect = "may show in the same sample" if self.feedthrough else "takes a sample or more to show"
+            notes.append(f"A change of input {effect}.")
         factors = error = dynamics = against = None
         if self.fold.blocks:
-            factors, error = calibrate(self.fold, judged, shares, self.job.settings.moments)
+            whole = Proposal(judged, np.concatenate([each.errors for _, each in mixture]), shares)
+            shares, factors, error = calibrate(self.fold, whole, self.job.settings.moments)
             if (
                 self.state_space is not None
             ):  # its members' spread is already their errors', which one block cannot undo
@@ -129,7 +129,7 @@ class _Choice:
                 self.fold.trial.by_part(each, 1)[0] + 1e-300 for each in (mixed, self.state_space.linear.errors)
             )
             against = float(np.sqrt(own / linear)) if self.fold.blocks else None
-        order = np.argsort(-shares, kind="stable")
+        order = self.job.cluster.agree({"order": np.argsort(-shares, kind="stable")})["order"]
         curves = [curve for family in self.families for curve in family.curves()]
         members = [(final or judged)[index] for index in order]
         return Outcome(members, shares[order], curves, factors, error, " ".join(notes), dynamics, against)

@@ -1,4 +1,4 @@
-"""A chosen mixture simulated as users will simulate it, to scale its variance."""
+"""A chosen mixture simulated as users will simulate it, to settle its shares and scale its variance."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from keras_drgp.common.results import half_width
 from keras_drgp.maths import ensemble
 from keras_drgp.recipes import mixing
 from keras_drgp.recipes.holdout import Fold
+from keras_drgp.recipes.outcome import Proposal
 from keras_drgp.training.candidate import Candidate, grouped
 from keras_drgp.training.stretches import Stretches
 
@@ -17,12 +18,14 @@ _USUAL_FREE, _USUAL_FRESH = 2.0, 1.0  # the factors in free simulation and for o
 _OPTIMISM = 1.3  # held-out errors flatter the mixture that they chose
 _FEW_ERRORS = 2.0  # by which a single independent error may understate the variance
 _LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
+_HUGE = 1e6  # standard deviations
 _FILTERED = 300  # steps that the one-step errors are measured on
 
 
 class Calibration(NamedTuple):
     """What the held-out part says of a mixture."""
 
+    shares: np.ndarray  # (K,)
     factors: np.ndarray  # on the variance in free simulation and just after a measurement, (2, outputs)
     relative_error: float  # of the free simulation, where 1 is the error of the outputs' mean
 
@@ -46,34 +49,46 @@ def factor(usual: float, held: np.ndarray, fitted: np.ndarray) -> float:
     return float(max((_OPTIMISM * own) ** trusted * usual ** (1 - trusted), own / 3))
 
 
-def _mixed(
-    members: Sequence[Candidate], shares: np.ndarray, batch: Stretches, steps: int | None, moments: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's errors (T, B, outputs), and the same in standard deviations. With `steps`, it filters so many."""
-    y, runs, order = batch.y[:steps], [], []
+def _propagated(members: Sequence[Candidate], batch: Stretches, steps: int | None, moments: str) -> np.ndarray:
+    """Each member's mean and variance, (2, T, K, B, outputs). With `steps`, it filters so many."""
+    y = batch.y[:steps]
+    found = np.empty((2, len(y), len(members), *y.shape[1:]))
     for places, group in grouped(members):
         belief = batch.belief(group.arch, [members[place].values for place in places])
         measured = y if steps else np.full_like(y, np.nan)
-        runs.append(ensemble.run(group.ready(), moments, batch.known(group.arch)[:steps], measured, belief, False))
-        order += places
-    each = (np.concatenate([getattr(run, name) for run in runs], 1) for name in ("mean", "variance"))
-    mean, variance = (x.numpy() for x in ensemble.mixture(shares[order], *each))
-    with np.errstate(invalid="ignore", over="ignore"):  # an unstable plant's simulation overflows
-        errors = np.nan_to_num(mean, nan=1e6, posinf=1e6, neginf=1e6).clip(-1e6, 1e6) - y
-        return errors, errors / np.sqrt(np.nan_to_num(variance, nan=1e12, posinf=1e12))
+        run = ensemble.run(group.ready(), moments, batch.known(group.arch)[:steps], measured, belief, False)
+        found[:, :, places] = run.mean, run.variance
+    return np.nan_to_num(found, nan=_HUGE).clip(-_HUGE, _HUGE)  # an unstable plant's simulation overflows
 
 
-def calibrate(fold: Fold, members: Sequence[Candidate], shares: np.ndarray, moments: str) -> Calibration:
-    """Propagate the moments of members that have not been trained on the held-out part."""
-    trial = fold.endings
-    errors, scaled = _mixed(members, shares, trial, None, moments)
+def calibrate(fold: Fold, proposal: Proposal, moments: str) -> Calibration:
+    """Propagate the moments of members that have not been trained on the held-out part.
+
+    Lag members were judged by their mean functions, which their moments can be far from, so their shares are set again.
+    """
+    members, trial, shares = proposal.members, fold.endings, proposal.shares.copy()
+    free = _propagated(members, trial, None, moments)
+    if lags := [place for place, each in enumerate(members) if not each.arch.is_state_space]:
+        weights = shares[lags] * (np.square(proposal.errors[lags]).sum(1) + 1e-12)
+        shares[lags] = shares[lags].sum() * mixing.shares(
+            weights, np.stack([trial.errors(free[0, :, k]) for k in lags])
+        )
+
+    def errors_of(each: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mixture's errors, and the same in standard deviations and transposed."""
+        mean, variance = (x.numpy() for x in ensemble.mixture(shares, *each))
+        return mean - y[: len(mean)], ((mean - y[: len(mean)]) / np.sqrt(variance)).T
+
+    errors, scaled = errors_of(free, trial.y)
     total = np.square(trial.y[trial.held]).sum()
     relative = np.sqrt(np.square(errors[trial.held]).sum() / total) if total else 0.0
-    parts = zip(scaled.T, trial.held.T, trial.fitted.T, strict=True)
-    free = [factor(_USUAL_FREE, each[outside], each[inside]) for each, outside, inside in parts]
-    one_step = _mixed(members, shares, Stretches(trial.data, fold.blocks), _FILTERED, moments)[1].T
-    fresh = [factor(_USUAL_FRESH, each[~np.isnan(each)], np.zeros(0)) for each in one_step]
-    return Calibration(np.array([free, fresh]), float(relative))
+    known = trial.data.age[trial.rows, None] >= 2 * max(each.arch.lead for each in members)  # past any dead time
+    parts = zip(scaled, trial.held.T, (trial.fitted & known).T, strict=True)
+    factors = [[factor(_USUAL_FREE, each[outside], each[inside]) for each, outside, inside in parts]]
+    blocks = Stretches(trial.data, fold.blocks)
+    one_step = errors_of(_propagated(members, blocks, _FILTERED, moments), blocks.y)[1]
+    factors.append([factor(_USUAL_FRESH, each[~np.isnan(each)], np.zeros(0)) for each in one_step])
+    return Calibration(shares, np.array(factors), float(relative))
 
 
 def own_factor(held: np.ndarray) -> float:

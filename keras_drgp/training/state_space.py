@@ -294,7 +294,7 @@ class Trainer:
 
 
 def candidate(plant: Plant, start: Plant, data: Series, directions: np.ndarray, size: tuple[int, int]) -> Candidate:
-    """The plant in the engine's terms, padded to a `size` (order, features), with its states over the data and those of its `start`."""
+    """The plant in the engine's terms, padded to a `size` (order, features), with its states and its `start`'s."""
     wide, moves = plant.padded(*size), [plant.at(each).padded(*size) for each in directions.T]
     values = wide.values() | {
         "0/directions": np.stack([each.transition for each in moves], -1),

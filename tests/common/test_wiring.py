@@ -47,7 +47,8 @@ def test_imports_point_down(folder):
 def test_importing_changes_nothing_in_keras(python):
     script = """
 import keras
-classes = [c for m in (keras.layers, keras.losses, keras.metrics, keras) for c in vars(m).values() if isinstance(c, type)]
+modules = keras.layers, keras.losses, keras.metrics, keras
+classes = [c for m in modules for c in vars(m).values() if isinstance(c, type)]
 methods = lambda: [{k: v for k, v in vars(c).items() if callable(v)} for c in classes]
 before = methods()
 import keras_drgp

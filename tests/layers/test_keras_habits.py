@@ -42,12 +42,13 @@ def test_the_terms_count_once_however_a_layer_is_called(variant, tmp_path):
     once, twice, stepped = (spectral(2, variant=variant) for _ in range(3))
     models = wrap(once), wrap(lambda x: [twice(x), twice(2 * x)]), wrap(stock.TimeDistributed(stepped))
     outputs = [model(X, training=True) for model in models]
-    assert sum(models[2].losses) == pytest.approx(sum(models[0].losses), rel=1e-6)
+    assert np.sum(models[2].losses) == pytest.approx(np.sum(models[0].losses), rel=1e-6)
     np.testing.assert_allclose(outputs[2], outputs[0], rtol=1e-6)
     models[0](X), models[1](X)
     assert sum(models[1].losses) == sum(models[0].losses) > 0
     kd.export(models[2], tmp_path / "1")
-    served = tf.saved_model.load(str(tmp_path / "1")).serve(X[:, :5])
+    loaded = tf.saved_model.load(str(tmp_path / "1"))
+    served = loaded.serve(X[:, :5])
     np.testing.assert_allclose(served["variance"], once(X[:, :5])[..., 1], rtol=1e-5)
 
 
@@ -109,8 +110,8 @@ def test_the_small_layers_keep_the_variances_right(tmp_path):
 
 def test_missing_targets_do_not_shrink_the_data_term():
     moments, loss = spectral()(X), kd.losses.GaussianNLL()
-    assert loss(np.where(np.arange(6)[:, None] < 4, np.nan, Y), moments) == pytest.approx(
-        loss(Y[:, 4:], moments[:, 4:]), rel=1e-5
+    np.testing.assert_allclose(
+        loss(np.where(np.arange(6)[:, None] < 4, np.nan, Y), moments), loss(Y[:, 4:], moments[:, 4:]), rtol=1e-5
     )
 
 
@@ -191,7 +192,7 @@ def test_the_noise_finds_its_level_under_stock_adam(noise, rng):
     adapted = SpectralGP(seed=0)
     adapted.adapt(x, y)
     assert np.sqrt(adapted(x[:1])[0, 0, 2]) == pytest.approx(noise, rel=0.25)
-    assert SpectralGP(noise_variance=0.3)(x[:1])[0, 0, 2] == pytest.approx(0.3)
+    assert SpectralGP(noise_variance=0.3)(x[:1]).numpy()[0, 0, 2] == pytest.approx(0.3)
 
 
 def test_a_calibration_is_saved_and_exported_and_a_callback_does_it(rng, tmp_path):
@@ -206,9 +207,8 @@ def test_a_calibration_is_saved_and_exported_and_a_callback_does_it(rng, tmp_pat
     model.save(tmp_path / "m.keras")
     kd.export(model, tmp_path / "1")
     np.testing.assert_allclose(keras.saving.load_model(tmp_path / "m.keras")(x[20:]), moments)
-    np.testing.assert_allclose(
-        tf.saved_model.load(str(tmp_path / "1")).serve(x[20:])["variance"], moments[..., 1], rtol=1e-5
-    )
+    loaded = tf.saved_model.load(str(tmp_path / "1"))
+    np.testing.assert_allclose(loaded.serve(x[20:])["variance"], moments[..., 1], rtol=1e-5)
     with pytest.raises(ValueError, match="one last GP layer"):
         kd.calibrate(wrap(lambda each: Add()([spectral(2)(each), spectral(2)(each)])), x, y)
 

@@ -12,6 +12,7 @@ import tensorflow as tf
 strategy = tf.distribute.MultiWorkerMirroredStrategy() if "TF_CONFIG" in os.environ else tf.distribute.get_strategy()
 
 import keras_drgp as kd  # noqa: E402
+from keras_drgp.training import lag  # noqa: E402
 from keras_drgp.training.cluster import Cluster  # noqa: E402
 from keras_drgp.training.objective import Objective  # noqa: E402
 from keras_drgp.training.series import Series  # noqa: E402

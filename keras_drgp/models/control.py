@@ -19,6 +19,7 @@ _SETTLING = 1000  # steps of simulation ahead of Newton's method, which alone mi
 _NEWTON = 30
 _INTEGRATING = 1e-7  # a pole's distance from 1
 _NUDGE = 1e-5  # deviations, for a finite difference
+_RESTLESS = 0.25  # of the mixture, which may lack a steady state without the whole lacking one
 _FAR = 10.0  # deviations of the training outputs
 _NO_STEADY_STATE = "The model has no steady state under this input: {}. Pass `state=` from a result to start there."
 
@@ -104,9 +105,22 @@ def steady_state(simulator: Simulator, u: np.ndarray) -> np.ndarray:
         settled = False
     carry = carry if settled else first
     standard = mixture.standardised(held[None, :1])[0, 0].numpy()
-    means = iter(
-        [_equilibrium(m, standard[m.arch.known.channels], *rest, settled) for m, *rest in _members(simulator, carry)]
-    )
+    found, restless = [], 0.0
+    for share, (member, mean, covariance) in zip(
+        simulator.frame.shares.numpy(), _members(simulator, carry), strict=True
+    ):
+        try:
+            found.append(_equilibrium(member, standard[member.arch.known.channels], mean, covariance, settled))
+        except ValueError:
+            found, restless = [*found, mean], restless + share
+            if restless > _RESTLESS:
+                raise
+    if restless:
+        warnings.warn(
+            f"Members with {restless:.0%} of the weight do not settle under this input, and are taken as they are after {_SETTLING} steps.",
+            stacklevel=4,
+        )
+    means = iter(found)
     if not settled:
         warnings.warn("This equilibrium is unstable: the plant does not stay there without control.", stacklevel=4)
     beliefs = [

@@ -24,7 +24,7 @@ _SCOUTS, _PROMISING = 4, 1.5  # restarts that go first, and the same ratio below
 _ENOUGH, _WHITE, _GOOD = 50, 1.5, 0.25  # so many held-out errors, repeating so little and so small, are only noise
 _LEAST_SHARE = 0.1  # of a family, below which it is not worth its time in every simulation
 _LEAST_MEMBER_SHARE = 0.01  # likewise
-_LEAST_FACTOR = 0.5  # on the variance of state-space members
+_LEAST_FACTOR = 0.25  # on the variance of state-space members, where the data is long enough for one fold
 
 
 def plan(settings: Settings, data: Series) -> dict[str, Any]:
@@ -119,8 +119,9 @@ class _Choice:
             if (
                 self.state_space is not None
             ):  # its members' spread is already their errors', which one block cannot undo
+                least = 1.0 if len(self.holdout.folds) > 1 else _LEAST_FACTOR
                 share = sum(each.shares.sum() for family, each in mixture if family is self.state_space)
-                factors[0] = np.maximum(factors[0] * self.state_space.luck() ** (share / 2), _LEAST_FACTOR * share)
+                factors[0] = np.maximum(factors[0] * self.state_space.luck() ** (share / 2), least * share)
         else:
             notes.append("Too little data to hold any out: the error bars are unchecked.")
         if self.state_space is not None:

@@ -6,7 +6,6 @@ candidates also decides when to stop and whether to refine.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -128,13 +127,9 @@ class LagSearch:
             [pool[index].candidate for index in agreed["chosen"]], errors[agreed["chosen"]], agreed["shares"]
         )
 
-    @cached_property
-    def _whole(self) -> Restarts:
-        return Restarts(self.job, self.job.data)
-
-    def _finished(self, place: int, member: Candidate) -> Candidate:
+    def _finished(self, whole: Restarts, place: int, member: Candidate) -> Candidate:
         """If training on all of the data makes its simulations clearly worse, a member stays as it was."""
-        job, whole, searched = self.job, self._whole, self.holdout.searched
+        job, searched = self.job, self.holdout.searched
         after = before = whole.adopted(member, searched[self.rows])
         iterations = min(int(np.ceil(_FINAL_SHARE * (len(member.curve) - 1))), max(_FINAL_WORK // len(job.data), 5))
         step = _FINAL_STAGE if len(job.data) > 2 * len(self.rows) else max(iterations, 1)
@@ -155,8 +150,8 @@ class LagSearch:
         """A little more of the bound on all of the data, and refinement again for those that had it."""
         if len(self.rows) == len(self.job.data):
             return list(members)
-        self._whole  # noqa: B018  (made once, ahead of the threads)
-        return self.job.each(lambda pair: self._finished(*pair), list(enumerate(members)))
+        whole, proposed = Restarts(self.job, self.job.data), list(self.propose().members)  # stages go by its places
+        return self.job.each(lambda member: self._finished(whole, proposed.index(member), member), members)
 
     def curves(self) -> list[np.ndarray]:
         """Each restart's negative bound."""

@@ -15,14 +15,14 @@ ORDERS = (1, 2, 3, 4, 6, 8)
 _STRIDES = (1, 3, 10, 30, 100)  # block lengths of the subspace starts
 _GLANCE, _POLISH = 3, 15  # iterations that tell the starts apart, and that the best one gets
 _LOW, _MUCH = 4, 3000  # the highest order that is always tried, and the samples from which all are
-_LEAST_WORTH = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
+LEAST_WORTH = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
 _GROWTH = 20  # times e over the data, short of which a growing mode is a slow one seen in part
 _CLEAR_GAIN = 0.05  # nats per sample by which an unstable model must beat the stable ones
 
 
 class LinearSearch:
-    """Fits linear models to all of some data."""
+    """Fits linear models to some data."""
 
     def __init__(self, job: Job, data: Series, feedthrough: bool) -> None:
         self.job, self.data, self.feedthrough = job, data, feedthrough
@@ -82,7 +82,7 @@ class LinearSearch:
     def _ranked(self, fits: list[Fit]) -> list[Fit]:
         """By Akaike's criterion, with errors that are correlated in time counted as fewer."""
         worth, channels = min(fits, key=lambda fit: fit.curve[-1]).worth, self.data.u.shape[1] + self.data.y.shape[1]
-        return sorted(fits, key=lambda fit: fit.curve[-1] + fit.plant.order * channels / max(worth, _LEAST_WORTH))
+        return sorted(fits, key=lambda fit: fit.curve[-1] + fit.plant.order * channels / max(worth, LEAST_WORTH))
 
     def _by_order(self, work: Callable[[int], Fit]) -> list[Fit]:
         """High orders are tried only on much data, or where the highest of the low ones was needed."""

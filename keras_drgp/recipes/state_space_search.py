@@ -10,7 +10,7 @@ from keras_drgp.common.results import Dynamics
 from keras_drgp.maths.initial import Values
 from keras_drgp.recipes import mixing
 from keras_drgp.recipes.holdout import Holdout
-from keras_drgp.recipes.linear_search import LinearSearch
+from keras_drgp.recipes.linear_search import LEAST_WORTH, LinearSearch
 from keras_drgp.recipes.outcome import Proposal, Stage
 from keras_drgp.training import state_space
 from keras_drgp.training.candidate import Candidate
@@ -45,6 +45,7 @@ class _Tried(NamedTuple):
     levels: np.ndarray  # the process noise that suits it best, and then the measurement noise
     curve: np.ndarray
     errors: np.ndarray  # in that fold's trial
+    worth: np.ndarray  # how many independent errors those of its linear model's training were worth
 
     def arrays(self) -> Values:
         own = {name: np.asarray(getattr(self, name)) for name in self._fields[2:]}
@@ -69,8 +70,9 @@ class StateSpaceSearch:
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         self.job, self.holdout, self.data = job, holdout, holdout.data
-        self.search = LinearSearch(job, self.data, feedthrough)
+        self.search = LinearSearch(job, self.data.without(holdout.folds[0].rows), feedthrough)
         self._ranked: list[list[_Tried]] = []  # the linear models, best first, each in every fold
+        self._charge = 0.0  # on the log of the squared error, for each state
         self._curves: list[np.ndarray] = []
         (self.linear,) = self._kept("first", lambda: self._validated(self.search.first(), 1))
         self._chosen, self._leader = [self.linear], [self.linear]
@@ -99,16 +101,26 @@ class StateSpaceSearch:
         return tried._replace(errors=trial.errors(outputs))
 
     def _validated(self, fit: Fit, folds: int) -> list[_Tried]:
-        """A linear model of all of the data, trained again without each fold's blocks."""
-        whole = _Tried(fit.plant, fit.plant, 1.0, np.r_[fit.plant.process, fit.plant.noise], fit.curve, np.zeros(0))
-        whole = self._with_levels(whole, self.data)
+        """A linear model of the first fold, and the same trained again for each other."""
+        whole = _Tried(
+            fit.plant,
+            fit.plant,
+            1.0,
+            np.r_[fit.plant.process, fit.plant.noise],
+            fit.curve,
+            np.zeros(0),
+            np.array(fit.worth),
+        )
+        whole = self._with_levels(whole, self.search.data)
         masked = (self.data.without(fold.rows) for fold in self.holdout.folds[:folds])
-        return [self._judged(self._trained(whole, data, 3), index) for index, data in enumerate(masked)]
+        return [
+            self._judged(self._trained(whole, data, 5) if index else whole, index) for index, data in enumerate(masked)
+        ]
 
     def _blocks(self, folds: Sequence[_Tried]) -> np.ndarray:
         """The squared errors in each held-out block."""
         parts = -(-_BLOCKS // len(self.holdout.folds))
-        return np.concatenate(
+        return np.exp(self._charge * folds[0].plant.order) * np.concatenate(
             [f.trial.by_part(each.errors, parts) for f, each in zip(self.holdout.folds, folds, strict=False)]
         )
 
@@ -123,7 +135,8 @@ class StateSpaceSearch:
 
     def _close(self, models: Sequence[Sequence[_Tried]], best: Sequence[_Tried]) -> list[_Tried]:
         """The best model and those near it, as they are in the first fold."""
-        others = sorted((each for each in models if each[0] is not best[0]), key=self._score)
+        alike = (each for each in models if each[0].plant.integrators == best[0].plant.integrators)
+        others = sorted((each for each in alike if each[0] is not best[0]), key=self._score)
         found = [best, *(each for each in others if self._score(each) < _CLOSE * self._score(best))]
         return [each[0] for each in found[: min(_MEMBERS, self.job.settings.restart_count)]]
 
@@ -139,7 +152,10 @@ class StateSpaceSearch:
 
         found = self._kept("linear", compute)
         models = [found[first : first + count] for first in range(0, len(found), count)]
-        models.sort(key=lambda each: (each[0].plant.order, self._score(each)))
+        # The other folds' blocks had a hand in the starts, which flatters a high order as far as few errors are independent.
+        charge = (self.data.u.shape[1] + self.data.y.shape[1]) / max(found[0].worth, LEAST_WORTH)
+        self._charge = float(charge)
+        models.sort(key=lambda each: (each[0].plant.order, each[0].plant.integrators, self._score(each)))
         best = models[self._simplest(models)]
         self._ranked = [best, *sorted((each for each in models if each is not best), key=self._score)]
         self.linear, self._chosen = best[0], self._close(models, best)

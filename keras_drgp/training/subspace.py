@@ -1,7 +1,7 @@
 """Linear models to start from: subspace identification on block averages, and the inputs' dead times."""
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from keras_drgp.common.wiring import Lags
 from keras_drgp.training.plant import Plant
@@ -10,6 +10,7 @@ from keras_drgp.training.series import Series
 _DEPTH = 8  # blocks in the past and in the future, which is also the highest order that one output shows
 _RIDGE = 1e-6
 _MOST_ROWS = 6000
+_LONGEST_FILLED = 15  # missing samples in a row that are interpolated; longer gaps are cut out
 _LONGEST_DELAY = 300
 _TIME_CONSTANTS = (1.0, 3.0, 9.0, 27.0, 81.0)  # of the lags that a delayed input is tried through
 
@@ -30,8 +31,11 @@ class Subspace:
     """
 
     def __init__(self, data: Series, delays: np.ndarray, stride: int) -> None:
-        self.data, self.delays = data, delays
+        self.records, self.delays = len(data.records), delays
+        absent = np.isnan(data.y).all(1)
+        outside = np.flatnonzero(~ndimage.binary_opening(absent, np.ones(_LONGEST_FILLED, bool)))
         self.u = data.lagged(data.u, np.arange(len(data)), Lags(delays, np.arange(len(delays))))
+        self.u, data = self.u[outside], data.take(outside)
         self.y, left = data.filled(), _left(data)
         both = np.hstack([self.u, self.y])
         for depth in range(_DEPTH, 0, -1):
@@ -68,7 +72,7 @@ class Subspace:
         readout = _ridge(x, self.y[self.rows])
         for spare in range(self.states.shape[1], order):
             transition[:count, spare], transition[count + spare, spare] = 0.1, 0.9 * (spare + 1) / (order + 1)
-        first_states = np.zeros((len(self.data.records), order))
+        first_states = np.zeros((self.records, order))
         noise = np.full(self.y.shape[1], 0.01)
         spectra = np.zeros((2, 0, x.shape[1]))
         return Plant(transition, readout, spectra, first_states, self.delays, direct, np.ones(order), noise)

@@ -24,9 +24,10 @@ def system(variant, rng, noise):
 
 def test_joint_and_linearised_moments_match_trajectories_where_the_diagonal_form_does_not():
     rng, count = np.random.default_rng(1), 20_000
-    group, known = system("ss", rng, noise=1e-3), rng.normal(size=(12, 1, 1, 4))
+    group, u = system("ss", rng, noise=1e-3), np.r_[0, 0, 0, rng.normal(size=12)]
+    known = u[np.arange(3, 15)[:, None] - group.arch.known.lags][:, None, None]
     rest = Belief(np.zeros((1, 1, 8)), np.zeros((1, 1, 8, 8)))
-    drawn = ensemble.draws(group, np.repeat(known, count, 2), np.zeros((1, count, 8)), np.arange(6).reshape(3, 2))
+    drawn = ensemble.draws(group, np.repeat(known, count, 2), np.zeros((1, count, 8)), np.c_[range(3), [0] * 3])
     for moments in ("joint", "linearised", "diagonal"):
         found = ensemble.run(group, moments, known, None, rest)
         np.testing.assert_allclose(found.mean[:, 0, 0], drawn.mean(2)[:, 0], atol=3e-3)

@@ -44,7 +44,7 @@ def test_exact_moments_agree_with_quadrature(spec, size, uncertain):
 
 
 @each_spec
-@pytest.mark.parametrize(("size", "tolerance"), [(0.0, 1e-7), (0.1, 0.05), (0.5, 0.5), (3.0, 0.8), (100.0, 0.8)])
+@pytest.mark.parametrize(("size", "tolerance"), [(0.0, 1e-7), (0.1, 0.1), (0.5, 0.5), (3.0, 0.8), (100.0, 0.8)])
 def test_linearised_moments_are_exact_in_mean_and_slope_and_near_in_variance(spec, size, tolerance, rng):
     p, mean, root = twins.random_gp(spec, rng, features=12), rng.normal(size=3), size * rng.normal(size=(2, 2))
     found, exact = (

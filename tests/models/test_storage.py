@@ -202,8 +202,8 @@ def test_urls_are_written_through_gfile_whole_or_not_at_all(mixed, tmp_path, mon
     assert "mean" in tf.saved_model.load("ram://models/m/1").signatures["serving_default"].structured_outputs
     with pytest.raises(FileExistsError):
         kd.export(plain, "ram://models/m/1")
-    mixed.save("ram://models/m.keras")
-    tf.io.gfile.copy("ram://models/m.keras", "m.keras")
+    mixed.save("ram://models/saved.keras")
+    tf.io.gfile.copy("ram://models/saved.keras", "m.keras")
     np.testing.assert_array_equal(keras.saving.load_model("m.keras").end_state, mixed.end_state)
 
     def fail_at_the_last(start, end):

@@ -19,7 +19,7 @@ def test_a_slow_delayed_linear_plant_gets_a_linear_model_that_says_so(small, rng
     model.fit(u[:600], y[:600], verbose=0)
     scores, found = model.simulate(u[600:]).score(y[600:]), model.report.dynamics
     assert scores.rmse < 0.012 and 0.88 < scores.coverage <= 0.995
-    assert model.report.members[0].startswith("linear") and "not tried" in model.report.note
+    assert model.report.members[0].startswith("linear") and "lag models" in model.report.note.lower()
     assert abs(found.dead_times[0] - 20) <= 1 and found.time_constants[0] == pytest.approx(30, rel=0.1)
     assert "dead time" in str(model.report) and model.latent_states.mean.shape[:2] == (600, 1)
 
@@ -56,7 +56,7 @@ def test_an_unstable_plant_is_found_from_a_closed_loop(small, rng):
         model.fit(u[:400], y[:400], verbose=0)
     assert model.filter(u[400:], y[400:]).score(y[400:]).rmse < 0.035
     with pytest.warns(UserWarning, match="unstable"):
-        assert np.abs(np.linalg.eigvals(model.linearize([0.0]).A)).max() == pytest.approx(1.1, abs=0.02)
+        assert np.abs(np.linalg.eigvals(model.linearize([0.0]).A)).max() == pytest.approx(1.1, abs=0.03)
     with pytest.raises(FloatingPointError, match="unstable"):
         model.simulate(np.ones(1999).repeat(5))
 

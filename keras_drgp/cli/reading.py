@@ -9,7 +9,7 @@ from keras_drgp.files.log import Options, Reading
 def given(options: argparse.Namespace) -> dict[str, Any]:
     """The fields of `Options` that the flags set."""
     found = {name: value for name in Options._fields if (value := getattr(options, name)) is not None}
-    return found | ({"time": False} if str(found.get("time")).lower() == "none" else {})
+    return found | ({"time": False} if found.get("time", "").lower() == "none" else {})
 
 
 def describe(path: str, reading: Reading) -> str:

@@ -117,7 +117,8 @@ def steady_state(simulator: Simulator, u: np.ndarray) -> np.ndarray:
                 raise
     if restless:
         warnings.warn(
-            f"Members with {restless:.0%} of the weight do not settle under this input, and are taken as they are after {_SETTLING} steps.",
+            f"Members with {restless:.0%} of the weight do not settle under this input, and are taken as they are "
+            f"after {_SETTLING} steps.",
             stacklevel=4,
         )
     means = iter(found)

@@ -17,6 +17,7 @@ _GLANCE, _POLISH = 3, 15  # iterations that tell the starts apart, and that the 
 _LOW, _MUCH = 4, 3000  # the highest order that is always tried, and the samples from which all are
 LEAST_WORTH = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
+_DOMINANT = 0.6  # of an output's deviation; an integrator that carries less only mimics a drift
 _GROWTH = 20  # times e over the data, short of which a growing mode is a slow one seen in part
 _CLEAR_GAIN = 0.05  # nats per sample by which an unstable model must beat the stable ones
 
@@ -101,7 +102,9 @@ class LinearSearch:
     def _integrating(self, fit: Fit) -> list[Fit]:
         longest = max(each.stop - each.start for each in self.data.records)
         if np.abs(fit.plant.poles - 1).min() * longest * _SLOW < 1 and (plant := fit.plant.integrating()):
-            return [self._whitened(self._fit(plant, _POLISH))]
+            found = self._whitened(self._fit(plant, _POLISH))
+            if np.abs(found.plant.readout[found.plant.states.start]).max() > _DOMINANT:
+                return [found]
         return []
 
     def _unstable(self, space: subspace.Subspace, stable: list[Fit]) -> Fit | None:

@@ -152,7 +152,7 @@ class StateSpaceSearch:
 
         found = self._kept("linear", compute)
         models = [found[first : first + count] for first in range(0, len(found), count)]
-        # The other folds' blocks had a hand in the starts, which flatters a high order as far as few errors are independent.
+        # The other folds' blocks had a hand in the starts, which flatters a high order where the errors repeat.
         charge = (self.data.u.shape[1] + self.data.y.shape[1]) / max(found[0].worth, LEAST_WORTH)
         self._charge = float(charge)
         models.sort(key=lambda each: (each[0].plant.order, each[0].plant.integrators, self._score(each)))

@@ -2,7 +2,7 @@
 
 python benchmarks/hybrids.py [accuracy] [speed] [--development] [--records drive ...] [--methods hybrid ...]
 
-Every network trains on the whole training part. Its calibration comes from a twin that did not see the last fifth.
+Every network trains on the first four fifths of the training part, and is calibrated on the last.
 """
 
 import argparse
@@ -55,6 +55,8 @@ def as_layer(method: str, u: np.ndarray, y: np.ndarray, later: np.ndarray) -> np
 
 
 def accuracy(method: str, record: str, development: bool) -> dict:
+    import tensorflow as tf
+
     import keras_drgp as kd
     from keras_drgp import baselines
     from keras_drgp.common.records import Records
@@ -65,16 +67,12 @@ def accuracy(method: str, record: str, development: bool) -> dict:
     if method.startswith("DRGP"):
         found = as_layer(method, u, y, later)
     else:
-        model, split = make(method, u.shape[1], y.shape[1], len(u)), len(u) - len(u) // 5
-        fresh = [each.numpy() for each in model.variables + model.optimizer.variables]
-        for batch in batches(u, y, BATCHES):
+        split = len(u) - len(u) // 5
+        model = make(method, u.shape[1], y.shape[1], split)
+        for batch in batches(u[:split], y[:split], BATCHES):
             model.train_on_batch(*batch)
-        found = model.predict_on_batch(np.vstack([u[-500:], later])[None])[0, -len(later) :]
+        found = tf.function(model)(np.float32(np.vstack([u[-500:], later])[None])).numpy()[0, -len(later) :]
         if found.ndim == 3:
-            for index, variable in enumerate(model.variables + model.optimizer.variables):
-                variable.assign(fresh[index] if index < len(fresh) else 0 * variable)
-            for batch in batches(u[:split], y[:split], BATCHES):
-                model.train_on_batch(*batch)
             factor = kd.calibrate(model, u[None], np.where(np.arange(len(y))[:, None] < split, np.nan, y)[None])
     mean, variance = (found[..., 0], found[..., 1]) if found.ndim == 3 else (found, np.ones(1))
     raw, scores = (data.simulation(mean, each * variance).score(y_test) for each in (1.0, factor))

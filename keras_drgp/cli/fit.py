@@ -29,7 +29,8 @@ def _trained(length: int, holdout: float) -> int:
 def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[str], float | None]:
     """The records, a line on each file, and the seconds in a unit of --resample."""
     logs: list[Log] = []
-    lines, units = [], []
+    lines: list[str] = []
+    units: list[float | None] = []
     for path in options.files:
         found = read(path, options.input, options.output, Options(**reading.given(options)))
         long = [log for log in found.logs if _trained(len(log.y), options.holdout) > horizon]

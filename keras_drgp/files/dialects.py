@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from keras_drgp.files.table import Table
+from keras_drgp.files.table import Table, folded
 
 _NUMBER = r"[+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _STEP = re.compile(
@@ -79,6 +79,8 @@ def named_values(lines: Sequence[str], head: int) -> Table | None:
     if 2 * sum(bool(_pairs(line)) for line in some) <= len(some):
         return None
     found = {row: _pairs(line) for row, line in enumerate(lines, 1) if line.strip()}
+    spelled = {folded(name): name for pairs in found.values() for name, _ in pairs}
+    found = {row: [(spelled[folded(name)], value) for name, value in pairs] for row, pairs in found.items()}
     counts = Counter(name for pairs in found.values() for name, _ in pairs)
     rare = min(2, max(counts.values()) / 4)
     status = [row for row, pairs in found.items() if all(counts[name] <= rare for name, _ in pairs)]

@@ -104,7 +104,7 @@ def _timed(
         found = clock.read(table, time, np.ones(len(table.columns[tag]), bool), *given)
         table, found = tags.widened(table, tag, time, found, wanted)
     signals, taken = _signals(table, inputs, outputs, required, options)
-    filled = np.hstack([signals.u.notna(), signals.y.notna()]).any(1)
+    filled = np.asarray(np.hstack([signals.u.notna(), signals.y.notna()]).any(1))
     kept = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
     if not filled.any() or not (inputs or required):  # empty rows are what a forecast is asked for
         kept[:] = True
@@ -145,7 +145,7 @@ def _even(signals: Samples, found: Clock, options: Options) -> list[tuple[Sample
             )
         )
         cuts = np.flatnonzero(steps.breaks(found.ticks, longest)) + 1
-    stretches = []
+    stretches: list[tuple[Samples, float | None]] = []
     for places in np.split(np.arange(len(found.ticks)), cuts):
         part, own = signals.at(places), found.at(places)
         step = steps.checked(own, measured[places], resample is not None)
@@ -174,14 +174,14 @@ def _records(path: Path, inputs: list[Column], outputs: list[Column], required: 
     if options.resample is not None and (found is None or len(found.ticks) < 2):
         raise ValueError("--resample needs a time column. Name it with --time.")
     stretches = [(signals, table.step)] if found is None else _even(signals, found, options)
-    unit, logs, filled = (1.0 if table.step else None) if found is None else found.unit, [], 0
+    unit, filled = (1.0 if table.step else None) if found is None else found.unit, 0
+    logs: list[Log] = []
     for stretch, step in stretches:
         records, count = samples.completed(stretch, options.fill_gaps, options.split_gaps)
-        parts = ([x if x is None else x.reset_index(drop=True) for x in each] for each in records)
-        logs, filled = (
-            logs + [Log(*each, step and float(f"{step * (unit or 1):.12g}")) for each in parts],
-            filled + count,
-        )  # type: ignore[call-arg, misc]
+        filled += count
+        for record in records:
+            u, y, time = (x if x is None else x.reset_index(drop=True) for x in record)
+            logs.append(Log(u, y, time, step and float(f"{step * (unit or 1):.12g}")))
     notes += [f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}"] * bool(options.resample)
     notes += [f"filled in {filled} missing input values"] * bool(filled) + [
         f"split it into {len(logs)} records at its gaps"

@@ -190,7 +190,7 @@ def _model_export(export: Method) -> Method:
     return guarded
 
 
-def _descendants(base: type) -> Iterator[type]:
+def _descendants(base: Any) -> Iterator[Any]:
     for each in base.__subclasses__():
         yield each
         yield from _descendants(each)
@@ -203,7 +203,7 @@ def install() -> None:
         each
         for each in set(_descendants(keras.metrics.Metric))
         if each.__module__.startswith("keras.src.metrics") and "update_state" in vars(each)
-        if "y_pred" in each.update_state.__code__.co_varnames  # type: ignore[attr-defined]
+        if "y_pred" in each.update_state.__code__.co_varnames
     ]
     for owner, name, wrap in (
         (keras.layers.Layer, "__call__", _layer_call),

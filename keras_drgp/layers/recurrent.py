@@ -214,11 +214,9 @@ class RecurrentGP(MomentsReader):
         if self.stateful:
             for variable, state in zip(self.states, states, strict=True):
                 variable.assign(state)
-        output = (
-            tf.ensure_shape(x, [*shape[:2], self.units]) if self.return_sequences else x[:, -1]
-            for x in (mean, variance)
-        )
-        moments = marks.put(self.cell.moments(*output, noise[0], training), self.cell.mark(training))
+        last: list[Any] = [mean, variance]
+        last = [tf.ensure_shape(x, [*shape[:2], self.units]) if self.return_sequences else x[:, -1] for x in last]
+        moments = marks.put(self.cell.moments(last[0], last[1], noise[0], training), self.cell.mark(training))
         return (moments, *states) if self.return_state else moments
 
     def adapt(self, data: Any) -> None:

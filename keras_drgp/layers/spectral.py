@@ -25,7 +25,7 @@ def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[
     if stepwise and mean.shape.rank > 2:
         swap = [1, 0, *range(2, mean.shape.rank)]
         series = (tf.transpose(mean, swap), tf.transpose(variance, swap))
-        _, found = loop.scan(lambda carry, row: (carry, _apply(link, *row, stepwise)), (), series)
+        _, found = loop.scan(lambda carry, row: (carry, _apply(link, row[0], row[1], stepwise)), (), series)
         return tuple(x if x is None else tf.transpose(x, swap) for x in found)
     known = Known(*(x if x is None else tf.reshape(x, [1, -1, mean.shape[-1]]) for x in (mean, variance)))
     nothing = known.mean[..., :0]

@@ -95,7 +95,8 @@ def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, s
         return tf.nest.map_structure(lambda x: None if x is None else next(given), like)
 
     first, rows = list(map(tf.convert_to_tensor, tensors(carry))), list(map(tf.convert_to_tensor, tensors(series)))
-    length, outputs = tf.shape(rows[0])[0], []
+    length = tf.shape(rows[0])[0]
+    outputs: list[Any] = []
 
     def flat(time: tf.Tensor, values: Sequence[tf.Tensor]) -> tuple[list[tf.Tensor], list[tf.Tensor]]:
         following, output = body(packed(carry, values), packed(series, [tf.gather(x, time) for x in rows]))

@@ -105,7 +105,7 @@ def extended_rule(g: gp.Predictor, direct: Direct | None = None) -> Rule:
             slope = tf.zeros_like(mean[..., None] * x[..., None, -count:])
             if sines is not None and f.phase.shape[-1]:
                 slope = unflattened(sines @ pairs_table(-weights, last.frequency), units, count)
-            if f.width is not None:
+            if last.width is not None:
                 pulled = unflattened(values @ pairs_table(weights, last.centre), units, count)
                 slope += tf.square(last.width[:, None]) * (pulled - mean[..., None] * x[..., None, -count:])
         return with_linear(g, x, None, Answer(mean, slope, direct=direct and direct(x, values, sines)))

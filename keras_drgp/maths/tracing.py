@@ -65,7 +65,8 @@ def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) 
     kinds = tuple(_kind(*pair) for pair in pairs)
 
     def trace() -> tuple[Any, list[Any]]:
-        structure, results = tf.nest.map_structure(lambda _: None, values), []
+        structure = tf.nest.map_structure(lambda _: None, values)
+        results: list[Any] = []
         arrays = [kind for kind in kinds if isinstance(kind, _Kind)]
         sizes = [math.prod(kind.shape) for kind in arrays if kind.packed]
 

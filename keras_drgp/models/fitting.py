@@ -40,10 +40,10 @@ def install(model: MixtureModel, job: Job, units: Any, names: list[records.Names
     end = Carry(past, recency[None], [handover.end_belief(job, *part) for part in parts])
     typical = Carry(0 * past, 0 * recency[None], [handover.typical_belief(*part) for part in parts])
     calibration = np.ones((2, layout.outputs)) if outcome.calibration is None else outcome.calibration
-    frame = Frame(
-        *units, outcome.shares[order], calibration, *(layout.pack(each)[0].numpy() for each in (end, typical))
+    states = (layout.pack(each)[0].numpy() for each in (end, typical))
+    own = job.cluster.agree(
+        dict(zip(Frame._fields, (*units, outcome.shares[order], calibration, *states), strict=True))
     )
-    own = job.cluster.agree(frame._asdict())
     if not all(np.isfinite(value).all() for value in own.values()):
         raise FloatingPointError("The fit ended in a state that is not finite. Try a larger `noise_variance`.")
     model._adopt(layout)

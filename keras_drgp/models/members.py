@@ -91,4 +91,4 @@ class Member(Float64Layer):
                 layer = RecurrentGPCell(arch.width, horizon=arch.horizon, recurrent=recurrent, name=name, **shared)
                 layer.build((None, stage.columns - layer.size * recurrent))
             self.stack.append(layer)
-        self.built, self.trainable = True, self.trainable
+        self.built, self.trainable = True, kwargs.get("trainable", True)  # which passes it on to the layers

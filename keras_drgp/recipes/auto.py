@@ -80,7 +80,7 @@ class _Choice:
         for family, each in zip(self.families, proposals, strict=True):
             own, shares = np.split(shares, [len(each.members)])
             if (kept := np.flatnonzero(own)).size:
-                found.append((family, Proposal([each.members[i] for i in kept], each.errors[kept], own[kept])))
+                found.append((family, Proposal([each.members[i] for i in kept.tolist()], each.errors[kept], own[kept])))
         return found
 
     def lag_behind(self) -> float:
@@ -125,7 +125,7 @@ class _Choice:
         else:
             notes.append("Too little data to hold any out: the error bars are unchecked.")
         if self.state_space is not None:
-            dynamics, mixed = self.state_space.dynamics(), sum(each.mixed for _, each in mixture)
+            dynamics, mixed = self.state_space.dynamics(), np.sum([each.mixed for _, each in mixture], 0)
             own, linear = (
                 self.fold.trial.by_part(each, 1)[0] + 1e-300 for each in (mixed, self.state_space.linear.errors)
             )

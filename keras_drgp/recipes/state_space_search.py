@@ -184,7 +184,8 @@ class StateSpaceSearch:
 
     def _starts(self) -> list[list[_Tried]]:
         """The best linear models of different orders. Simulation errors suit a GP unless the best says otherwise."""
-        best, seen = self._ranked[0], {}
+        best = self._ranked[0]
+        seen: dict[int, list[_Tried]] = {}
         for each in self._ranked:
             if not each[0].plant.process or not self.data.u.shape[1]:
                 seen.setdefault(each[0].plant.order, each)

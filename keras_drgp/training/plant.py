@@ -75,7 +75,8 @@ class Plant:
 
     def values(self) -> Values:
         """Each GP's parameters, as the engine takes them."""
-        found, line = {}, self.states.stop + 1
+        found: Values = {}
+        line = self.states.stop + 1
         hidden = (
             self.process * self.noise.min() * np.square(self.pace)
             + _IDLE_NOISE * (self.process * self.pace == 0) * self.noise.min()

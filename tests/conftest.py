@@ -32,7 +32,7 @@ def _folder(variable, what):
 
 @pytest.fixture(scope="session")
 def real_records():
-    return _folder("KERAS_DRGP_DATA", "the seven records")
+    return _folder("KERAS_DRGP_DATA", "the public records")
 
 
 @pytest.fixture(scope="session")

@@ -140,21 +140,22 @@ def predictor(spec: Spec, p: Parameters) -> Predictor:
     f, mean = features(spec, p), p["weight_mean"]
     noise, signal = tf.exp(p["log_noise_variance"]), tf.exp(p["log_signal_variance"])
     found = Predictor(f, mean, noise, signal, linear=p.get("linear"), directions=p.get("directions"))
+    if spec.nystrom or (spec.inducing and "weight_scale" in p):
+        factor = kernel_factor(spec, p)
+        half = linalg.invert_lower(factor)
+    if spec.nystrom:
+        mean = tf.matmul(half, mean, transpose_a=True)
     if "weight_scale" not in p:
-        return found._replace(square=tf.square(mean))
+        return found._replace(mean=mean, square=tf.square(mean))
     scale = tf.linalg.band_part(p["weight_scale"], 0, -1)
     floor = tf.cast(tf.abs(scale) < _CERTAIN, tf.float64) * linalg.eye_like(scale) * 2 * _CERTAIN
     root_precision = linalg.invert_lower(tf.linalg.matrix_transpose(scale + floor))
     if spec.inducing:
-        factor = kernel_factor(spec, p)
-        half = linalg.invert_lower(factor)
-        found = found._replace(kernel_inverse=tf.matmul(half, half, transpose_a=True))
-        if spec.nystrom:
-            mean = tf.matmul(half, mean, transpose_a=True)
-            scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
-            root_precision = factor[..., None, :, :] @ root_precision
-        else:
-            found = found._replace(kernel=kernel_features(spec, p))
+        kernel = None if spec.nystrom else kernel_features(spec, p)
+        found = found._replace(kernel=kernel, kernel_inverse=tf.matmul(half, half, transpose_a=True))
+    if spec.nystrom:
+        scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
+        root_precision = factor[..., None, :, :] @ root_precision
     alone = 1 / tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(root_precision), -1))
     square = tf.square(mean) + tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(scale), -1))
     if spec.nystrom or spec.kernel_precision:

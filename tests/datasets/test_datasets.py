@@ -22,6 +22,25 @@ def test_the_records_have_the_papers_splits(real_records, name):
     assert [x.shape for x in kd.datasets.load(name)] == [(train, inputs), (train, 1), (test, inputs), (test, 1)]
 
 
+FIELD = {  # training and test samples, inputs, outputs, and the window
+    "tclab": (420, 179, 2, 2, 0),
+    "fulda": (2557, 1096, 2, 1, 0),
+    "drone": (10_000, 10_000, 1, 1, 50),
+    "emps": (24_841, 24_841, 1, 1, 20),
+    "silverbox": (65_062, 21_688, 1, 1, 50),
+    "silverbox_arrow": (65_062, 40_475, 1, 1, 50),
+    "wiener_hammerstein": (100_000, 78_800, 1, 1, 50),
+}
+
+
+@pytest.mark.parametrize("name", kd.datasets.FIELD)
+def test_the_fields_records_have_their_usual_splits(real_records, name):
+    train, test, inputs, outputs, window = FIELD[name]
+    data = kd.datasets.load(name)
+    assert [x.shape for x in data] == [(train, inputs), (train, outputs), (test, inputs), (test, outputs)]
+    assert kd.datasets.WINDOWS[name] == window and all(np.isfinite(x).all() for x in data)
+
+
 def test_a_download_is_checked_and_cached(real_records, monkeypatch, tmp_path):
     expected, asked = kd.datasets.load("drive"), []
 

@@ -97,3 +97,10 @@ def test_both_ways_to_the_angles_variance_agree(monkeypatch, rng):
     by_table = predicted("linearised", Spec(), p, mean, root @ root.T)[1]
     monkeypatch.setattr(linearised, "_TABLE", 0)
     np.testing.assert_allclose(predicted("linearised", Spec(), p, mean, root @ root.T)[1], by_table, atol=1e-12)
+
+
+@each_spec
+def test_leaving_the_weights_spread_out_keeps_the_mean_function(spec, rng):
+    p = twins.tensors(twins.random_gp(spec, rng), members=True)
+    lean = {name: value for name, value in p.items() if name != "weight_scale"}
+    np.testing.assert_array_equal(gp.predictor(spec, lean).mean, gp.predictor(spec, p).mean)

@@ -45,8 +45,8 @@ def load_model(path: str) -> Any:
 
     import keras
 
-    import keras_drgp.losses
-    import keras_drgp.metrics
+    import keras_drgp.layers.losses
+    import keras_drgp.layers.metrics
     import keras_drgp.models.drgp  # noqa: F401  (these register the classes)
 
     try:

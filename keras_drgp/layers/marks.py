@@ -52,6 +52,7 @@ def _history(value: Any) -> tuple[str, list[Any]]:
     return (value.op.type, list(value.op.inputs)) if tf.is_symbolic_tensor(value) else ("", [])
 
 
+@tf.autograph.experimental.do_not_convert
 def of(value: Any) -> Mark | None:
     """A tensor's mark, or that which follows from its history; None for anything else."""
     if not _is_shaped(value):

@@ -41,7 +41,7 @@ def test_imports_point_down(folder):
     names = {name for path in (PACKAGE / folder).glob("*.py") for name in imported(path)}
     assert {name.split(".")[1] for name in names if name.startswith("keras_drgp.")} <= allowed
     if folder in ("common", "files", "datasets"):
-        assert not any(name.startswith(("tensorflow", "keras.")) or name == "keras" for name in names)
+        assert not {name.partition(".")[0] for name in names} & {"tensorflow", "keras"}
 
 
 def test_importing_changes_nothing_in_keras(python):

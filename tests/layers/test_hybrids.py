@@ -42,7 +42,7 @@ def train(model, data=None, **options):
         model.compute_metrics(X[:1, :1], Y[:1, :1], model(X[:1, :1]))
         model.optimizer.build(model.trainable_variables)
     arguments = {"x": X, "y": Y, "batch_size": 12} if data is None else {"x": data}
-    return model.fit(**arguments, epochs=6, shuffle=False, verbose=0).history
+    return model.fit(**arguments, epochs=15, shuffle=False, verbose=0).history
 
 
 @pytest.fixture(autouse=True)

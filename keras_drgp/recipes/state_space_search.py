@@ -202,7 +202,9 @@ class StateSpaceSearch:
         others = self.job.each(lambda f: self._ladder(leader, starts[leader][f], f, rungs), folds) if folds else []
         by_rung = [list(each) for each in zip(ladders[leader], *others, strict=True)]
         rung = min(range(rungs), key=lambda r: self._score(by_rung[r]))
-        if mixing.wins(self._blocks(by_rung[rung]), self._blocks(self._ranked[0])):
+        # Only the last block lies outside the training data, so the others must not outvote it.
+        last, linear = (self.holdout.folds[0].trial.by_part(x.errors, 1)[0] for x in (by_rung[rung][0], self.linear))
+        if last < linear and mixing.wins(self._blocks(by_rung[rung]), self._blocks(self._ranked[0])):
             rung = self._simplest(by_rung)
             self._leader = by_rung[rung]
             self._chosen = self._close([[each[min(rung, len(each) - 1)]] for each in ladders], by_rung[rung][:1])

@@ -203,7 +203,8 @@ class StateSpaceSearch:
         by_rung = [list(each) for each in zip(ladders[leader], *others, strict=True)]
         rung = min(range(rungs), key=lambda r: self._score(by_rung[r]))
         # Only the last block lies outside the training data, so the others must not outvote it.
-        last, linear = (self.holdout.folds[0].trial.by_part(x.errors, 1)[0] for x in (by_rung[rung][0], self.linear))
+        rivals = by_rung[rung][0].errors, self.propose().mixed
+        last, linear = (self.holdout.folds[0].trial.by_part(each, 1)[0] for each in rivals)
         if last < linear and mixing.wins(self._blocks(by_rung[rung]), self._blocks(self._ranked[0])):
             rung = self._simplest(by_rung)
             self._leader = by_rung[rung]

@@ -88,14 +88,14 @@ def _unwrapped(seconds: np.ndarray, period: float) -> np.ndarray:
 
 def of_times_of_day(written: pd.Series, header: str) -> Clock:
     """Two fields are hours and minutes, unless a fraction, their size or the header makes them minutes and seconds."""
-    parts = written.str.extract(TIME_OF_DAY, re.I)
+    parts = written.str.extract(TIME_OF_DAY, re.I).astype("string")
     first, two = parts[0].to_numpy(np.float64), parts[2].isna().all() and parts[5].isna().all()
     if two and (
         parts[3].notna().any()
         or re.search(r"m:s|min:s", folded(header))
         or (first.max() > 24 and "h:m" not in folded(header))
     ):
-        parts[[0, 1, 2]] = np.c_[np.full(len(parts), "0"), parts[[0, 1]]]
+        parts[0], parts[1], parts[2] = "0", parts[0], parts[1]
         return Clock(written, _unwrapped(_seconds(parts), HOUR))
     if two and first.min() == 0 and "h:m" not in folded(header):
         warnings.warn(
@@ -150,10 +150,10 @@ def _zoned(moments: pd.Series, timezone: str) -> pd.Series:
 
 def of_dates(written: pd.Series, day_first: bool | None, timezone: str | None) -> Clock:
     """Dates, with or without a time of day and an offset."""
-    parts = written.str.extract(_STAMP, re.I)
+    parts = written.str.extract(_STAMP, re.I).astype("string")
     dates = (parts[0] + " " + parts[11]).fillna(written).astype(str).str.strip(" ,_")
     offset = HOUR * parts[8].fillna("0").to_numpy(np.float64) + 60 * parts[9].fillna("0").to_numpy(np.float64)
-    seconds = _seconds(parts.iloc[:, 1:7]) - np.where(parts[7] == "-", -offset, offset)
+    seconds = _seconds(parts.iloc[:, 1:7]) - np.where(parts[7].fillna("").to_numpy(object) == "-", -offset, offset)
     is_local, (parsed, has_year) = parts[7].isna().all() and parts[10].isna().all(), _days(dates, day_first)
     readings = [each + pd.to_timedelta(np.round(seconds, 9), "s") for each in parsed if not each.isna().any()]
     if not readings:

@@ -22,7 +22,8 @@ class Float64Layer(keras.layers.Layer):
                 f"{type(self).__name__} computes in float64, since its variances are small differences of "
                 f"large sums, but got dtype={dtype!r}. Leave `dtype` out: inputs of any type are cast."
             )
-        super().__init__(dtype="float64", **kwargs)
+        # The layers cast their own inputs, since in Keras 3.13 the automatic cast drops the mask.
+        super().__init__(dtype="float64", **kwargs | {"autocast": False})
         habits.install()
 
     def get_config(self) -> dict[str, Any]:

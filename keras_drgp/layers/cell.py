@@ -119,7 +119,8 @@ class RecurrentGPCell(GaussianProcess):
 
     def belief(self, states: Any) -> Belief:
         """Keras's states in the engine's terms."""
-        return Belief(states[0][None], tf.reshape(states[1], [1, -1, self.size, self.size]))
+        mean, covariance = (tf.cast(x, tf.float64) for x in states[:2])
+        return Belief(mean[None], tf.reshape(covariance, [1, -1, self.size, self.size]))
 
     def states_of(self, belief: Belief) -> list[tf.Tensor]:
         """The inverse of `belief`."""

@@ -36,8 +36,11 @@ def twin(plant, u):
 
 def test_the_errors_and_their_derivatives_are_those_of_the_twin(rng):
     plant, u, y = random_plant(rng), rng.normal(size=(30, 1)), rng.normal(size=(30, 1))
+    used = np.arange(30)[:, None] >= 2  # the others follow from inputs ahead of the log
     np.testing.assert_allclose(
-        state_space.measure(plant, Series.join([u], [y])).whitened, y - twin(plant, u), atol=1e-8
+        state_space.measure(plant, Series.join([u], [y])).whitened,
+        np.where(used, y - twin(plant, u), np.nan),
+        atol=1e-8,
     )
     trainer, vector = state_space.Trainer(plant), plant.vector()
     (piece,) = state_space._pieces(plant, Series.join([u], [y]), 0, derivatives=True)
@@ -45,7 +48,7 @@ def test_the_errors_and_their_derivatives_are_those_of_the_twin(rng):
         (twin(plant.at(vector + h), u) - twin(plant.at(vector - h), u)) / 2e-6 for h in 1e-6 * np.eye(len(vector))
     ]
     np.testing.assert_allclose(
-        piece.innovation.sensitivity[:, 0, 0, 0, trainer.columns[:-3]], np.hstack(slopes), atol=1e-6
+        piece.innovation.sensitivity[:, 0, 0, 0, trainer.columns[:-3]], used * np.hstack(slopes), atol=1e-6
     )
 
 

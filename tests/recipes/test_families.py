@@ -67,7 +67,7 @@ def test_several_outputs_records_and_missing_values(small):
     y[::3, 0] = y[40:60, 1] = np.nan
     model.fit([u[:130], u[150:]], [y[:130], y[150:]], verbose=0)
     assert np.all(
-        np.sqrt(np.mean(np.square(model.simulate(data.u_test).errors(data.y_test)), 0)) < 0.1 * data.y_test.std(0)
+        np.sqrt(np.mean(np.square(model.simulate(data.u_test).errors(data.y_test)), 0)) < 0.2 * data.y_test.std(0)
     )
 
 

@@ -27,10 +27,7 @@ def product(a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: 
     if inner > (_FUSED if tracing.is_compiling() else 1) or not inner:
         return tf.matmul(a, b, transpose_a, transpose_b)
     a, b = (tf.linalg.matrix_transpose(x) if flip else x for x, flip in ((a, transpose_a), (b, transpose_b)))
-    if inner == 1:
-        return a * b
-    terms = [a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(inner)]
-    return sum(terms[1:], terms[0])
+    return a * b if inner == 1 else tf.reduce_sum(tf.expand_dims(a, -1) * tf.expand_dims(b, -3), -2)
 
 
 def whitener(covariance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

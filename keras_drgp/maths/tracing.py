@@ -1,9 +1,10 @@
 """The one cache of traced graphs: tensor functions are called on arrays, and traced once for each structure."""
 
 import collections
+import contextlib
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,11 +45,48 @@ def cached(key: Hashable, make: Callable[[], Any]) -> Any:
         return _GRAPHS[key]
 
 
+def _plain(leaf: Any) -> Any:
+    """A tensor as an array, so that both share a graph."""
+    return leaf.numpy() if isinstance(leaf, tf.Tensor) else leaf
+
+
 def _kind(leaf: Any, axes: int) -> _Kind | tuple[Any]:
-    if not isinstance(leaf, (np.ndarray, np.generic, tf.Tensor)):
+    if not isinstance(leaf, (np.ndarray, np.generic)):
         return (leaf,)
-    packed = not axes and isinstance(leaf, np.ndarray) and leaf.dtype == np.float64 and leaf.size <= _PACKED
-    return _Kind((None,) * axes + tuple(leaf.shape)[axes:], leaf.dtype, packed)
+    packed = not axes and leaf.dtype == np.float64 and leaf.size <= _PACKED
+    return _Kind((None,) * axes + leaf.shape[axes:], leaf.dtype, packed)
+
+
+def _executor(compiled: bool) -> Any:
+    """A time loop's ops are small and sequential, so a scheduler only costs time. Without one, a graph has one device."""
+    if compiled or len(tf.config.list_logical_devices()) > 1:
+        return contextlib.nullcontext()
+    return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
+
+
+def _traced(
+    function: Callable[..., Any], structure: Any, kinds: Sequence[_Kind | tuple[Any]], compiled: bool
+) -> tuple[Any, Any]:
+    """The graph on a flat list of arrays, and the structure of its results, which is true where there is one."""
+    results: list[Any] = []
+    arrays = [kind for kind in kinds if isinstance(kind, _Kind)]
+    sizes = [math.prod(kind.shape) for kind in arrays if kind.packed]
+
+    def flat(vector: tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
+        parts, given = iter(tf.split(vector, sizes) if sizes else ()), iter(tensors)
+
+        def leaf(kind: _Kind | tuple[Any]) -> Any:
+            if not isinstance(kind, _Kind):
+                return kind[0]
+            return tf.reshape(next(parts), kind.shape) if kind.packed else next(given)
+
+        found = function(*tf.nest.pack_sequence_as(structure, [leaf(kind) for kind in kinds]))
+        results[:] = [tf.nest.map_structure(lambda x: x is not None, found)]
+        return [x for x in tf.nest.flatten(found) if x is not None]
+
+    specs = [tf.TensorSpec(kind.shape, kind.dtype) for kind in arrays if not kind.packed]
+    graph = tf.function(flat, autograph=False, jit_compile=compiled or None)
+    return graph.get_concrete_function(tf.TensorSpec([sum(sizes)], tf.float64), *specs), results[0]
 
 
 def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) -> Any:
@@ -56,41 +94,17 @@ def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) 
 
     A `compiled` function goes through XLA, once for each set of shapes.
     """
-    values = [each.value if isinstance(each, Loose) else each for each in arguments]
-    pairs = [
-        (leaf, getattr(each, "axes", 0) if x is not each else 0)
-        for each, x in zip(arguments, values, strict=True)
-        for leaf in tf.nest.flatten(x)
-    ]
+    loose = [each if isinstance(each, Loose) else Loose(each, 0) for each in arguments]
+    pairs = [(_plain(leaf), each.axes) for each in loose for leaf in tf.nest.flatten(each.value)]
     kinds = tuple(_kind(*pair) for pair in pairs)
-
-    def trace() -> tuple[Any, list[Any]]:
-        structure = tf.nest.map_structure(lambda _: None, values)
-        results: list[Any] = []
-        arrays = [kind for kind in kinds if isinstance(kind, _Kind)]
-        sizes = [math.prod(kind.shape) for kind in arrays if kind.packed]
-
-        def flat(vector: tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
-            parts, given = iter(tf.split(vector, sizes) if sizes else ()), iter(tensors)
-            leaves = [
-                kind[0] if len(kind) == 1 else tf.reshape(next(parts), kind[0]) if kind[2] else next(given)
-                for kind in kinds
-            ]
-            found = function(*tf.nest.pack_sequence_as(structure, leaves))
-            results[:] = [tf.nest.map_structure(lambda x: x is not None, found)]
-            return [x for x in tf.nest.flatten(found) if x is not None]
-
-        specs = [tf.TensorSpec([sum(sizes)], tf.float64), *(tf.TensorSpec(*k[:2]) for k in arrays if not k.packed)]
-        return tf.function(flat, autograph=False, jit_compile=compiled or None).get_concrete_function(*specs), results[
-            0
-        ]
-
-    concrete, results = cached((function, compiled, kinds), trace)
     arrays = [(leaf, kind.packed) for (leaf, _), kind in zip(pairs, kinds, strict=True) if isinstance(kind, _Kind)]
     vector = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf, packed in arrays if packed)])
-    found = iter(
-        concrete.inference_fn.call_flat(
-            *map(tf.constant, [vector, *(x for x, packed in arrays if not packed)]), *concrete.captured_inputs
-        )
-    )
+    given = map(tf.constant, [vector, *(leaf for leaf, packed in arrays if not packed)])
+
+    def trace() -> tuple[Any, Any]:
+        return _traced(function, tf.nest.map_structure(lambda _: None, [e.value for e in loose]), kinds, compiled)
+
+    with _executor(compiled):
+        concrete, results = cached((function, compiled, kinds), trace)
+        found = iter(concrete.inference_fn.call_flat(*given, *concrete.captured_inputs))
     return tf.nest.pack_sequence_as(results, [np.asarray(next(found)) if x else None for x in tf.nest.flatten(results)])

@@ -1,10 +1,11 @@
 """Linear ARX models by least squares: first guesses for the recipes, and the baseline that a GP has to beat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from keras_drgp.common.wiring import Lags
+from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
 
 _MOST_ROWS = 20_000
@@ -13,6 +14,9 @@ _MOST_ROWS = 20_000
 def _regression(data: Series, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that can be targets, and their regressors: 1, past outputs and past inputs."""
     rows = np.flatnonzero((data.age >= order) & ~np.isnan(data.y).all(1))
+    gaps = np.r_[0, np.cumsum(np.isnan(data.y).any(1))]
+    whole = rows[gaps[rows] == gaps[rows - order]]  # interpolated outputs would blur the dynamics
+    rows = whole if 4 * len(whole) >= len(rows) and not np.isnan(data.y[whole]).all(0).any() else rows
     rows = rows[:: -(-len(rows) // _MOST_ROWS) or 1]
     past = (data.lagged(x, rows, Lags.of(range(1, order + 1), range(x.shape[1]))) for x in (data.filled(), data.u))
     return rows, np.hstack([np.ones((len(rows), 1)), *past])
@@ -52,10 +56,10 @@ class ARX:
     coefficients: np.ndarray
 
     @classmethod
-    def fit(cls, data: Series, order: int) -> "ARX":
-        """Least squares on the one-step errors."""
+    def fit(cls, data: Series, order: int, direct: np.ndarray | float = 1.0) -> "ARX":
+        """Least squares on the one-step errors. `direct` is 0 for an input that does not act in the same sample."""
         rows, x = _regression(data, order)
-        x = np.hstack([x, data.u[rows]])
+        x = np.hstack([x, direct * data.u[rows]])
         columns = [np.linalg.lstsq(x[~np.isnan(y)], y[~np.isnan(y)])[0] for y in data.y[rows].T]
         return cls(order, np.stack(columns, 1))
 
@@ -81,3 +85,18 @@ class ARX:
             x = np.concatenate([[1.0], y[t - order : t][::-1].ravel(), u[t - order : t][::-1].ravel(), u[t]])
             y[t] = np.clip(x @ self.coefficients, -1e30, 1e30)
         return y[order:]
+
+
+def plant(data: Series, lags: int, delays: np.ndarray, direct: np.ndarray) -> Plant:
+    """An ARX model as a state-space member, in the observer form: block k of the state is what lags k and up add."""
+    inputs, outputs = data.u.shape[1], data.y.shape[1]
+    late = replace(data, u=data.lagged(data.u, np.arange(len(data)), Lags(delays, np.arange(inputs))))
+    edges = np.cumsum([1, lags * outputs, lags * inputs])
+    bias, a, b, now = np.split(ARX.fit(late, lags, direct).coefficients, edges)
+    a, b = (np.hstack(np.split(each, lags)) for each in (a, b))
+    size, starts = lags * outputs, [each.start for each in data.records]
+    readout = np.vstack([now * direct[:, None], np.eye(size, outputs), bias])
+    transition = readout @ a + np.vstack([b, np.eye(size, k=-outputs), np.zeros(size)])
+    held = (data.filled()[starts] @ a + late.u[starts] @ b).reshape(-1, lags, outputs)
+    first_states = np.cumsum(held[:, ::-1], 1)[:, ::-1].reshape(-1, size)
+    return Plant.linear(transition, readout, first_states, delays, direct)

@@ -15,6 +15,7 @@ from keras_drgp.maths import gp
 from keras_drgp.maths.initial import Values
 
 _IDLE_NOISE = 1e-12  # of a state that only pads, since the layers hold the logarithm
+_NEAR = 0.9  # the size from which a step of training may well take a pole out of the unit circle
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,19 @@ class Plant:
     process: float = 0.0  # the process noise, in units of `pace` squared and of the least `noise`
     integrators: int = 0  # the first states add up their changes exactly, and nothing else in the transition reads them
     bounded: bool = True  # whether the linear part is kept from growing
+
+    @classmethod
+    def linear(
+        cls,
+        transition: np.ndarray,
+        readout: np.ndarray,
+        first_states: np.ndarray,
+        delays: np.ndarray,
+        direct: np.ndarray,
+    ) -> "Plant":
+        """A model without features, whose noise and pace are still to be found."""
+        spectra, pace = np.zeros((2, 0, len(transition))), np.ones(transition.shape[1])
+        return cls(transition, readout, spectra, first_states, delays, direct, pace, np.full(readout.shape[1], 0.01))
 
     @property
     def order(self) -> int:
@@ -158,9 +172,24 @@ class Plant:
         found.transition[self.states.start] = np.eye(self.order)[0]
         return replace(found, integrators=1)
 
+    @property
+    def _free_modes(self) -> tuple[slice, slice]:
+        """The part of `transition` whose eigenvalues are the poles that can move."""
+        return slice(self.states.start + self.integrators, self.states.stop), slice(self.integrators, None)
+
+    def pole_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far each pole near the unit circle is from it (P,), and the slope of its size in the `vector` (P, ·)."""
+        poles, right = np.linalg.eig(self.transition[self._free_modes])
+        near = np.flatnonzero((np.abs(poles) > _NEAR) & (poles.imag >= 0) & self.bounded)
+        left, slopes = np.linalg.pinv(right), np.zeros((len(near), len(self.vector())))
+        for slope, place in zip(slopes, near, strict=True):
+            table = slope[: self.transition.size].reshape(self.order, -1).T
+            table[self._free_modes] = (np.outer(left[place], right[:, place]) * abs(poles[place]) / poles[place]).real
+        return np.maximum(1 - np.abs(poles[near]), 0), slopes
+
     def stabilised(self) -> "Plant":
         """With any pole that lies outside the unit circle moved onto it. The features are bounded already."""
-        rows, columns = slice(self.states.start + self.integrators, self.states.stop), slice(self.integrators, None)
+        rows, columns = self._free_modes
         poles, vectors = np.linalg.eig(self.transition[rows, columns])
         if not self.bounded or np.all(np.abs(poles) <= 1):
             return self

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from keras_drgp.maths import ensemble, initial
 from keras_drgp.maths.gaussians import Belief
@@ -20,6 +20,7 @@ from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
 
 DIRECTIONS = 12  # of the weights' uncertainty that a simulation carries; each costs as much as a state
+TOLERANCE = 3e-3  # the gain in the log of the squared errors below which an iteration counts as calm
 _LINEAR_PRIOR = 1e-3  # a precision that only pins down what the data leaves open, such as the states' basis
 _PLAUSIBLE = 4.0  # the least precision in the error bars, which are first-order and so hold only for small changes
 _FIRST_STATE_PRIOR = 1e-2
@@ -28,6 +29,9 @@ _LEAST_PROCESS, _MOST_PROCESS = 1e-3, 1e8
 _LONG = 25_000  # steps of the free simulation whose spread is checked
 _ROOM = 2.0  # times the squared error in training, for that on new data
 _LEAST_SHRINK = 0.1  # on both noises together, which keeps the filter as it is
+# Damping in proportion to the curvature alone lets a weight that the data hardly sees move far, which ruins a step.
+_BY_CURVATURE, _BY_SIZE_IF_LINEAR = 1e-6, 1e-3  # the damping's two shares; with a GP the second is 1
+_FIRST_DAMPING, _LEAST_DAMPING, _TRIES = 3.0, 1e-3, 12
 _PIECE = 1024  # steps per call
 _PROBE = 3000  # steps
 
@@ -127,7 +131,7 @@ def with_fitting_spread(plant: Plant, data: Series) -> Plant:
         plant = _rescaled(plant, measure(plant, data))
 
 
-def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator) -> Plant:
+def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator, sharpness: float = 1.0) -> Plant:
     """A whitened linear plant with features of zero weight.
 
     Half of them point anywhere. The others each follow one column, or in the readout one linear output, at scales
@@ -148,15 +152,24 @@ def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generato
         if single := count // 2 * bool(len(lines)):
             scales = np.geomspace(0.7, 4.0, single)[:, None]
             frequencies[:single] = np.resize(rng.permutation(lines), (single, size)) * scales
-        spectra[index] = np.hstack([frequencies, rng.uniform(0, 2 * np.pi, (count, 1))])
+        spectra[index] = np.hstack([sharpness * frequencies, rng.uniform(0, 2 * np.pi, (count, 1))])
     return replace(wide, spectra=spectra)
 
 
 class _Normal(NamedTuple):
-    """The Gauss-Newton equations in the free weights, with the records' first states eliminated."""
+    """The Gauss-Newton equations in the W free weights and each record's first state, in units of the errors."""
 
-    errors: Errors
-    first_moves: list[np.ndarray]  # for each record (n, W + 1): its first state's step is this times [−step, 1]
+    errors: Errors  # with the weights' share
+    records: list[tuple[np.ndarray, np.ndarray]]  # the state's curvature (n, n), its coupling and gradient (n, W + 1)
+
+    def eliminated(self, damping: float = 0.0) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The weights' curvature and gradient if the first states follow them, each by its matrix times [−step, 1]."""
+        whole, moves = np.c_[self.errors.curvature, self.errors.gradient], []
+        for own, right in self.records:
+            floor = self.errors.scale * (_FIRST_STATE_PRIOR + damping) + 1e-12 * own.trace()
+            moves.append(np.linalg.solve(own + floor * np.eye(len(own)), right))
+            whole -= right[:, :-1].T @ moves[-1]
+        return whole[:, :-1] / self.errors.scale, whole[:, -1] / self.errors.scale, moves
 
 
 class Fit(NamedTuple):
@@ -186,27 +199,22 @@ class Trainer:
         self.free = precisions.vector() > 0
         self.prior = precisions.vector()[self.free]
         sizes = np.ones_like(transition) / np.square(centre.pace)
-        self.plausible = (
-            _PLAUSIBLE * replace(centre, transition=sizes, readout=np.ones_like(readout)).vector()[self.free]
-        )
+        units = replace(centre, transition=sizes, readout=np.ones_like(readout), spectra=np.ones_like(spectra))
+        self.metric = units.vector()[self.free]  # a precision under which each weight has its usual size
         wide = precisions.padded(_shared_order(centre)).vector()
         self.columns = np.r_[np.flatnonzero(wide > 0), len(wide) + np.arange(centre.order)]
 
     def _normal(self, plant: Plant, data: Series) -> _Normal:
-        size, moves = len(self.prior), []
+        size, parts = len(self.prior), []
 
         def record(number: int) -> Errors:
             self.pause()
             e = _errors(plant, data, number, self.columns)
-            coupling, own = e.curvature[size:, :size], e.curvature[size:, size:]
-            right = np.c_[coupling, e.gradient[size:] - _FIRST_STATE_PRIOR * plant.first_states[number]]
-            moves.append(np.linalg.solve(own + (_FIRST_STATE_PRIOR + 1e-12 * own.trace()) * np.eye(len(own)), right))
-            taken = coupling.T @ moves[-1]
-            return e._replace(
-                gradient=e.gradient[:size] - taken[:, -1], curvature=e.curvature[:size, :size] - taken[:, :-1]
-            )
+            pull = e.gradient[size:] - e.scale * _FIRST_STATE_PRIOR * plant.first_states[number]
+            parts.append((e.curvature[size:, size:].copy(), np.c_[e.curvature[size:, :size], pull]))
+            return e._replace(gradient=e.gradient[:size], curvature=e.curvature[:size, :size])
 
-        return _Normal(errors.total(map(record, range(len(data.records)))), moves)
+        return _Normal(errors.total(map(record, range(len(data.records)))), parts)
 
     def _offset(self, plant: Plant) -> np.ndarray:
         return (plant.vector() - self.centre)[self.free]
@@ -219,18 +227,26 @@ class Trainer:
         )
 
     def _moved(self, plant: Plant, normal: _Normal, damping: float) -> Plant:
-        e = normal.errors
-        matrix = e.curvature / e.scale + np.diag(self.prior)
-        matrix[np.diag_indices_from(matrix)] *= 1 + damping
-        step = linalg.cho_solve(linalg.cho_factor(matrix), e.gradient / e.scale - self.prior * self._offset(plant))
+        """After a step that is damped in each weight's own units, and takes no pole out of the unit circle."""
+        by_size = damping * (1 if plant.count else _BY_SIZE_IF_LINEAR)
+        matrix, gradient, moves = normal.eliminated(by_size)
+        matrix[np.diag_indices_from(matrix)] *= 1 + 1e-12 + damping * _BY_CURVATURE
+        factor = linalg.cho_factor(matrix + np.diag(self.prior + by_size * self.metric))
+        step = linalg.cho_solve(factor, gradient - self.prior * self._offset(plant))
+        room, slopes = plant.pole_limits()
+        slopes = slopes[:, self.free]
+        if (slopes @ step > room).any():
+            turns = linalg.cho_solve(factor, slopes.T)
+            root = linalg.cholesky(slopes @ turns * (1 + 1e-9 * np.eye(len(room))))
+            step -= turns @ optimize.nnls(root, linalg.solve_triangular(root, slopes @ step - room, "T"))[0]
         vector = plant.vector()
         vector[self.free] += step
-        first_states = plant.first_states + [move @ np.r_[-step, 1] / (1 + damping) for move in normal.first_moves]
+        first_states = plant.first_states + [move @ np.r_[-step, 1] for move in moves]
         return replace(plant.at(vector), first_states=first_states).stabilised()
 
-    def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = 3e-3) -> Fit:
+    def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = TOLERANCE) -> Fit:
         """Iterate until the mean squared error falls by less than the `tolerance`, twice running."""
-        plant, damping, calm = plant.stabilised(), 1e-4, 0
+        plant, damping, calm = plant.stabilised(), _FIRST_DAMPING, 0
         e = kept = measure(plant, data)
         count, cost = max(e.counts.sum(), 1), self._cost(plant, e)
         curve = [e.deviance]
@@ -246,7 +262,7 @@ class Trainer:
                     normal = self._normal(plant, data)
                 except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or is singular
                     break
-                for _ in range(7):
+                for _ in range(_TRIES):
                     try:
                         moved = self._moved(plant, normal, damping)
                         e = measure(moved, data)
@@ -254,11 +270,11 @@ class Trainer:
                             break
                     except ValueError:
                         pass
-                    damping = max(10 * damping, 1e-7)
+                    damping = max(5 * damping, _LEAST_DAMPING)
                 else:
                     break
                 calm = calm + 1 if cost - self._cost(moved, e) < tolerance * count else 0
-                plant, kept, cost, damping = moved, e, self._cost(moved, e), damping / 5
+                plant, kept, cost, damping = moved, e, self._cost(moved, e), damping / 3
                 curve.append(e.deviance)
         worth = count / errors.memory(kept.in_order)
         return Fit(_rescaled(plant, kept), (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2, worth)
@@ -281,11 +297,11 @@ class Trainer:
             still, probe = plant, data
         try:
             with np.errstate(all="ignore"):
-                e = self._normal(plant, data).errors
-                precision = e.curvature / (e.scale * errors.memory(e.in_order))
-                precision += np.diag(np.maximum(self.prior, self.plausible))
+                normal = self._normal(plant, data)
+                precision = normal.eliminated()[0] / errors.memory(normal.errors.in_order)
+                precision += np.diag(np.maximum(self.prior, _PLAUSIBLE * self.metric))
                 precision[np.diag_indices_from(precision)] *= 1 + 1e-11
-                effect = self._normal(still, probe).errors.curvature  # blind to a change of basis, as the fit is
+                effect = self._normal(still, probe).eliminated()[0]  # blind to a change of basis, as the fit is
                 vectors = linalg.eigh(effect[some], precision[some])[1][:, : -DIRECTIONS - 1 : -1]
         except ValueError:
             return found

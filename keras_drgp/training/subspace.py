@@ -72,16 +72,14 @@ class Subspace:
         readout = _ridge(x, self.y[self.rows])
         for spare in range(self.states.shape[1], order):
             transition[:count, spare], transition[count + spare, spare] = 0.1, 0.9 * (spare + 1) / (order + 1)
-        first_states = np.zeros((self.records, order))
-        noise = np.full(self.y.shape[1], 0.01)
-        spectra = np.zeros((2, 0, x.shape[1]))
-        return Plant(transition, readout, spectra, first_states, self.delays, direct, np.ones(order), noise)
+        return Plant.linear(transition, readout, np.zeros((self.records, order)), self.delays, direct)
 
 
 def dead_times(data: Series) -> np.ndarray:
     """For each input, the samples before it first acts; 0 unless the data clearly says so.
 
-    Each delay is scored by regressing the outputs on their own recent past and on lags of the delayed input.
+    Each delay is scored by regressing the outputs on their own recent past and on lags of the delayed input. If
+    the inputs without delay still add to that, they only repeat themselves, as with the time of day.
     """
     count, y = data.u.shape[1], data.filled()
     longest = min(_LONGEST_DELAY, max(each.stop - each.start for each in data.records) // 6)
@@ -96,17 +94,20 @@ def dead_times(data: Series) -> np.ndarray:
         lags = [signal.lfilter([1 - pole], [1, -pole], u) for pole in poles]
         banks[:, record] = np.stack([u, *lags], -1) + data.u[record.start, :, None, None]
     own = np.hstack([np.ones((len(rows), 1)), y[rows - 1], y[rows - 2]])
+    margin = 4 * y.shape[1] * np.log(len(rows))  # well above the BIC's, since many delays are tried
+
+    def deviance(x: np.ndarray, targets: np.ndarray) -> float:
+        return float(len(x) * np.log(np.square(targets - x @ _ridge(x, targets)).mean(0) + 1e-12).sum())
+
     for channel in [*range(count)] * min(count, 2):
         others = np.hstack([own, *(banks[i, rows - 1 - delays[i]] for i in range(count) if i != channel)])
         basis = np.linalg.qr(others)[0]
         rest = y[rows] - basis @ (basis.T @ y[rows])
-
-        def deviance(x: np.ndarray, basis: np.ndarray = basis, rest: np.ndarray = rest) -> float:
-            x = x - basis @ (basis.T @ x)
-            return float(len(x) * np.log(np.square(rest - x @ _ridge(x, rest)).mean(0) + 1e-12).sum())
-
-        scores = np.array([deviance(banks[channel, rows - 1 - delay]) for delay in range(longest + 1)])
-        margin = 4 * y.shape[1] * np.log(len(rows))  # well above the BIC's, since many delays are tried
+        delayed = (banks[channel, rows - 1 - delay] for delay in range(longest + 1))
+        scores = np.array([deviance(x - basis @ (basis.T @ x), rest) for x in delayed])
         first = int(np.argmax(scores <= scores.min() + margin / 4))
         delays[channel] = first if first > 1 and scores[first] < scores[0] - margin else 0
-    return delays
+    late = np.hstack([own, *(banks[i, rows - 1 - delays[i]] for i in range(count))])
+    both = np.hstack([late, *banks[delays > 0][:, rows - 1]])
+    allowed = margin + 3 * (both.shape[1] - late.shape[1]) * y.shape[1]
+    return delays * (deviance(late, y[rows]) - deviance(both, y[rows]) < allowed)

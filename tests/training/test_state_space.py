@@ -10,7 +10,7 @@ from scipy import signal
 
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training import state_space, subspace
+from keras_drgp.training import arx, state_space, subspace
 from keras_drgp.training.candidate import group
 from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
@@ -97,3 +97,45 @@ def test_dead_times_are_found(delays, rng):
     )
     found = subspace.dead_times(Series.join([u], [y[:, None] + 0.05 * rng.normal(size=(1200, 1))]))
     np.testing.assert_allclose(found, delays, atol=1)
+
+
+@pytest.mark.parametrize(("lags", "outputs"), [(1, 1), (4, 1), (3, 2)])
+def test_arx_in_state_space_form_simulates_as_its_recursion_does(lags, outputs, rng):
+    u = np.vstack([np.full((lags, 2), 0.3), rng.normal(size=(200, 2))])
+    y = signal.lfilter([0.2, 0.5], [1, -0.7], u @ rng.normal(size=(2, outputs)), axis=0)
+    data = Series.join([u], [y + 0.1 * rng.normal(size=y.shape)])
+    plant = arx.plant(data, lags, np.zeros(2, int), np.ones(2))
+    held = Series.join([u[:lags]], [np.repeat(data.y[:1], lags, 0)])
+    recursion = arx.ARX.fit(data, lags).simulate(held, np.vstack([u[:1], u]))
+    found = state_space.simulate(plant, data, slice(0, len(u)), plant.first_states[0])
+    np.testing.assert_allclose(found, recursion[1:], atol=1e-9)
+
+
+def test_gaps_do_not_hide_a_small_feedthrough(rng):
+    u = rng.normal(size=(1500, 1))
+    y = signal.lfilter([0.02, 1], [1, -1.2, 0.8], u, axis=0) + 1e-3 * rng.normal(size=u.shape)
+    y[np.arange(1500) % 60 < 20] = np.nan
+    assert arx.has_feedthrough(Series.join([u], [y]), 10)
+
+
+def test_the_slopes_of_the_poles_sizes_are_those_of_finite_differences(rng):
+    plant = random_plant(rng, 3, 2)
+    basis = rng.normal(size=(3, 3))
+    plant.transition[plant.states] = basis @ [[0.8, 0.5, 0], [-0.5, 0.8, 0], [0, 0, 0.99]] @ np.linalg.inv(basis)
+    room, slopes = plant.pole_limits()
+    change = 1e-7 * rng.normal(size=slopes.shape[1])
+    np.testing.assert_allclose(np.sort(room), [0.01, 1 - 0.89**0.5])
+    moved = plant.at(plant.vector() + change).pole_limits()[0]
+    np.testing.assert_allclose(np.sort(moved) - np.sort(room), -(slopes @ change)[np.argsort(room)], rtol=1e-3)
+
+
+def test_a_gp_trains_on_a_plant_whose_pole_lies_on_the_unit_circle(rng):
+    u = np.repeat(rng.uniform(-1, 1, (60, 1)), 10, 0)
+    y = np.cumsum(np.r_[0, np.tanh(3 * u[:-1, 0])])[:, None]
+    data = Series.join([u / u.std()], [(y - y.mean()) / y.std() + 1e-3 * rng.normal(size=y.shape)])
+    plant = subspace.Subspace(data, np.zeros(1, int), 1).plant(1, np.zeros(1))
+    linear = state_space.Trainer(plant).fit(plant, data, 15).plant
+    start = state_space.with_features(linear.whitened(state_space.states(linear, data)), 30, "squared_exponential", rng)
+    found = state_space.Trainer(start, 10.0).fit(start, data, 20).plant
+    assert found.noise[0] < 1e-5 < linear.noise[0] / 30  # the measurements' own is 1e-6
+    assert np.abs(found.poles).max() <= 1 + 1e-9

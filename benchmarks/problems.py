@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 
 class Problem(NamedTuple):
@@ -45,6 +45,17 @@ def backwards(record: str, at: int):
     return make
 
 
+def quiet(record: str, at: int, stop: int):
+    """As `inside`, but the training outputs are missing around their peaks, so that the test extrapolates."""
+
+    def make() -> Problem:
+        whole = inside(record, at, stop)()
+        loud = np.abs(whole.y_train - whole.y_train.mean()) > 2 * whole.y_train.std()
+        return whole._replace(y_train=np.where(ndimage.maximum_filter1d(loud, 21, 0), np.nan, whole.y_train))
+
+    return make
+
+
 def drive(number: int):
     """One of the two experiments on the Drive rig that the paper does not use."""
 
@@ -57,13 +68,13 @@ def drive(number: int):
     return make
 
 
-def shipped(system: str, train: int):
+def shipped(system: str, train: int, seed: int = 7):
     """One of `kd.datasets.SIMULATED`, under a seed that no published figure uses."""
 
     def make() -> Problem:
         from keras_drgp import datasets
 
-        return Problem(*datasets.simulated(system, train, 500, seed=7))
+        return Problem(*datasets.simulated(system, train, 500, seed=seed))
 
     return make
 
@@ -136,12 +147,32 @@ def drifting(rng):
     return u, np.tanh(2 * _lag(_lag(u, 3), 2)) + drift + 0.03 * rng.normal(size=1200), 700
 
 
-def plant(function):
+def balanced(rng):
+    """A double integrator that an operator keeps in bounds, with a bias that wanders."""
+    target, bias = _lag(_levels(rng, 1000, 30, 90), 10), 0.25 * _lag(rng.normal(size=1000), 100)
+    u, y, speed, shake = np.zeros(1000), np.zeros(1000), 0.0, 1.5 * _lag(_lag(rng.normal(size=1000), 4), 4)
+    for t in range(1, 1000):
+        u[t] = 0.75 * u[t - 1] + 0.25 * (0.6 * (target[t] - y[t - 1]) - 12 * speed + shake[t])
+        speed = 0.995 * speed + 0.004 * (u[t - 1] + bias[t])
+        y[t] = y[t - 1] + speed
+    return u, y + 0.01 * rng.normal(size=1000), 500
+
+
+def warming(rng):
+    """A fast plant in a housing that is still warming up."""
+    u = np.sign(_levels(rng, 1000, 2, 12))
+    warmth = -0.3 * np.exp(-np.arange(1000) / 150) + 0.1 * _lag(u, 150) + 0.3 * _lag(rng.normal(size=1000), 20)
+    return u, _lag(_lag(np.r_[0, 0, u[:-2]], 4), 2) + warmth + 0.02 * rng.normal(size=1000), 500
+
+
+def plant(function, seed: int = 11):
     """A simulated plant's problem."""
-    return lambda: _split(*function(np.random.default_rng(11)))
+    return lambda: _split(*function(np.random.default_rng(seed)))
 
 
-PROBLEMS = {
+SYSTEMS = ("tanks", "servo", "spring", "pipe", "valve", "oven")
+PLANTS = (slow, delayed, nearly_linear, closed_loop, integrating, drifting, balanced, warming)
+MAIN = {
     "drive-2": drive(2),
     "drive-3": drive(3),
     "dryer": inside("dryer", 350),
@@ -156,11 +187,19 @@ PROBLEMS = {
     "drone": inside("drone", 3500, 6000),
     "emps": inside("emps", 16_000, step=4),
     "silverbox": inside("silverbox", 3000, 5000),
+    "silverbox-peaks": quiet("silverbox", 5000, 9000),
     "wiener_hammerstein": inside("wiener_hammerstein", 4000, 6000),
-    **{name: shipped(name, 500) for name in ("tanks", "servo", "spring", "pipe", "valve", "oven")},
-    **{
-        each.__name__: plant(each)
-        for each in (slow, oversampled, delayed, nearly_linear, closed_loop, integrating, many_channels, drifting)
-    },
+    **{name: shipped(name, 500) for name in SYSTEMS},
+    **{each.__name__: plant(each) for each in (*PLANTS, oversampled, many_channels)},
 }
+# Short problems again, split elsewhere or under other seeds, since a choice among members is much a matter of luck.
+REPEATS = {
+    **{f"{name}-{at}": inside(name, at) for name in ("ballbeam", "dryer") for at in (250, 300, 400)},
+    **{f"{name}-backwards": backwards(name, 150) for name in ("ballbeam", "dryer")},
+    **{f"tclab-{at}": inside("tclab", at) for at in (240, 280, 360)},
+    **{f"{name}-{seed}": shipped(name, 500, seed) for name in SYSTEMS[:2] for seed in (8, 9)},
+    **{f"{each.__name__}-{seed}": plant(each, seed) for each in PLANTS for seed in (12, 13)},
+    **{f"{each.__name__}-{seed}": plant(each, seed) for each in (balanced, warming) for seed in (14, 15)},
+}
+PROBLEMS = MAIN | REPEATS | {"wiener_hammerstein-long": inside("wiener_hammerstein", 30_000, 40_000)}
 SHORT = ("drive-2", "ballbeam", "actuator", "tclab", "tanks", "servo", "delayed", "closed_loop")

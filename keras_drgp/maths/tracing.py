@@ -58,7 +58,7 @@ def _kind(leaf: Any, axes: int) -> _Kind | tuple[Any]:
 
 
 def _executor(compiled: bool) -> Any:
-    """A time loop's ops are small and sequential, so a scheduler only costs time. Without one, a graph has one device."""
+    """A time loop's ops are small and sequential, so a scheduler only costs time. Only a second device needs one."""
     if compiled or len(tf.config.list_logical_devices()) > 1:
         return contextlib.nullcontext()
     return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")

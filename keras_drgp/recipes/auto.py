@@ -1,7 +1,7 @@
 """The default recipe: each family proposes its best members, and the good ones are mixed and calibrated."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,18 @@ from keras_drgp.recipes.outcome import Family, Outcome, Progress, Proposal, Stag
 from keras_drgp.recipes.state_space_search import StateSpaceSearch
 from keras_drgp.training import arx
 from keras_drgp.training.candidate import Candidate
-from keras_drgp.training.errors import memory
+from keras_drgp.training.errors import correlation, memory
 from keras_drgp.training.job import Job
 from keras_drgp.training.series import Series
 
-_HOPELESS = (25.0, 9.0, 6.0)  # times the other family's squared error after each round, at which lags are given up
+_HOPELESS = (9.0, 2.5, 1.8)  # times the other family's squared error after each round, at which lags are given up
 _SCOUTS, _PROMISING = 4, 1.5  # restarts that go first, and the same ratio below which the others follow them
+_MOSTLY_NOISE = 0.5  # the share of the errors' variance that repeats, below which unpromising lags have little to win
 _ENOUGH, _WHITE, _GOOD = 50, 1.5, 0.25  # so many held-out errors, repeating so little and so small, are only noise
 _LEAST_SHARE = 0.1  # of a family, below which it is not worth its time in every simulation
 _LEAST_MEMBER_SHARE = 0.01  # likewise
-_LEAST_FACTOR = 0.25  # on the variance of state-space members, where the data is long enough for one fold
+# The spread of state-space members is already that of their errors, which one block cannot undo unless it is long.
+_LEAST_FACTOR = 0.25
 
 
 def plan(settings: Settings, data: Series) -> dict[str, Any]:
@@ -60,9 +62,8 @@ class _Choice:
 
     def _lag_share(self, simple: np.ndarray, lag: np.ndarray) -> float:
         """The lag family's share, from the two mixtures' errors."""
-        errors, trusted = np.stack([simple, lag]), mixing.trust(lag[: self.fold.measured])
-        usual = np.square(errors).sum(1)[::-1] ** 2 + 1e-300
-        share = trusted * mixing.best_shares(errors)[1] + (1 - trusted) * usual[1] / usual.sum()
+        errors = np.stack([simple, lag])
+        share = (mixing.best_shares(errors)[1] + mixing.shares(np.ones(2), errors)[1]) / 2  # one block misleads often
         if not mixing.wins(*(self.fold.trial.by_part(each, 4) for each in (lag, simple))):
             share = min(share, 0.5 - 1e-9)
         if self.job.settings.restart_count == 1:
@@ -90,20 +91,20 @@ class _Choice:
         simple, lag = (np.square(family.propose().mixed).sum() + 1e-300 for family in self.families)
         return float(self.job.cluster.agree({"behind": np.array(lag / simple)})["behind"])
 
+    def leaves_noise(self, is_noise: Callable[[np.ndarray], bool]) -> bool:
+        """Whether the state-space family's held-out errors are many and small, and pass for noise."""
+        mixed = self.families[0].propose().mixed
+        held = mixed[: self.fold.measured]
+        found = len(held) >= _ENOUGH and mixed @ mixed < _GOOD**2 and is_noise(held)
+        return bool(self.job.cluster.agree({"noise": np.array(found)})["noise"])
+
     def needs_no_lags(self) -> str:
         """Why the lag family need not be tried at all, if there is a reason."""
         assert self.state_space is not None
         if not self.state_space.linear.plant.bounded:
             return "The plant is unstable, so a free simulation runs off: use `filter`."
-        held = self.state_space.propose().mixed[: self.fold.measured]
-        white = (
-            len(held) >= _ENOUGH
-            and memory(held) < _WHITE
-            and np.square(self.state_space.propose().mixed).sum() < _GOOD**2
-        )
-        return "Only noise was left to explain, so lag models were not tried." * bool(
-            self.job.cluster.agree({"white": np.array(white)})["white"]
-        )
+        white = self.leaves_noise(lambda held: memory(held) < _WHITE)
+        return "Only noise was left to explain, so lag models were not tried." * white
 
     def outcome(self, mixture: list[tuple[Family, Proposal]], final: list[Candidate] | None) -> Outcome:
         """The mixture, calibrated. Its `final` members, if there are any yet, stand in for those that were judged."""
@@ -115,13 +116,10 @@ class _Choice:
         factors = error = dynamics = against = None
         if self.fold.blocks:
             whole = Proposal(judged, np.concatenate([each.errors for _, each in mixture]), shares)
-            shares, factors, error = calibrate(self.fold, whole, self.job.settings.moments)
-            if (
-                self.state_space is not None
-            ):  # its members' spread is already their errors', which one block cannot undo
-                least = 1.0 if len(self.holdout.folds) > 1 else _LEAST_FACTOR
-                share = sum(each.shares.sum() for family, each in mixture if family is self.state_space)
-                factors[0] = np.maximum(factors[0] * self.state_space.luck() ** (share / 2), least * share)
+            share = sum(each.shares.sum() for family, each in mixture if family is self.state_space)
+            luck = 1.0 if self.state_space is None else self.state_space.luck() ** share
+            least = share * (1.0 if len(self.holdout.folds) > 1 else _LEAST_FACTOR)
+            shares, factors, error = calibrate(self.fold, whole, self.job.settings.moments, luck, least)
         else:
             notes.append("Too little data to hold any out: the error bars are unchecked.")
         if self.state_space is not None:
@@ -172,7 +170,9 @@ def train(job: Job) -> Iterator[Progress]:
         behind = choice.lag_behind()
         if index == 0 and behind < _PROMISING:
             lags.widen()
-        elif index < len(_HOPELESS) and behind > _HOPELESS[index]:
+        elif (index < len(_HOPELESS) and behind > _HOPELESS[index]) or (
+            index == 0 and choice.leaves_noise(lambda held: correlation(held) ** 2 < _MOSTLY_NOISE)
+        ):
             lags, _ = None, choice.families.pop()
             choice.notes.append("Lag models fell clearly behind, and were given up early.")
         yield choice.progress(stage.title)

@@ -13,9 +13,11 @@ from keras_drgp.recipes.outcome import Proposal
 from keras_drgp.training.candidate import Candidate, grouped
 from keras_drgp.training.stretches import Stretches
 
-# docs/benchmarks.md says which data these three were measured on.
-_USUAL_FREE, _USUAL_FRESH = 2.0, 1.0  # the factors in free simulation and for one step, if nothing else is known
+# `benchmarks/development.py --calibration` compares other values of the next four.
+_USUAL = 1.0  # the factor if nothing else is known
 _OPTIMISM = 1.3  # held-out errors flatter the mixture that they chose
+_WEAK_EVIDENCE = 40  # independent errors at which their own factor counts as much as the usual one
+_LUCK = 0.25  # the power to which harder blocks in other folds raise the factor
 _FEW_ERRORS = 2.0  # by which a single independent error may understate the variance
 _LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
 _HUGE = 1e6  # standard deviations
@@ -36,17 +38,18 @@ def _asked(errors: np.ndarray) -> float:
     return float(max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2))
 
 
-def factor(usual: float, held: np.ndarray, fitted: np.ndarray) -> float:
+def factor(held: np.ndarray, fitted: np.ndarray, luck: float = 1.0, least: float = 0.0) -> float:
     """The factor on the variances that suits errors, given in standard deviations and in time's order.
 
     It lies between the usual factor and the errors' own, and nearer to the usual one the fewer independent errors
-    were `held` out. New data is not expected to be easier than the `fitted` part, if there is enough of that.
+    were `held` out. New data is not expected to be easier than the `fitted` part, if there is enough of that, and
+    `luck` is how many times the squared errors were larger in other held-out blocks.
     """
     if not len(held):
-        return usual
+        return _USUAL
     own = max(_asked(part) for part in (held, fitted) if len(part) >= len(held))
-    trusted = mixing.trust(held)
-    return float(max((_OPTIMISM * own) ** trusted * usual ** (1 - trusted), own / 3))
+    trusted = mixing.trust(held, _WEAK_EVIDENCE)
+    return float(max(max((_OPTIMISM * own) ** trusted * _USUAL ** (1 - trusted), own / 3) * luck**_LUCK, least))
 
 
 def _propagated(members: Sequence[Candidate], batch: Stretches, steps: int | None, moments: str) -> np.ndarray:
@@ -61,10 +64,11 @@ def _propagated(members: Sequence[Candidate], batch: Stretches, steps: int | Non
     return np.nan_to_num(found, nan=_HUGE).clip(-_HUGE, _HUGE)  # an unstable plant's simulation overflows
 
 
-def calibrate(fold: Fold, proposal: Proposal, moments: str) -> Calibration:
+def calibrate(fold: Fold, proposal: Proposal, moments: str, luck: float, least: float) -> Calibration:
     """Propagate the moments of members that have not been trained on the held-out part.
 
     Lag members were judged by their mean functions, which their moments can be far from, so their shares are set again.
+    `luck` and `least` are as for `factor`, in free simulation.
     """
     members, trial, shares = proposal.members, fold.endings, proposal.shares.copy()
     free = _propagated(members, trial, None, moments)
@@ -84,10 +88,10 @@ def calibrate(fold: Fold, proposal: Proposal, moments: str) -> Calibration:
     relative = np.sqrt(np.square(errors[trial.held]).sum() / total) if total else 0.0
     known = trial.data.age[trial.rows, None] >= 2 * max(each.arch.lead for each in members)  # past any dead time
     parts = zip(scaled, trial.held.T, (trial.fitted & known).T, strict=True)
-    factors = [[factor(_USUAL_FREE, each[outside], each[inside]) for each, outside, inside in parts]]
+    factors = [[factor(each[outside], each[inside], luck, least) for each, outside, inside in parts]]
     blocks = Stretches(trial.data, fold.blocks)
     one_step = errors_of(_propagated(members, blocks, _FILTERED, moments), blocks.y)[1]
-    factors.append([factor(_USUAL_FRESH, each[~np.isnan(each)], np.zeros(0)) for each in one_step])
+    factors.append([factor(each[~np.isnan(each)], np.zeros(0)) for each in one_step])
     return Calibration(shares, np.array(factors), float(relative))
 
 

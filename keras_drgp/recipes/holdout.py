@@ -12,11 +12,12 @@ from keras_drgp.training.candidate import Candidate, lean_group
 from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches, cut, rows_of, thinned
 
-SHARE = 0.2
 SEARCH_LENGTH = 10_000  # of longer data, a search sees only this much, unless the plant is slow
 PIECE = 2000  # the length of a long run, likewise
 LONGEST_PIECE = 12_500
-_FIFTHS = (0, 2, 3)  # that the folds hold out, counted from the end. The first fifth has no known start
+# What the folds hold out, as shares of a piece counted from its end. A model can bridge a gap in the middle without
+# being able to run on, so the last fold asks for that at length.
+_BLOCKS = ((0.0, 0.2), (0.4, 0.6), (0.0, 0.5))
 _FEWEST_MEASURED = 8
 _FITTED_WEIGHT = 0.4  # in a score, beside 1 for each way of simulating the held-out part
 _WORST = 10.0  # standard deviations; what a diverged simulation is charged
@@ -99,7 +100,7 @@ class Fold:
 
 
 class Holdout:
-    """Holds back a fifth of each record at a time, unless that leaves too little on either side.
+    """Holds back a block of each record at a time, unless that leaves too little on either side.
 
     Attributes:
         searched: The rows that the search sees: all, or pieces spread evenly through long data.
@@ -118,14 +119,12 @@ class Holdout:
         pieces = [slice(first, first + each.stop - each.start) for first, each in zip(firsts, pieces, strict=True)]
         long, measured = cut(pieces, lead, plan["piece"]), ~np.isnan(data.y)
 
-        def blocks(fifth: int) -> list[slice]:
-            counts = [int(SHARE * (each.stop - each.start - lead)) for each in pieces]
-            found = [
-                slice(p.stop - (fifth + 1) * n, p.stop - fifth * n) for p, n in zip(pieces, counts, strict=True) if n
-            ]
+        def blocks(shares: tuple[float, float]) -> list[slice]:
+            edges = [[each.stop - int(x * (each.stop - each.start - lead)) for x in shares] for each in pieces]
+            found = [slice(start, stop) for stop, start in edges if start < stop]
             learnable = np.delete(measured & (data.age >= lead)[:, None], rows_of(found), 0).any(0).all()
             return found if learnable and measured[rows_of(found)].sum() >= _FEWEST_MEASURED else []
 
         count = 1 if len(data) > max(6000, 200 * slowness(data)) else 3
-        held = [blocks(fifth) for fifth in _FIFTHS[:count]]
+        held = [blocks(shares) for shares in _BLOCKS[:count]]
         self.folds = [Fold(data, each, long) for each in ([each for each in held if each] if held[0] else [[]])]

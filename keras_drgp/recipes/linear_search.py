@@ -14,7 +14,8 @@ from keras_drgp.training.state_space import Fit, Trainer
 ORDERS = (1, 2, 3, 4, 6, 8)
 _STRIDES = (1, 3, 10, 30, 100)  # block lengths of the subspace starts
 _GLANCE, _POLISH = 3, 15  # iterations that tell the starts apart, and that the best one gets
-_LOW, _MUCH = 4, 3000  # the highest order that is always tried, and the samples from which all are
+_LOW, MUCH = 4, 3000  # the highest order that is always tried, and the samples from which all are
+_SHORT_DELAY = 4  # on much data so short a one is left to the order, since a GP would notice a small response in it
 LEAST_WORTH = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
 _DOMINANT = 0.6  # of an output's deviation; an integrator that carries less only mimics a drift
@@ -69,6 +70,7 @@ class LinearSearch:
         They have the estimated dead times if that model is better with them than without.
         """
         delays = subspace.dead_times(self.data)
+        delays[(delays <= _SHORT_DELAY) & (len(self.data) > MUCH)] = 0
         choices = [self._spaces(each) for each in [0 * delays, delays][: 1 + delays.any()]]
         ranked = self.job.each(lambda spaces: self._glances(spaces, min(self.orders[-1], 3)), choices)
         best = 0
@@ -89,7 +91,7 @@ class LinearSearch:
         """High orders are tried only on much data, or where the highest of the low ones was needed."""
         low = [order for order in self.orders if order <= _LOW] or list(self.orders)
         found, high = self.job.each(work, low), self.orders[len(low) :]
-        if high and (len(self.data) > _MUCH or self._ranked(found)[0].plant.order >= _LOW):
+        if high and (len(self.data) > MUCH or self._ranked(found)[0].plant.order >= _LOW):
             found += self.job.each(work, high)
         return self._ranked([fit for fit in found if np.isfinite(fit.curve[-1])] or found)
 
@@ -135,7 +137,7 @@ class LinearSearch:
             predicting = self._by_order(lambda order: self._predicting_from(fine, order, simulating))[:3]
         if unstable := self._unstable(fine, predicting):
             return [unstable]
-        found = [*simulating[:4], *predicting]
+        found = [*simulating[:4], *(fit for fit in simulating[4:] if fit.plant.order <= 2), *predicting]
         return found + [
             each for fits in self.job.each(self._integrating, [*simulating[:2], predicting[0]]) for each in fits
         ]

@@ -12,10 +12,10 @@ _LEAST_GAIN = 0.02  # in the log of the squared error; less is not worth a large
 _WEAK_EVIDENCE = 15  # independent samples at which the held-out errors count as much as what is usual
 
 
-def trust(errors: np.ndarray) -> float:
+def trust(errors: np.ndarray, weak: float = _WEAK_EVIDENCE) -> float:
     """How far to go by a run of errors, from 0 to 1. The more they are correlated, the fewer they are worth."""
     count = max(len(errors) / repetition(correlation(errors) ** 2), 1.0)  # of independent squares
-    return float(count / (count + _WEAK_EVIDENCE))
+    return float(count / (count + weak))
 
 
 def choose(restarts: Sequence[int], errors: np.ndarray, trusted: float, most: int) -> tuple[list[int], np.ndarray]:

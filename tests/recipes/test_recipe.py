@@ -70,7 +70,9 @@ def test_the_long_runs_reach_every_held_out_measurement_and_no_fitted_row_is_amo
     holdout = Holdout(data, ARCH.lead, PLAN)
     data, trial, held = holdout.data, holdout.folds[0].endings, holdout.folds[0].rows
     assert not set(trial.rows[trial.fitted.any(-1)]) & set(held)
-    assert len(np.unique(np.concatenate([fold.rows for fold in holdout.folds]))) == len(holdout.folds) * len(held)
+    if len(holdout.folds) > 1:
+        middle, half = (set(fold.rows) for fold in holdout.folds[1:])
+        assert not middle & set(held) and half > set(held) and len(half) > 2.4 * len(held)
     np.testing.assert_array_equal(np.sort(trial.y[trial.held]), np.sort(data.y[held][~np.isnan(data.y[held])]))
     assert np.all(data.age[trial.starts] >= ARCH.lead)
     np.testing.assert_array_equal(data.age[trial.rows] - data.age[trial.starts], trial.rows - trial.starts)
@@ -117,15 +119,17 @@ def test_the_last_place_goes_to_a_complement_and_a_runaway_adds_no_bias():
 @pytest.mark.parametrize("size", [0.2, 1.0, 5.0])
 def test_plenty_of_errors_set_the_factor_so_that_new_ones_are_covered(size):
     held, new = size * correlated(0.3, (2, 3000))
-    found = calibration.factor(2.0, held, np.zeros(0))
+    found = calibration.factor(held, np.zeros(0))
     assert 0.95 < np.mean(np.abs(new) < 1.96 * np.sqrt(found)) < 0.99
 
 
 def test_a_few_lucky_errors_do_not_narrow_the_intervals():
     nothing, lucky = np.zeros(0), 0.2 * correlated(0.0, 500)
-    assert calibration.factor(2.0, nothing, nothing) == 2.0
-    assert calibration.factor(2.0, np.linspace(0.1, 0.3, 100), nothing) > 1.3  # one slow swing
-    assert calibration.factor(2.0, lucky, nothing) < 0.1 < 1 < calibration.factor(2.0, lucky, correlated(0.0, 2000))
+    assert calibration.factor(nothing, nothing) == 1.0
+    assert calibration.factor(np.linspace(0.1, 0.3, 100), nothing) > 0.65  # one slow swing
+    assert calibration.factor(lucky, nothing) < 0.1 < 1 < calibration.factor(lucky, correlated(0.0, 2000))
+    assert calibration.factor(lucky, nothing, luck=9.0) > 1.5 * calibration.factor(lucky, nothing)
+    assert calibration.factor(lucky, nothing, least=0.5) == 0.5
 
 
 def test_a_model_wins_only_by_more_than_the_scatter_between_blocks():

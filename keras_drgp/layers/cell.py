@@ -35,6 +35,8 @@ class RecurrentGPCell(GaussianProcess):
     The other arguments are those of `SpectralGP`.
     """
 
+    first_noise = 1e-4  # it adds up over the steps, and more would blur the features; see benchmarks/hybrid_starts.py
+
     def __init__(
         self,
         units: int = 1,

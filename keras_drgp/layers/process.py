@@ -22,6 +22,8 @@ class GaussianProcess(MomentsReader):
     Those of format 1 are stored by position, and all later ones by name.
     """
 
+    first_noise = initial.NOISE_VARIANCE
+
     def __init__(
         self,
         units: int,
@@ -66,8 +68,8 @@ class GaussianProcess(MomentsReader):
         rng, count = self.generator(), self.num_features
         scales = np.full(columns, columns**0.5)
         values = initial.parameters(self.spec, rng.normal(size=(count, columns)), scales, self.units, rng)
-        values["log_noise_variance"][:] = np.log(self.noise_variance or initial.NOISE_VARIANCE)
-        values["weight_mean"] = (0.1 if self.linear_mean else 0.5) * rng.normal(size=(count, self.units))
+        values["log_noise_variance"][:] = np.log(self.noise_variance or self.first_noise)
+        values["weight_mean"] = 0.5 * rng.normal(size=(count, self.units))
         values["weight_scale"] = np.tile(0.03 * np.eye(count), (self.units, 1, 1))
         later = self.first_linear_mean(columns, rng) if self.linear_mean else {}
         fixed = [*_FIXED, *["log_spectral_variance"] * (not self.learn_spectral_variance)]

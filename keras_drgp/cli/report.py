@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from keras_drgp import plots
 from keras_drgp.common import atomic
-from keras_drgp.common.results import Scores, Simulation
+from keras_drgp.common.results import NO_BETTER, Scores, Simulation
 from keras_drgp.files import Log
 from keras_drgp.plots.canvas import legend
 
-_NO_BETTER, _WORSE = 0.9, 1.1  # times the error of the mean, and of the linear model
+_WORSE = 1.1  # times the error of the linear model
 _NARROW = 0.8  # coverage of the 95% interval
 
 
@@ -47,7 +47,7 @@ def verdict(results: Mapping[str, Simulation], y: pd.DataFrame) -> list[str]:
             f"a linear model by {linear.rmse:.3g} and the mean by {mean.rmse:.3g}. Its 95% interval holds "
             f"{own.coverage:.0%} of the measurements."
         )
-        if own.rmse > _NO_BETTER * mean.rmse:
+        if own.rmse > NO_BETTER * mean.rmse:
             warnings.warn(f"For {name} the model is not worth using: it does no better than the mean.", stacklevel=2)
         elif own.rmse > _WORSE * linear.rmse:
             warnings.warn(

@@ -9,6 +9,8 @@ import numpy as np
 
 from keras_drgp.common import records
 
+NO_BETTER = 0.9  # times the error of the mean. Choosing by held-out errors gets below 1 even on pure noise
+
 
 def half_width(level: float) -> float:
     """Half the width of a central Gaussian interval, in standard deviations."""

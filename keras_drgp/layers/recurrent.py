@@ -11,13 +11,10 @@ from keras_drgp.layers import marks, terms
 from keras_drgp.layers.base import MomentsReader, add_constant
 from keras_drgp.layers.cell import RecurrentGPCell
 from keras_drgp.maths import loop
+from keras_drgp.maths.loop import swapped
 from keras_drgp.maths.step import Known
 
 _ADAPT_WINDOWS = 10_000
-
-
-def _swapped(x: tf.Tensor) -> tf.Tensor:
-    return tf.transpose(x, [1, 0, 2])
 
 
 @keras.saving.register_keras_serializable("keras_drgp")
@@ -182,7 +179,7 @@ class RecurrentGP(MomentsReader):
         belief, found = loop.run(cell.chain(len(signals) > 1, with_gap), known, None, cell.belief(states), keep, active)
         if counts is not None:
             rows = counts[:, None] + tf.range(self.input_horizon - 1)
-            series = [_swapped(tf.gather(_swapped(x), rows, batch_dims=1)) for x in series]
+            series = [swapped(tf.gather(swapped(x), rows, batch_dims=1)) for x in series]
         remembered = [tf.concat([loop.remembered(x, pasts[0].shape[1]) for x in series], 1)] if states[2:] else []
         return [x if x is None else x[:, 0] for x in found], [*cell.states_of(belief), *remembered]
 
@@ -199,8 +196,8 @@ class RecurrentGP(MomentsReader):
             signals = [tf.gather(tf.where(mask[..., None], x, tf.zeros_like(x)), order, batch_dims=1) for x in signals]
             counts = passed[:, -1]
         first = self._first_states(initial_state, signals[0])
-        found, states = self._run(list(map(_swapped, signals)), first, counts, not (training and self.trainable))
-        mean, variance, gap = (x if x is None else _swapped(x) for x in found)
+        found, states = self._run(list(map(swapped, signals)), first, counts, not (training and self.trainable))
+        mean, variance, gap = (x if x is None else swapped(x) for x in found)
         noise = tf.exp(self.cell.parameters()["log_noise_variance"])
         if mask is not None:
             shown = (mask if self.zero_output_for_mask and self.return_sequences else passed > 0)[..., None]

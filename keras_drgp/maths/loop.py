@@ -47,20 +47,23 @@ def differentiating(arch: Architecture, stack: Sequence[gp.Predictor], total: in
     ]
 
 
+def swapped(x: tf.Tensor) -> tf.Tensor:
+    """With the first two of three axes swapped, as from the batch first to time first."""
+    return tf.transpose(x, [1, 0, 2])
+
+
 def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
     """Inputs (T, B, C) behind those remembered, which are (B, memory · C) and newest first."""
     channels = u.shape[-1]
     if not past.shape[-1]:
         return u
-    return tf.concat(
-        [tf.transpose(tf.reshape(past, [-1, past.shape[-1] // channels, channels]), [1, 0, 2])[::-1], u], 0
-    )
+    return tf.concat([swapped(tf.reshape(past, [-1, past.shape[-1] // channels, channels]))[::-1], u], 0)
 
 
 def remembered(series: tf.Tensor, size: int) -> tf.Tensor:
     """The inverse: the last values (B, size) of a series (T, B, C), newest first."""
     newest = series[::-1][: size // max(series.shape[-1], 1)]
-    return tf.reshape(tf.transpose(newest, [1, 0, 2]), [tf.shape(series)[1], size])
+    return tf.reshape(swapped(newest), [tf.shape(series)[1], size])
 
 
 def lagged(series: tf.Tensor, columns: Lags, steps: Any) -> tf.Tensor:

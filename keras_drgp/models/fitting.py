@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_drgp.common import atomic, records
+from keras_drgp.common.results import NO_BETTER
 from keras_drgp.common.wiring import Lags
 from keras_drgp.models.forecast import FADE, Frame
 from keras_drgp.models.layout import Carry, Layout
@@ -20,8 +21,6 @@ from keras_drgp.training.checkpoint import Checkpoint, fingerprint
 from keras_drgp.training.cluster import Cluster
 from keras_drgp.training.job import Job
 from keras_drgp.training.series import Series
-
-_NO_BETTER = 0.9  # times the error of the mean. Choosing by held-out errors gets below 1 even on pure noise
 
 
 def install(model: MixtureModel, job: Job, units: Any, names: list[records.Names], outcome: Outcome) -> None:
@@ -105,7 +104,7 @@ def fit(
         warnings.warn(
             "The plant is unstable, so a free simulation runs off. Use `filter` and `linearize`.", stacklevel=3
         )
-    elif (model.report.held_out_error or 0) >= _NO_BETTER:
+    elif (model.report.held_out_error or 0) >= NO_BETTER:
         warnings.warn(
             "On the held-out part of the record, this model does not beat the mean of the outputs by a clear "
             "margin. The inputs may not explain them, or the record may be too short or the horizon too small.",

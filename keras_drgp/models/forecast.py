@@ -11,7 +11,8 @@ import tensorflow as tf
 from keras_drgp.maths import ensemble, linalg, loop
 from keras_drgp.maths.ensemble import Group, Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.models.layout import Carry, Layout, swapped
+from keras_drgp.maths.loop import swapped
+from keras_drgp.models.layout import Carry, Layout
 
 FADE = 0.7  # the share of a measurement's recency that is left after a step; the filter's own gain fades about so
 

@@ -17,6 +17,7 @@ from keras_drgp.common.settings import Settings
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.maths.gaussians import Belief
+from keras_drgp.maths.loop import swapped
 
 
 class Carry(NamedTuple):
@@ -25,11 +26,6 @@ class Carry(NamedTuple):
     past: Any  # the last inputs, newest first, (B, memory · inputs)
     recency: Any  # 1 just after an output was measured, fading towards 0, (B, outputs)
     beliefs: Sequence[Belief]  # of each group
-
-
-def swapped(x: tf.Tensor) -> tf.Tensor:
-    """With the first two of three axes swapped."""
-    return tf.transpose(x, [1, 0, 2])
 
 
 def _flat(x: tf.Tensor) -> tf.Tensor:

@@ -23,6 +23,8 @@ _HOPELESS = (9.0, 2.5, 1.8)  # times the other family's squared error after each
 _SCOUTS, _PROMISING = 4, 1.5  # restarts that go first, and the same ratio below which the others follow them
 _MOSTLY_NOISE = 0.5  # the share of the errors' variance that repeats, below which unpromising lags have little to win
 _ENOUGH, _WHITE, _GOOD = 50, 1.5, 0.25  # so many held-out errors, repeating so little and so small, are only noise
+# Where a linear model errs by more, a state-space member rests on its GP, and is no longer the simpler and safer one.
+_POOR, _STANDING_LAGS = 0.4, 0.8  # in deviations, and the share that lags then keep unless the others win
 _LEAST_SHARE = 0.1  # of a family, below which it is not worth its time in every simulation
 _LEAST_MEMBER_SHARE = 0.01  # likewise
 # The spread of state-space members is already that of their errors, which one block cannot undo unless it is long.
@@ -64,7 +66,11 @@ class _Choice:
         """The lag family's share, from the two mixtures' errors."""
         errors = np.stack([simple, lag])
         share = (mixing.best_shares(errors)[1] + mixing.shares(np.ones(2), errors)[1]) / 2  # one block misleads often
-        if not mixing.wins(*(self.fold.trial.by_part(each, 4) for each in (lag, simple))):
+        blocks = [self.fold.trial.by_part(each, 4) for each in errors]
+        assert self.state_space is not None
+        if np.linalg.norm(self.state_space.linear.errors) > _POOR:
+            share = share if mixing.wins(*blocks) else max(share, _STANDING_LAGS)
+        elif not mixing.wins(*blocks[::-1]):
             share = min(share, 0.5 - 1e-9)
         if self.job.settings.restart_count == 1:
             return float(share >= 0.5)

@@ -27,8 +27,8 @@ def run(record: str, variant: str, floor: float) -> dict:
         model.fit(problem.u_train[:1500], problem.y_train[:1500], verbose=0)
     u, y = (np.vstack([a[1500:], b])[:500] for a, b in zip(problem[:2], problem[2:4], strict=True))
     first = model._mixture().groups[0].stack[0]
-    return {
-        "rmse": model.simulate(u, propagation="diagonal").score(y).rmse / float(problem.y_train.std()),
+    errors = {each: model.simulate(u, propagation=each).score(y).rmse for each in ("diagonal", "joint")}
+    return {name: error / float(problem.y_train.std()) for name, error in errors.items()} | {
         "bound": -float(model.report.curves[0][-1]),
         "weights": float(np.sqrt(np.mean(np.square(first["weight_mean"])))),
         "eigenvalue": float(np.median(np.linalg.svd(gp.kernel_factor(spec, first)[0])[1] ** 2)),
@@ -40,7 +40,16 @@ def main() -> None:
     for record in RECORDS:
         for variant, floor in CASES:
             results.once(run, record=record, variant=variant, floor=floor)
-    header = ["record", "variant", "floor", "RMSE / deviation", "bound", "RMS weight", "median eigenvalue"]
+    header = [
+        "record",
+        "variant",
+        "floor",
+        "RMSE, diagonal",
+        "joint",
+        "bound",
+        "RMS weight",
+        "median eigenvalue",
+    ]
     print_table(header, [[f"{x:.3g}" if isinstance(x, float) else x for x in row.values()] for row in results.rows()])
 
 

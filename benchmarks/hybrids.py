@@ -2,10 +2,12 @@
 
 python benchmarks/hybrids.py [accuracy] [speed] [--development] [--records drive ...] [--methods hybrid ...]
 
-Every network trains on the first four fifths of the training part, and is calibrated on the last.
+Every model trains on the first four fifths of the training part. The last calibrates it, or fine-tunes a `DRGP`.
 """
 
 import argparse
+import functools
+import pickle
 import warnings
 
 import numpy as np
@@ -39,35 +41,51 @@ def batches(u: np.ndarray, y: np.ndarray, count: int):
         yield np.float32(u[rows]), np.float32(np.where(np.arange(LENGTH)[:, None] < WARM_UP, np.nan, y[rows]))
 
 
-def as_layer(method: str, u: np.ndarray, y: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """A default fit in a Keras model. It starts from the end of training, so it is tuned on what follows that."""
+def standardised(record: str, development: bool) -> tuple:
+    """The training part in standard deviations, and the record as it is."""
+    import keras_drgp as kd
+    from keras_drgp import baselines
+    from keras_drgp.common.records import Records
+
+    parts = (PROBLEMS[record]() if development else kd.datasets.load(record))[:4]
+    return baselines.Standardised(Records([parts[0]], [parts[1]])), parts
+
+
+@functools.lru_cache(maxsize=1)
+def default_fit(record: str, development: bool):
+    """Pickled, so that the frozen and the fine-tuned layer start from the same one."""
+    import keras_drgp as kd
+
+    data = standardised(record, development)[0]
+    inner, split = kd.DRGP(), len(data.u[0]) - len(data.u[0]) // 5
+    inner.fit(data.u[0][:split], data.y[0][:split], verbose=0)
+    return pickle.dumps(inner)
+
+
+def as_layer(inner, tuned: bool, u: np.ndarray, y: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """A fitted `DRGP` in a Keras model. It starts from the end of its training, so it is tuned on what follows that."""
     import keras
 
     import keras_drgp as kd
 
-    inner, split = kd.DRGP(), len(u) - len(u) // 5 * ("tuned" in method)
-    inner.fit(u[:split], y[:split], verbose=0)
     model = keras.Sequential([keras.Input((None, u.shape[1])), inner])
-    if split < len(u):
+    if tuned:
         model.compile("adam", kd.losses.GaussianNLL())
-        model.fit(u[None, split:][:, :500], y[None, split:][:, :500], epochs=30, verbose=0)
-    return model.predict(np.vstack([u[split:], later])[None], verbose=0)[0, -len(later) :]
+        model.fit(u[None, :500], y[None, :500], epochs=30, verbose=0)
+    return model.predict(np.vstack([u, later])[None], verbose=0)[0, -len(later) :]
 
 
 def accuracy(method: str, record: str, development: bool) -> dict:
     import tensorflow as tf
 
     import keras_drgp as kd
-    from keras_drgp import baselines
-    from keras_drgp.common.records import Records
 
-    u_train, y_train, u_test, y_test = (PROBLEMS[record]() if development else kd.datasets.load(record))[:4]
-    data = baselines.Standardised(Records([u_train], [y_train]))
+    data, (_, y_train, u_test, y_test) = standardised(record, development)
     u, y, later, factor = data.u[0], data.y[0], data.inputs(u_test), 1.0
+    split = len(u) - len(u) // 5
     if method.startswith("DRGP"):
-        found = as_layer(method, u, y, later)
+        found = as_layer(pickle.loads(default_fit(record, development)), "tuned" in method, u[split:], y[split:], later)
     else:
-        split = len(u) - len(u) // 5
         model = make(method, u.shape[1], y.shape[1], split)
         for batch in batches(u[:split], y[:split], BATCHES):
             model.train_on_batch(*batch)
@@ -109,8 +127,8 @@ def main() -> None:
     records = options.records or (DEVELOPMENT if options.development else RECORDS)
     warnings.simplefilter("ignore")
     if "accuracy" in options.parts:
-        for method in options.methods:
-            for record in records:
+        for record in records:
+            for method in options.methods:
                 results.once(accuracy, method=method, record=record, development=options.development)
 
         def cell(method: str, record: str) -> str:

@@ -80,7 +80,7 @@ def measure(part: str, size: str) -> dict:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
 
 
-PARTS = {lengths: ("10000", "100000", "1000000"), fits: ("1000", "100000"), workers: ("1", "2")}
+PARTS = {lengths: ("10000", "100000", "1000000"), fits: ("1000", "100000", "1000000"), workers: ("1", "2")}
 
 
 def main() -> None:

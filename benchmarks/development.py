@@ -34,10 +34,11 @@ def fitted(settings: dict, u, y) -> tuple:
     calls = [each.args for each in spy.call_args_list[: y.shape[1]]]
 
     def factors(*values: float) -> np.ndarray:
-        with mock.patch.multiple(rule, **dict(zip(CALIBRATIONS, values, strict=True))):
+        constants = dict(zip(CALIBRATIONS, values, strict=True))
+        with mock.patch.multiple(rule, **constants, _USUAL_OF_FEW=constants["_USUAL"]):
             return np.array([rule.factor(*each) for each in calls])
 
-    own = factors(*(getattr(rule, name) for name in CALIBRATIONS))
+    own = np.array([rule.factor(*each) for each in calls])
     return model, [factors(*each) / own for each in itertools.product(*CALIBRATIONS.values())]
 
 

@@ -125,7 +125,8 @@ class _Choice:
             share = sum(each.shares.sum() for family, each in mixture if family is self.state_space)
             luck = 1.0 if self.state_space is None else self.state_space.luck() ** share
             least = share * (1.0 if len(self.holdout.folds) > 1 else _LEAST_FACTOR)
-            shares, factors, error = calibrate(self.fold, whole, self.job.settings.moments, luck, least)
+            few = self.job.settings.restart_count < 3
+            shares, factors, error = calibrate(self.fold, whole, self.job.settings.moments, luck, least, few)
         else:
             notes.append("Too little data to hold any out: the error bars are unchecked.")
         if self.state_space is not None:

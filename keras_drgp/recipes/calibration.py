@@ -13,8 +13,9 @@ from keras_drgp.recipes.outcome import Proposal
 from keras_drgp.training.candidate import Candidate, grouped
 from keras_drgp.training.stretches import Stretches
 
-# `benchmarks/development.py --calibration` compares other values of the next four.
+# `benchmarks/development.py --calibration` compares other values of the next five.
 _USUAL = 1.0  # the factor if nothing else is known
+_USUAL_OF_FEW = 2.0  # the same in free simulation for one or two restarts, which show little of the disagreement
 _OPTIMISM = 1.3  # held-out errors flatter the mixture that they chose
 _WEAK_EVIDENCE = 40  # independent errors at which their own factor counts as much as the usual one
 _LUCK = 0.25  # the power to which harder blocks in other folds raise the factor
@@ -38,18 +39,19 @@ def _asked(errors: np.ndarray) -> float:
     return float(max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2))
 
 
-def factor(held: np.ndarray, fitted: np.ndarray, luck: float = 1.0, least: float = 0.0) -> float:
+def factor(held: np.ndarray, fitted: np.ndarray, luck: float = 1.0, least: float = 0.0, few: bool = False) -> float:
     """The factor on the variances that suits errors, given in standard deviations and in time's order.
 
     It lies between the usual factor and the errors' own, and nearer to the usual one the fewer independent errors
     were `held` out. New data is not expected to be easier than the `fitted` part, if there is enough of that, and
-    `luck` is how many times the squared errors were larger in other held-out blocks.
+    `luck` is how many times the squared errors were larger in other held-out blocks. `few` is for few restarts.
     """
+    usual = _USUAL_OF_FEW if few else _USUAL
     if not len(held):
-        return _USUAL
+        return usual
     own = max(_asked(part) for part in (held, fitted) if len(part) >= len(held))
     trusted = mixing.trust(held, _WEAK_EVIDENCE)
-    return float(max(max((_OPTIMISM * own) ** trusted * _USUAL ** (1 - trusted), own / 3) * luck**_LUCK, least))
+    return float(max(max((_OPTIMISM * own) ** trusted * usual ** (1 - trusted), own / 3) * luck**_LUCK, least))
 
 
 def _propagated(members: Sequence[Candidate], batch: Stretches, steps: int | None, moments: str) -> np.ndarray:
@@ -64,11 +66,11 @@ def _propagated(members: Sequence[Candidate], batch: Stretches, steps: int | Non
     return np.nan_to_num(found, nan=_HUGE).clip(-_HUGE, _HUGE)  # an unstable plant's simulation overflows
 
 
-def calibrate(fold: Fold, proposal: Proposal, moments: str, luck: float, least: float) -> Calibration:
+def calibrate(fold: Fold, proposal: Proposal, moments: str, luck: float, least: float, few: bool) -> Calibration:
     """Propagate the moments of members that have not been trained on the held-out part.
 
     Lag members were judged by their mean functions, which their moments can be far from, so their shares are set again.
-    `luck` and `least` are as for `factor`, in free simulation.
+    `luck`, `least` and `few` are as for `factor`, in free simulation.
     """
     members, trial, shares = proposal.members, fold.endings, proposal.shares.copy()
     free = _propagated(members, trial, None, moments)
@@ -88,7 +90,7 @@ def calibrate(fold: Fold, proposal: Proposal, moments: str, luck: float, least: 
     relative = np.sqrt(np.square(errors[trial.held]).sum() / total) if total else 0.0
     known = trial.data.age[trial.rows, None] >= 2 * max(each.arch.lead for each in members)  # past any dead time
     parts = zip(scaled, trial.held.T, (trial.fitted & known).T, strict=True)
-    factors = [[factor(each[outside], each[inside], luck, least) for each, outside, inside in parts]]
+    factors = [[factor(each[outside], each[inside], luck, least, few) for each, outside, inside in parts]]
     blocks = Stretches(trial.data, fold.blocks)
     one_step = errors_of(_propagated(members, blocks, _FILTERED, moments), blocks.y)[1]
     factors.append([factor(each[~np.isnan(each)], np.zeros(0)) for each in one_step])

@@ -132,6 +132,15 @@ def test_a_few_lucky_errors_do_not_narrow_the_intervals():
     assert calibration.factor(lucky, nothing, least=0.5) == 0.5
 
 
+def test_few_restarts_widen_the_intervals_until_the_errors_know_better():
+    nothing = np.zeros(0)
+    swing, plenty = (
+        calibration.factor(held, nothing, few=True) / calibration.factor(held, nothing)
+        for held in (np.linspace(0.1, 0.3, 100), correlated(0.0, 3000))
+    )
+    assert 1 < plenty < 1.05 and 1.8 < swing < 2
+
+
 def test_a_model_wins_only_by_more_than_the_scatter_between_blocks():
     holder = np.ones(6)
     assert mixing.wins(0.8 * holder, holder) and not mixing.wins(0.999 * holder, holder)

@@ -197,7 +197,7 @@ def test_the_noise_finds_its_level_under_stock_adam(noise, rng):
 
 def test_a_calibration_is_saved_and_exported_and_a_callback_does_it(rng, tmp_path):
     x = rng.normal(size=(40, 30, 2)).astype("float32")
-    y = 3 * rng.normal(size=(40, 30, 2)) * [1, 0.1]
+    y = rng.normal(size=(40, 30, 2)) * [30, 3]  # both well above the untrained mean, which is part of the error
     model = wrap(lambda each: Rescale(2.0)(spectral(2, noise_variance=0.01)(recurrent()(each))))
     model.compile(keras.optimizers.Adam(1e-5), kd.losses.GaussianNLL())
     callback = kd.Calibration(x[:20], y[:20])

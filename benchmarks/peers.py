@@ -78,8 +78,8 @@ def identify(u, y, later, start) -> dict:
         order,
         y.shape[1],
         u.shape[1],
-        state_fcn=lambda x, u, p: part(x, u, *p[:3]),
-        output_fcn=lambda x, u, p: part(x, u, *p[3:]),
+        state_fcn=lambda x, u, params: part(x, u, *params[:3]),
+        output_fcn=lambda x, u, params: part(x, u, *params[3:]),
     )
     size = order + u.shape[1] + 1
     weights = [

@@ -1,6 +1,7 @@
 """Real kills, and real workers."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -66,7 +67,7 @@ def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks
 
 def test_the_distributed_example_runs(launch):
     done = launch(sys.executable, LAUNCHER.with_name("distributed.py"))
-    scores = [line for line in done.stdout.splitlines() if line.startswith("Scores")]
+    scores = re.findall(r"Scores\(.*?\)", done.stdout)  # the workers share a stream, so their lines can run together
     assert len(scores) == 2 and scores[0] == scores[1], done.stderr[-3000:]
 
 

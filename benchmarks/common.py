@@ -11,6 +11,7 @@ import numpy as np
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 RESULTS = Path(__file__).parent / "results"
+FITTED = Path(__file__).parent / "fitted"
 # Hidden layers, horizon and features, as the paper sets them for each record.
 SIZES = {
     "drive": (2, 10, 100),
@@ -27,6 +28,11 @@ LARGEST = ("power_load", "emission")
 def unit(record: str, y_train) -> float:
     """What a record's RMSE is divided by. The paper gives Power Load's in standard deviations."""
     return float(y_train.std(ddof=1)) if record == "power_load" else 1.0
+
+
+def fitted_path(problem: str) -> Path:
+    """Where development.py keeps the default fit to a problem."""
+    return FITTED / f"{problem.replace('/', '-')}.keras"
 
 
 class Results:

@@ -1,149 +1,203 @@
-"""The layers under Keras's own `fit`, beside an LSTM on the same 1,000 batches.
+"""The layers under Keras's own `fit`, beside an LSTM on the same batches and with the same stopping.
 
-python benchmarks/hybrids.py [accuracy] [speed] [--development] [--records drive ...] [--methods hybrid ...]
+python benchmarks/hybrids.py [accuracy] [speed] [scale] [--records drive ...] [--methods ModalGP ...] [--table]
 
-Every model trains on the first four fifths of the training part. The last calibrates it, or fine-tunes a `DRGP`.
+Every model sees the first four fifths of the training part, in `adapt` too. The last fifth stops and calibrates it.
 """
 
 import argparse
 import functools
-import pickle
+import resource
+import time
 import warnings
+from unittest import mock
 
 import numpy as np
-from common import SIZES, Results, cpu_seconds, print_table, unit
-from problems import PROBLEMS
+import revisions
+from common import SIZES, Results, cpu_seconds, print_table
+from problems import MORE
 
-RECORDS = (*SIZES, "tclab", "fulda")
-DEVELOPMENT = ("drive-2", "dryer", "ballbeam", "actuator", "damper", "tanks", "spring")
-METHODS = ("LSTM", "hybrid", "LSTM + GP", "DRGP, frozen", "DRGP, fine-tuned")
-BATCHES, BATCH, LENGTH, WARM_UP = 1000, 32, 50, 12
+RECORDS = (*SIZES, "tclab", "fulda", "drone", *(name.removeprefix("more/") for name in MORE))
+EVERYWHERE = ("LSTM", "ModalGP", "ModalGP, whole records", "StateSpaceGP")
+METHODS = (*EVERYWHERE, "DeepRecurrentGP", "Conv1D + ModalGP", "LSTM + SpectralGP")  # the others on the paper's records
 
 
-def make(method: str, inputs: int, outputs: int, num_data: int, jit_compile: bool = True):
+def layers(method: str, outputs: int, samples: int) -> list:
     import keras
-    import rivals
 
-    from keras_drgp import baselines
+    import keras_drgp as kd
 
-    keras.utils.set_random_seed(0)
-    if method == "hybrid":
-        return baselines.hybrid(inputs, outputs, num_data, jit_compile)
-    if method == "LSTM + GP":
-        return rivals.gp_lstm(num_data, 64, inputs, outputs)
-    return baselines.stock_network(keras.layers.LSTM, 64, inputs, outputs, jit_compile)
-
-
-def batches(u: np.ndarray, y: np.ndarray, count: int):
-    rng = np.random.default_rng(0)
-    for _ in range(count):
-        rows = rng.integers(len(u) - LENGTH + 1, size=(BATCH, 1)) + np.arange(LENGTH)
-        yield np.float32(u[rows]), np.float32(np.where(np.arange(LENGTH)[:, None] < WARM_UP, np.nan, y[rows]))
+    return {
+        "LSTM": lambda: [keras.layers.LSTM(64, return_sequences=True), keras.layers.Dense(outputs)],
+        "Conv1D + ModalGP": lambda: [
+            keras.layers.Conv1D(8, 5, padding="causal", activation="tanh"),
+            kd.layers.ModalGP(outputs, num_data=samples),
+        ],
+        "LSTM + SpectralGP": lambda: [
+            keras.layers.LSTM(64, return_sequences=True),
+            kd.layers.SpectralGP(outputs, num_features=32, num_data=samples, output="mean"),
+        ],
+    }.get(method, lambda: [getattr(kd.layers, method.partition(",")[0])(outputs)])()
 
 
-def standardised(record: str, development: bool) -> tuple:
-    """The training part in standard deviations, and the record as it is."""
+@functools.lru_cache(maxsize=1)
+def adapted(kind: str, record: str) -> tuple:
+    """A layer's config and weights, so that both ways of training it start from the same."""
+    u, y, split = standardised(record)[:3]
+    (layer,) = layers(kind, y.shape[1], split)
+    layer.adapt(u[:split], y[:split])
+    return layer.get_config(), layer.get_weights()
+
+
+def standardised(record: str) -> tuple:
     import keras_drgp as kd
     from keras_drgp import baselines
     from keras_drgp.common.records import Records
 
-    parts = (PROBLEMS[record]() if development else kd.datasets.load(record))[:4]
-    return baselines.Standardised(Records([parts[0]], [parts[1]])), parts
+    data = kd.datasets.load(record)
+    scaled = baselines.Standardised(Records([data.u_train], [data.y_train]))
+    u, y = scaled.u[0], scaled.y[0]
+    return (
+        u,
+        y,
+        len(u) - len(u) // 5,
+        scaled.inputs(data.u_test),
+        scaled.outputs(data.y_test),
+        kd.datasets.WINDOWS[record],
+    )
 
 
-@functools.lru_cache(maxsize=1)
-def default_fit(record: str, development: bool):
-    """Pickled, so that the frozen and the fine-tuned layer start from the same one."""
-    import keras_drgp as kd
-
-    data = standardised(record, development)[0]
-    inner, split = kd.DRGP(), len(data.u[0]) - len(data.u[0]) // 5
-    inner.fit(data.u[0][:split], data.y[0][:split], verbose=0)
-    return pickle.dumps(inner)
-
-
-def as_layer(inner, tuned: bool, u: np.ndarray, y: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """A fitted `DRGP` in a Keras model. It starts from the end of its training, so it is tuned on what follows that."""
+def accuracy(method: str, record: str) -> dict:
+    """In deviations of the training outputs. A test that has a window is run from its own start, on the inputs alone."""
     import keras
 
     import keras_drgp as kd
+    from keras_drgp import baselines
 
-    model = keras.Sequential([keras.Input((None, u.shape[1])), inner])
-    if tuned:
-        model.compile("adam", kd.losses.GaussianNLL())
-        model.fit(u[None, :500], y[None, :500], epochs=30, verbose=0)
-    return model.predict(np.vstack([u, later])[None], verbose=0)[0, -len(later) :]
+    keras.utils.set_random_seed(0)
+    (u, y, split, u_test, y_test, window), began = standardised(record), cpu_seconds()
+    stack = layers(method, y.shape[1], split)
+    if len(stack) == 1:
+        config, weights = adapted(method.partition(",")[0], record)
+        stack = [type(stack[0]).from_config(config)]
+    model = baselines.compiled(stack, u.shape[1], jit_compile="Modal" not in method)
+    if len(stack) == 1:
+        model.set_weights(weights)
+    run = np.float32(u_test if window else np.vstack([u, u_test]))[None]
+    scored, simulate = slice(window - len(y_test), None), baselines.simulator(model)
+    first = float(np.sqrt(np.mean(np.square(simulate(run)[0, scored] - y_test[window:]))))
+    baselines.train(model, [u], [y], [split], whole="whole" in method)
+    found = {"rmse": float(np.sqrt(np.mean(np.square(simulate(run)[0, scored] - y_test[window:])))), "untrained": first}
+    if method != "LSTM":
+        factor = kd.calibrate(model, u[None], np.where(np.arange(len(y))[:, None] < split, np.nan, y)[None])
+        result = kd.predict(model, run)
+        for name, scale in (("coverage", 1), ("uncalibrated", factor)):
+            found[name] = (
+                kd.Simulation(result.mean[0, scored], result.variance[0, scored] / scale)
+                .score(y_test[window:])
+                .coverage
+            )
+    return found | {"seconds": cpu_seconds() - began}
 
 
-def accuracy(method: str, record: str, development: bool) -> dict:
+def table(results: Results, records: list[str]) -> None:
+    rows = {(row["method"], row["record"]): row for row in results.rows()}
+
+    def cell(row: dict | None) -> str:
+        return (
+            "–" if row is None else f"{row['rmse']:#.3g}" + (f" ({row['coverage']:.0%})" if "coverage" in row else "")
+        )
+
+    def summary(method: str) -> list[str]:
+        both = [(rows[method, r], rows["LSTM", r]) for r in records if {(method, r), ("LSTM", r)} <= rows.keys()]
+        if not both or method == "LSTM":
+            return [""] * 4
+        ratios, tuned = np.array([[own["rmse"] / lstm["rmse"], own["rmse"] / own["untrained"]] for own, lstm in both]).T
+        covered = sum(0.85 <= own["coverage"] <= 0.995 for own, _ in both)
+        means = [f"{np.exp(np.log(each).mean()):.2f}" for each in (ratios, tuned)]
+        return [
+            means[0],
+            f"{np.sum(ratios < 1)} of {len(both)}",
+            f"{covered} of {len(both)}",
+            means[1] * ("+" not in method),
+        ]
+
+    titles = ["**over the LSTM's**", "**wins**", "**coverage within 85% to 99.5%**", "**over its own after `adapt`**"]
+    lines = [[record, *(cell(rows.get((method, record))) for method in METHODS)] for record in records]
+    print_table(["record", *METHODS], [*lines, *map(list, zip(titles, *map(summary, METHODS), strict=True))])
+
+
+def loop_steps(model, u: np.ndarray) -> int:
+    """The sequential steps of one training step: those of every loop in the forward pass, and again backwards."""
     import tensorflow as tf
 
-    import keras_drgp as kd
+    steps, original = [], tf.while_loop
 
-    data, (_, y_train, u_test, y_test) = standardised(record, development)
-    u, y, later, factor = data.u[0], data.y[0], data.inputs(u_test), 1.0
-    split = len(u) - len(u) // 5
-    if method.startswith("DRGP"):
-        found = as_layer(pickle.loads(default_fit(record, development)), "tuned" in method, u[split:], y[split:], later)
-    else:
-        model = make(method, u.shape[1], y.shape[1], split)
-        for batch in batches(u[:split], y[:split], BATCHES):
-            model.train_on_batch(*batch)
-        found = tf.function(model)(np.float32(np.vstack([u[-500:], later])[None])).numpy()[0, -len(later) :]
-        if found.ndim == 3:
-            factor = kd.calibrate(model, u[None], np.where(np.arange(len(y))[:, None] < split, np.nan, y)[None])
-    mean, variance = (found[..., 0], found[..., 1]) if found.ndim == 3 else (found, np.ones(1))
-    raw, scores = (data.simulation(mean, each * variance).score(y_test) for each in (1.0, factor))
-    covered = {"uncalibrated": raw.coverage, "coverage": scores.coverage} if found.ndim == 3 else {}
-    return {"rmse": scores.rmse / (1.0 if development else unit(record, y_train))} | covered
+    def counted(cond, body, *args, **kwargs):
+        return original(cond, lambda *x: steps.append(1) or body(*x), *args, **kwargs)
+
+    with mock.patch.object(tf, "while_loop", counted):
+        model(u[:1], training=True)
+    return 2 * len(steps)
 
 
 def speed() -> None:
-    u, y = next(batches(*np.random.default_rng(0).normal(size=(2, 500, 1)), 1))
-    models = {(method, jit): make(method, 1, 1, 500, jit) for jit in (True, False) for method in METHODS[:2]}
-    times = {key: [] for key in models}
-    for _ in range(6):  # in turns, so that a busy spell of the machine hits them all; the first round compiles
-        for key, model in models.items():
-            began = cpu_seconds()
-            for _ in range(20):
-                model.train_on_batch(u, y)
-            times[key].append((cpu_seconds() - began) / 20)
+    from keras_drgp import baselines
+
     rows = []
-    for jit in (True, False):
-        lstm, hybrid = (np.array(times[method, jit][1:]) for method in METHODS[:2])
-        ratios = hybrid / lstm
-        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f}–{ratios.max():.1f})"
-        rows.append([str(jit), f"{1e3 * np.median(lstm):.0f}", f"{1e3 * np.median(hybrid):.0f}", spread])
-    print_table(["`jit_compile`", "LSTM, CPU ms", "hybrid, CPU ms", "ratio"], rows)
+    for length, repeats in ((80, 20), (2000, 2)):
+        u, y = np.random.default_rng(0).normal(size=(2, 32, length, 1)).astype("float32")
+        models = {
+            (method, jit): baselines.compiled(layers(method, 1, 500), 1, jit)
+            for method in ("LSTM", "ModalGP", "StateSpaceGP")
+            for jit in (False, True)
+        }
+        times = {key: [] for key in models}
+        for count in (1, *[repeats] * 5):  # in turns, so that a busy spell of the machine hits them all
+            for key, model in models.items():
+                began = cpu_seconds()
+                for _ in range(count):
+                    model.train_on_batch(u, y)
+                times[key].append((cpu_seconds() - began) / count)
+        for (method, jit), (first, *later) in times.items():
+            ratios, steps = np.array(later) / times["LSTM", jit][1:], loop_steps(models[method, jit], u)
+            spread = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
+            own = [f"{1e3 * np.median(later):.0f}", spread, f"{first:.1f}", f"{steps:,}", f"{steps + 1:,}"]
+            rows.append([f"{length:,}", method, "on" if jit else "off", *own])
+    header = ["steps", "layer", "XLA", "CPU ms", "over the LSTM's", "first batch, s", "loop steps", "round trips"]
+    print_table(header, rows)
+
+
+def one_size(length: int, channels: int) -> list[str]:
+    from keras_drgp import baselines
+
+    u, y = (np.random.default_rng(0).standard_normal((1, length, each), np.float32) for each in (channels, 1))
+    model = baselines.compiled(layers("ModalGP", 1, length), channels, False)
+    model.train_on_batch(u, y)
+    began = time.process_time()
+    model.train_on_batch(u, y)
+    seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return [f"{length:,}", str(channels), f"{seconds:.2f}", f"{peak:.1f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "speed"])
-    parser.add_argument("--development", action="store_true", help="on problems that defaults may be chosen on")
-    parser.add_argument("--records", nargs="+")
+    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "scale"])
+    parser.add_argument("--records", nargs="+", default=RECORDS)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
+    parser.add_argument("--table", action="store_true", help="only print what has been run")
     options, results = parser.parse_args(), Results("hybrids")
-    records = options.records or (DEVELOPMENT if options.development else RECORDS)
     warnings.simplefilter("ignore")
     if "accuracy" in options.parts:
-        for record in records:
-            for method in options.methods:
-                results.once(accuracy, method=method, record=record, development=options.development)
-
-        def cell(method: str, record: str) -> str:
-            row = next(iter(results.rows(method=method, record=record, development=options.development)), None)
-            if row is None:
-                return "–"
-            return f"{row['rmse']:#.3g}" + ("coverage" in row) * " ({uncalibrated:.0%}, {coverage:.0%})".format(
-                **{"uncalibrated": 0, "coverage": 0} | row
-            )
-
-        print_table(
-            ["record", *METHODS], [[record, *(cell(method, record) for method in METHODS)] for record in records]
-        )
-    if "speed" in options.parts:
+        for record in () if options.table else options.records:
+            for method in (each for each in options.methods if each in EVERYWHERE or record in SIZES):
+                results.once(accuracy, method=method, record=record)
+        table(results, options.records)
+    if "speed" in options.parts and not options.table:
         speed()
+    if "scale" in options.parts and not options.table:
+        rows = [revisions.call(revisions.TREE, one_size, n, c) for c in (1, 64) for n in (100_000, 1_000_000)]
+        print_table(["samples", "channels", "one training step, CPU s", "peak GB"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The development problems that defaults are chosen on. None holds a sample of any record's test part."""
+"""The problems that recipes are scored on. Only `RECORDS` holds samples of a benchmark record's test part."""
 
 from typing import NamedTuple
 
@@ -52,6 +52,17 @@ def quiet(record: str, at: int, stop: int):
         whole = inside(record, at, stop)()
         loud = np.abs(whole.y_train - whole.y_train.mean()) > 2 * whole.y_train.std()
         return whole._replace(y_train=np.where(ndimage.maximum_filter1d(loud, 21, 0), np.nan, whole.y_train))
+
+    return make
+
+
+def whole(record: str):
+    """A record with its own split."""
+
+    def make() -> Problem:
+        from keras_drgp import datasets
+
+        return Problem(*datasets.load(record), datasets.WINDOWS[record])
 
     return make
 
@@ -192,14 +203,16 @@ MAIN = {
     **{name: shipped(name, 500) for name in SYSTEMS},
     **{each.__name__: plant(each) for each in (*PLANTS, oversampled, many_channels)},
 }
-# Short problems again, split elsewhere or under other seeds, since a choice among members is much a matter of luck.
-REPEATS = {
-    **{f"{name}-{at}": inside(name, at) for name in ("ballbeam", "dryer") for at in (250, 300, 400)},
-    **{f"{name}-backwards": backwards(name, 150) for name in ("ballbeam", "dryer")},
-    **{f"tclab-{at}": inside("tclab", at) for at in (240, 280, 360)},
-    **{f"{name}-{seed}": shipped(name, 500, seed) for name in SYSTEMS[:2] for seed in (8, 9)},
-    **{f"{each.__name__}-{seed}": plant(each, seed) for each in PLANTS for seed in (12, 13)},
-    **{f"{each.__name__}-{seed}": plant(each, seed) for each in (balanced, warming) for seed in (14, 15)},
-}
-PROBLEMS = MAIN | REPEATS | {"wiener_hammerstein-long": inside("wiener_hammerstein", 30_000, 40_000)}
+_MORE = (
+    "heated_plate heated_building tanker buck_converter debutanizer two_tanks heat_exchanger motor_generator soft_arm"
+)
+_MORE += " well_karst race_car hoop_motor snow_river steel_frame"
+MORE = {f"more/{name}": whole(name) for name in _MORE.split()}
+_RECORDS = (
+    "drive dryer ballbeam actuator tclab damper fulda power_load emission drone silverbox wiener_hammerstein emps"
+)
+RECORDS = {f"test/{name}": whole(name) for name in _RECORDS.split()}  # for publishing, and never for choosing
+PROBLEMS = MAIN | MORE | RECORDS
+# Those that the constants of the recipe's rule were compared on: the ones that are quick to fit.
+TUNING = [*list(MAIN)[:7], "tclab", "tanks", "servo", "closed_loop", "drifting", "warming", "slow", *list(MORE)[:8]]
 SHORT = ("drive-2", "ballbeam", "actuator", "tclab", "tanks", "servo", "delayed", "closed_loop")

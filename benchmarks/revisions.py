@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TREE = "tree"
-RELEASE = "b0e4a7b"
+RELEASE = "6700445"
 _RECIPE = ("maths", "training", "recipes")
 
 
@@ -31,7 +31,7 @@ def _snapshot(revision: str) -> tempfile.TemporaryDirectory:
 def source_hash(revision: str) -> str:
     """Changes with the recipe's source, so that old results are not taken for a new recipe's."""
     root = Path(_snapshot(revision).name, "keras_drgp")
-    files = sorted(path for path in root.rglob("*.py") if revision != TREE or path.parent.name in _RECIPE)
+    files = sorted(path for path in root.rglob("*.py") if revision != TREE or {*path.parts} & {*_RECIPE})
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
 
 

@@ -28,11 +28,13 @@ def lagged(values: np.ndarray, rows: np.ndarray, lags: range) -> np.ndarray:
     return values[rows[:, None] - np.array(lags, int)].reshape(len(rows), len(lags) * values.shape[1])
 
 
-def gp_lstm(num_data: int, units: int, inputs: int, outputs: int) -> keras.Model:
-    head = kd.layers.SpectralGP(outputs, num_features=32, num_data=num_data)
-    model = keras.Sequential([keras.Input((None, inputs)), keras.layers.LSTM(units, return_sequences=True), head])
-    model.compile(keras.optimizers.Adam(0.01), kd.losses.GaussianNLL())
-    return model
+def gp_lstm(num_data: int, units: int, outputs: int) -> list:
+    head = kd.layers.SpectralGP(outputs, num_features=32, num_data=num_data, output="mean")
+    return [keras.layers.LSTM(units, return_sequences=True), head]
+
+
+def simple_rnn(units: int, outputs: int) -> list:
+    return [keras.layers.SimpleRNN(units, return_sequences=True), keras.layers.Dense(outputs)]
 
 
 def _bound(spec: Spec, p: dict, x: tf.Tensor, y: tf.Tensor):
@@ -58,7 +60,7 @@ def regression(method: str, x: np.ndarray, y: np.ndarray, features: int, rng: np
     free = ("spectral_mean", "pseudo_inputs", "log_lengthscales", "log_signal_variance", "log_noise_variance")
 
     def evaluate(p: dict):
-        return tracing.call(_bound, spec, p, tracing.Loose(x, 1), tracing.Loose(y, 1))
+        return tracing.call(_bound, spec, p, tracing.Loose(x, (0,)), tracing.Loose(y, (0,)))
 
     p = minimise(lambda p: evaluate(p)[:2], p, {name: 1.0 for name in free if name in p}, ITERATIONS)
     g = gp.predictor(spec, tf.nest.map_structure(tf.constant, p | evaluate(p)[2]))
@@ -112,8 +114,8 @@ def simulate(
     """A baseline's simulation of the test part."""
     train, following = Records([data.u_train], [data.y_train]), [data.u_test]
     networks = {
-        "LSTM": functools.partial(baselines.stock_network, keras.layers.LSTM),
-        "SimpleRNN": functools.partial(baselines.stock_network, keras.layers.SimpleRNN),
+        "LSTM": baselines.lstm,
+        "SimpleRNN": simple_rnn,
         "GP-LSTM": functools.partial(gp_lstm, len(data.y_train)),
     }
     if method in networks:

@@ -24,11 +24,11 @@ if not _started_as_command():
 
     from keras_drgp import datasets, layers, losses, metrics, plots
     from keras_drgp.common.results import Simulation
+    from keras_drgp.exports import export
     from keras_drgp.files import read_log
     from keras_drgp.layers.windowing import windows
-    from keras_drgp.models.calibrating import Calibration, calibrate
     from keras_drgp.models.drgp import DRGP
-    from keras_drgp.models.serving import export
+    from keras_drgp.models.predicting import Calibration, calibrate, predict
 
 __all__ = [
     "DRGP",
@@ -41,6 +41,7 @@ __all__ = [
     "losses",
     "metrics",
     "plots",
+    "predict",
     "read_log",
     "windows",
 ]

@@ -7,17 +7,19 @@ from collections.abc import Callable, Sequence
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_drgp.common import records
 from keras_drgp.common.records import Records
 from keras_drgp.common.results import Simulation
-from keras_drgp.layers import RecurrentGP, SpectralGP
-from keras_drgp.layers.losses import GaussianNLL
+from keras_drgp.layers.base import GPLayer
+from keras_drgp.layers.windowing import windows
+from keras_drgp.models.predicting import calibrate, predict
 from keras_drgp.training.arx import ARX
 from keras_drgp.training.series import Series
 
-_WINDOW, _BATCH, _ROUND = 80, 32, 50
-_CONTEXT = 500  # training steps that a network runs through before it simulates
+_WINDOW, _BATCH = 80, 32
+_ROUND, _PATIENCE = 25, 300  # batches between two held-out simulations, and without a better one
 
 
 class Standardised:
@@ -60,73 +62,92 @@ def arx(train: Records, following: Sequence[np.ndarray], largest_order: int) -> 
     return [data.simulation(each, variance) for each in found]
 
 
-def _masked_error(y_true: np.ndarray, y_pred: np.ndarray) -> object:
-    y_true = keras.ops.cast(y_true, y_pred.dtype)
-    return keras.ops.mean(keras.ops.square(keras.ops.where(keras.ops.isnan(y_true), y_pred, y_true) - y_pred), -1)
+def lstm(units: int, outputs: int) -> list[keras.layers.Layer]:
+    """A stock recurrent layer under a linear one."""
+    return [keras.layers.LSTM(units, return_sequences=True), keras.layers.Dense(outputs)]
 
 
-def stock_network(layer: type, units: int, inputs: int, outputs: int, jit_compile: bool = True) -> keras.Model:
-    """A stock recurrent layer under a linear one, compiled."""
-    model = keras.Sequential(
-        [keras.Input((None, inputs)), layer(units, return_sequences=True), keras.layers.Dense(outputs)]
+def compiled(layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool = True) -> keras.Model:
+    """The layers as a model on sequences, under Adam and the squared error."""
+    model = keras.Sequential([keras.Input((None, inputs)), *layers])
+    model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), "mse", jit_compile=jit_compile)
+    return model
+
+
+def simulator(model: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
+    """Its outputs for sequences (batch, time, inputs), from one graph for all lengths."""
+    graph = tf.function(model, input_signature=[tf.TensorSpec([None, None, model.input_shape[-1]])], autograph=False)
+    return lambda u: np.asarray(graph(np.float32(u)))
+
+
+def train(
+    model: keras.Model,
+    u: Sequence[np.ndarray],
+    y: Sequence[np.ndarray],
+    splits: Sequence[int],
+    batches: int = 1000,
+    whole: bool = False,
+) -> np.ndarray:
+    """Train on windows of each record up to its split, or on the `whole` of that, and stop by simulating the rest.
+
+    Returns each output's mean squared error there, under the best weights, which the model is left with.
+    """
+    length, simulate = None if whole else min(_WINDOW, *splits), simulator(model)
+    parts = ([x[:split] for x, split in zip(each, splits, strict=True)] for each in (u, y))
+    data = windows(*parts, length, warm_up=(length or 0) // 4, seed=0, weights=True)
+    data = iter(
+        (data.repeat() if whole else data.unbatch().repeat().batch(_BATCH)).map(
+            lambda *x: [tf.cast(each, tf.float32) for each in x]
+        )
     )
-    model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), _masked_error, jit_compile=jit_compile)
-    return model
 
+    def held_out() -> np.ndarray:
+        errors = [
+            (simulate(inputs[None])[0] - outputs)[split:] for inputs, outputs, split in zip(u, y, splits, strict=True)
+        ]
+        squares = np.square(np.concatenate(errors))
+        return np.asarray(np.nansum(squares, 0) / np.maximum((~np.isnan(squares)).sum(0), 1))
 
-def hybrid(inputs: int, outputs: int, num_data: int, jit_compile: bool = True) -> keras.Model:
-    """The GP layers that go in the place of an LSTM and its `Dense`, compiled."""
-    recurrent = RecurrentGP(2, horizon=5, num_features=32, return_sequences=True, num_data=num_data)
-    model = keras.Sequential([keras.Input((None, inputs)), recurrent, SpectralGP(outputs, num_data=num_data)])
-    model.compile(keras.optimizers.Adam(0.01), GaussianNLL(), jit_compile=jit_compile)
-    return model
+    best, weights, found_at = held_out(), model.get_weights(), 0
+    for step in range(1, batches + 1):
+        model.train_on_batch(*next(data))
+        if step % _ROUND == 0 and (squares := held_out()).mean() < best.mean():
+            best, weights, found_at = squares, model.get_weights(), step
+        if step - found_at >= _PATIENCE:
+            break
+    model.set_weights(weights)
+    return best
 
 
 def network(
-    train: Records,
+    records: Records,
     following: Sequence[np.ndarray],
-    make: Callable[[int, int, int], keras.Model] | None = None,
+    make: Callable[[int, int], Sequence[keras.layers.Layer]] = lstm,
     sizes: Sequence[int] = (32,),
-    steps: int = 800,
+    batches: int = 1000,
     seed: int = 0,
 ) -> list[Simulation]:
-    """A network `make(units, inputs, outputs)`, by default an LSTM, trained on windows of the inputs.
+    """A network of the layers `make(units, outputs)`, trained on windows. A lone GP layer adapts and trains on whole records.
 
-    Its size and its stopping point are chosen by simulating the last fifth of the training records, and its
-    variance is that of its error there, unless it ends in a GP layer and has its own.
+    Its size and its stopping point are chosen by simulating the last fifth of the training records. Its variance is
+    that of its error there, or if it ends in a GP layer its own, calibrated there.
     """
-    data, rng = Standardised(train), np.random.default_rng(seed)
-    make = make or (lambda *sizes: stock_network(keras.layers.LSTM, *sizes))
+    data, tried = Standardised(records), []
     splits = [len(y) - max(len(y) // 5, 1) for y in data.y]
-    length = min(_WINDOW, *splits)
-    starts = [(index, at) for index, split in enumerate(splits) for at in range(split - length + 1)]
-
-    def simulate(model: keras.Model, before: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return np.asarray(model.predict_on_batch(np.vstack([before[-_CONTEXT:], u])[None]))[0, -len(u) :]
-
-    best: tuple[float, keras.Model, list[np.ndarray], np.ndarray] | None = None
     for units in sizes:
         keras.utils.set_random_seed(seed)
-        model = make(units, data.u[0].shape[1], data.y[0].shape[1])
-        for step in range(1, steps + 1):
-            chosen = [starts[index] for index in rng.integers(len(starts), size=_BATCH)]
-            u, y = (np.stack([parts[i][at : at + length] for i, at in chosen]) for parts in (data.u, data.y))
-            y[:, : length // 4] = np.nan  # while it forgets its zero state
-            model.train_on_batch(u, y)
-            if step % _ROUND and step < steps:
-                continue
-            runs = [simulate(model, u[:split], u[split:]) for u, split in zip(data.u, splits, strict=True)]
-            errors = [_means(run) - y[split:] for run, y, split in zip(runs, data.y, splits, strict=True)]
-            squares = np.square(np.concatenate(errors))
-            variance = np.nansum(squares, 0) / np.maximum((~np.isnan(squares)).sum(0), 1)
-            if best is None or variance.mean() < best[0]:
-                best = variance.mean(), model, model.get_weights(), variance
-    assert best is not None
-    _, model, weights, variance = best
-    model.set_weights(weights)
-    runs = [simulate(model, u, data.inputs(later)) for u, later in zip(data.u, following, strict=True)]
-    return [data.simulation(_means(run), run[..., 1] if run.ndim == 3 else variance) for run in runs]
-
-
-def _means(output: np.ndarray) -> np.ndarray:
-    return output[..., 0] if output.ndim == 3 else output
+        layers = make(units, data.y[0].shape[1])
+        if alone := len(layers) == 1:
+            layers[0].adapt(*([x[:split] for x, split in zip(each, splits, strict=True)] for each in (data.u, data.y)))
+        model = compiled(layers, data.u[0].shape[1], not alone)
+        tried.append((train(model, data.u, data.y, splits, batches, alone), model))
+    variance, model = min(tried, key=lambda pair: pair[0].mean())
+    runs = [np.vstack([u, data.inputs(later)])[None] for u, later in zip(data.u, following, strict=True)]
+    if not isinstance(model.layers[-1], GPLayer):
+        simulate = simulator(model)
+        return [data.simulation(simulate(run)[0, len(u) :], variance) for run, u in zip(runs, data.u, strict=True)]
+    calibrate(
+        model, data.u[-1][None], np.where(np.arange(len(data.y[-1]))[:, None] < splits[-1], np.nan, data.y[-1])[None]
+    )
+    found = (predict(model, run) for run in runs)
+    return [data.simulation(x.mean[0, len(u) :], x.variance[0, len(u) :]) for x, u in zip(found, data.u, strict=True)]

@@ -124,7 +124,14 @@ def run(options: argparse.Namespace) -> None:
 
     model = _fit(options, settings, logs, ends, "scored")
     if options.holdout:  # the saved model goes on from the end of the log, not from the split
-        model.end_state.assign(model._simulator().opened(model.filter(held.u[-1], held.y[-1]).state)[0])
+        simulator = model._simulator()
+        model._set(
+            {
+                "end_state": simulator.run(
+                    held.u[-1], held.y[-1], simulator.mixture.continuing(held.u[-1][None])
+                ).state[0]
+            }
+        )
     if kept := paths.keep_previous(options.model):
         print(f"{options.model} exists, and is replaced. The previous model is kept as {kept}.")
     save(model)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _EXACT_LAYER = {"linear_mean": False, "propagation": "joint", "noise_variance": 0.01, "stored_format": 1}
 # What format 1 did without saying so, by the kind of thing that was stored.
@@ -11,7 +11,6 @@ _FORMAT_1: dict[str, dict[str, Any]] = {
     "RecurrentGP": _EXACT_LAYER,
     "RecurrentGPCell": _EXACT_LAYER,
     "DRGP": {"family": "lag", "propagation": "joint"},
-    "checkpoint": {"plan": {"families": ["lag"], "piece": 2000, "search_length": 10_000, "lag_length": 10**9}},
 }
 
 

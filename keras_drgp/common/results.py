@@ -1,22 +1,39 @@
-"""What a model returns: simulations, their scores, and the account of a fit."""
+"""What a model returns: simulations and their scores."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_drgp.common import records
+from keras_drgp.common.report import Dynamics, Report
+
+__all__ = ["Dynamics", "LatentStates", "Report", "Scores", "Simulation"]  # pickles of format 2 look for all here
 
 NO_BETTER = 0.9  # times the error of the mean. Choosing by held-out errors gets below 1 even on pure noise
 
 
-def half_width(level: float) -> float:
-    """Half the width of a central Gaussian interval, in standard deviations."""
+def half_width(level: float, degrees_of_freedom: float = np.inf) -> float:
+    """Half the width of a central interval, in standard deviations, of a Gaussian or a Student-t distribution."""
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, but got {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+    if np.isinf(degrees_of_freedom):
+        return NormalDist().inv_cdf((1 + level) / 2)
+    from scipy import special
+
+    return float(special.stdtrit(degrees_of_freedom, (1 + level) / 2) * np.sqrt(1 - 2 / degrees_of_freedom))
+
+
+def log_density(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
+    """Of errors under either distribution, given its variance."""
+    squares, degrees = np.square(errors) / variance, degrees_of_freedom
+    if np.isinf(degrees):
+        return -(np.log(2 * np.pi * variance) + squares) / 2
+    constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2)
+    return constant - (np.log(np.pi * (degrees - 2) * variance) + (degrees + 1) * np.log1p(squares / (degrees - 2))) / 2
 
 
 class Scores(NamedTuple):
@@ -32,11 +49,21 @@ class Simulation:
     """Predicted outputs in the record's units.
 
     Attributes:
-        mean: (time, outputs).
-        variance: (time, outputs), measurement noise included.
+        mean: (time, outputs). From `kd.predict`, it has the shape of the model's output.
+        variance: Likewise, measurement noise included.
         state: (state size,). Pass it as `state=` to go on from the last step.
         names: The outputs' names, if the model was fitted on a table.
         index: The pandas index of the inputs, if they had one.
+        novelty: (time,), above 1 where the inputs, alone or with the predicted outputs, were not seen in training.
+        drift: From `filter`, (time, outputs), above 1 where the errors are no longer as they were in training.
+        degrees_of_freedom: Of the Student-t distribution with this mean and variance. The fewer independent errors
+            the calibration rests on, the heavier are the tails. Infinity is a Gaussian.
+
+    Example:
+        >>> result = model.simulate(u_test)
+        >>> low, high = result.interval(0.95)
+        >>> result.score(y_test).coverage > 0.8
+        True
     """
 
     mean: np.ndarray
@@ -44,19 +71,42 @@ class Simulation:
     state: np.ndarray | None = None
     names: records.Names = None
     index: Any = None
+    novelty: np.ndarray | None = None
+    drift: np.ndarray | None = None
+    degrees_of_freedom: float = np.inf
 
     @classmethod
     def join(cls, parts: Sequence["Simulation"]) -> "Simulation":
-        """Simulations one after another, (total time, outputs), with the last one's state."""
-        means, variances = [part.mean for part in parts], [part.variance for part in parts]
-        first, *later = indexes = [part.index for part in parts]
-        index = None if any(each is None for each in indexes) else first.append(later)
-        return cls(np.concatenate(means), np.concatenate(variances), parts[-1].state, parts[-1].names, index)
+        """Simulations one after another.
+
+        Args:
+            parts: In order.
+
+        Returns:
+            One of (total time, outputs), with the last one's state.
+        """
+
+        def joined(name: str) -> Any:
+            first, *later = each = [getattr(part, name) for part in parts]
+            return (
+                None
+                if any(x is None for x in each)
+                else first.append(later)
+                if name == "index"
+                else np.concatenate(each)
+            )
+
+        series = {name: joined(name) for name in ("mean", "variance", "index", "novelty", "drift")}
+        return replace(parts[-1], **series, degrees_of_freedom=min(part.degrees_of_freedom for part in parts))
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A pandas table on the inputs' index, with each output's mean, variance and `level` interval.
+        """The result as a pandas table on the inputs' index.
 
-        The columns are "<output> mean", "<output> variance", "<output> low" and "<output> high".
+        Args:
+            level: Of the interval.
+
+        Returns:
+            The columns "<output> mean", "<output> variance", "<output> low" and "<output> high".
         """
         import pandas as pd
 
@@ -67,40 +117,74 @@ class Simulation:
         return pd.DataFrame(columns, self.index)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The low and high ends (time, outputs) of the central interval that holds `level` of each output."""
-        reach = half_width(level) * np.sqrt(self.variance)
+        """The central interval of each output.
+
+        Args:
+            level: The share of the measurements that it should hold.
+
+        Returns:
+            Its low and high ends, each shaped as `mean`.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1.
+        """
+        reach = half_width(level, self.degrees_of_freedom) * np.sqrt(self.variance)
         return self.mean - reach, self.mean + reach
 
     def distribution(self) -> Any:
-        """A `tfp.distributions.Normal` of batch shape (time, outputs).
+        """Each step alone, as a distribution. For whole trajectories, use `DRGP.sample`.
 
-        It describes each step alone. For whole trajectories, use `DRGP.sample`.
+        Returns:
+            A `tfp.distributions.StudentT` or `Normal`, whose batch shape is that of `mean`.
         """
         import tensorflow_probability as tfp  # takes over a second
 
-        return tfp.distributions.Normal(self.mean, np.sqrt(self.variance))
+        degrees, scale = np.float64(self.degrees_of_freedom), np.sqrt(self.variance * (1 - 2 / self.degrees_of_freedom))
+        family = tfp.distributions
+        return family.Normal(self.mean, scale) if np.isinf(degrees) else family.StudentT(degrees, self.mean, scale)
 
     def errors(self, y: Any) -> np.ndarray:
-        """Measured outputs (time, outputs) minus the mean, with NaN where missing. Tables are read by name."""
-        names = (
-            self.names if self.mean.shape[1] > 1 or np.shape(y)[1:] != (1,) else None
-        )  # one column cannot be swapped
-        y = records.matrix(y, "y", channels=self.mean.shape[1], missing=True, names=names)
-        if len(y) != len(self.mean):
-            raise ValueError(f"`y` has {len(y)} samples, but the simulation has {len(self.mean)}.")
-        return y - self.mean
+        """Measured outputs minus the mean.
+
+        Args:
+            y: Shaped as `mean`. NaN is not measured, and tables are read by name.
+
+        Returns:
+            The errors, with NaN where `y` has it.
+
+        Raises:
+            ValueError: If `y` has another shape.
+        """
+        count = self.mean.shape[-1]
+        if self.mean.ndim > 2 and np.shape(y) in (self.mean.shape, self.mean.shape[: -(count == 1)]):
+            y = np.reshape(y, (-1, count))
+        names = self.names if count > 1 or np.shape(y)[1:] != (1,) else None  # one column cannot be swapped
+        y = records.matrix(y, "y", channels=count, missing=True, names=names)
+        if y.size != self.mean.size:
+            raise ValueError(f"`y` has {len(y)} samples, but the simulation has {self.mean.size // count}.")
+        return y.reshape(self.mean.shape) - self.mean
 
     def score(self, y: Any) -> Scores:
-        """RMSE, negative log predictive density and coverage on measured outputs (time, outputs)."""
+        """How well it predicts measured outputs.
+
+        Args:
+            y: As for `errors`.
+
+        Returns:
+            The `rmse`, the negative log predictive density `nlpd`, and the `coverage` of the 95% interval.
+
+        Raises:
+            ValueError: If nothing is measured.
+        """
         error = self.errors(y)
         seen = ~np.isnan(error)
         if not seen.any():
             raise ValueError("`y` is all NaN, so there is nothing to score against.")
-        squares, variance = np.square(error[seen]), self.variance[seen]
+        error, variance, degrees = error[seen], self.variance[seen], self.degrees_of_freedom
         return Scores(
-            float(np.sqrt(squares.mean())),
-            float(np.mean(np.log(2 * np.pi * variance) + squares / variance) / 2),
-            float(np.mean(squares <= half_width(0.95) ** 2 * variance)),
+            float(np.sqrt(np.square(error).mean())),
+            float(-log_density(error, variance, degrees).mean()),
+            float(np.mean(np.square(error) <= half_width(0.95, degrees) ** 2 * variance)),
         )
 
 
@@ -113,58 +197,3 @@ class LatentStates(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     initial: np.ndarray  # the means before training; for a state-space member, those of its linear start
-
-
-class Dynamics(NamedTuple):
-    """The best linear state-space model that a fit found. Times are in samples."""
-
-    order: int
-    dead_times: tuple[int, ...]  # of each input
-    time_constants: tuple[float, ...]  # slowest first; infinite for an integrator, and negative for a mode that grows
-    periods: tuple[float | None, ...]  # of those modes that oscillate
-
-    def __str__(self) -> str:
-        modes = [
-            ("integrating" if np.isinf(time) else f"{time:.3g}" if time >= 0 else f"growing in {-time:.3g}")
-            + (f" (period {period:.3g})" if period else "")
-            for time, period in zip(self.time_constants, self.periods, strict=True)
-        ]
-        delay = f"dead time {', '.join(map(str, self.dead_times))}" if any(self.dead_times) else "no dead time"
-        return f"order {self.order}; {delay}; time constants {', '.join(modes)} (in samples)"
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a fit chose. Printing it gives a few lines of text.
-
-    Attributes:
-        members: A description of each model in the mixture, best first.
-        shares: The weight of each.
-        held_out_error: The mixture's simulation RMSE on the held-out data over that of the training mean,
-            or None if nothing was held out. It chose the mixture, so it is optimistic.
-        curves: For each restart, its loss per sample at the start and after each iteration: the negative bound
-            for a lag member, and the negative log-likelihood for a state-space one.
-        note: Whatever else the recipe decided.
-        dynamics: The order, dead times and time constants of the best linear model, if that family was tried.
-        against_linear: The mixture's held-out RMSE over that linear model's.
-    """
-
-    members: tuple[str, ...]
-    shares: tuple[float, ...]
-    held_out_error: float | None
-    curves: tuple[np.ndarray, ...]
-    note: str
-    dynamics: Dynamics | None = None
-    against_linear: float | None = None
-
-    def __str__(self) -> str:
-        lines = [f"Kept from {len(self.curves)} start{'s' * (len(self.curves) != 1)}:"]
-        lines += [f"  {share:4.0%}  {text}" for share, text in zip(self.shares, self.members, strict=True)]
-        if self.dynamics is not None:
-            lines.append(f"The best linear model has {self.dynamics}.")
-        if self.held_out_error is not None:
-            linear = (
-                "" if self.against_linear is None else f", and {self.against_linear:.2g} times that of the linear model"
-            )
-            lines.append(f"Held-out simulation error: {self.held_out_error:.3g} times that of the mean{linear}.")
-        return "\n".join([*lines, self.note]).strip()

@@ -7,12 +7,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from keras_drgp.common.checks import check_choice, check_count, check_positive
-from keras_drgp.common.spec import FAMILIES, KERNELS, PROPAGATIONS, VARIANTS, Spec
+from keras_drgp.common.kernels import KERNELS
+from keras_drgp.common.spec import FAMILIES, PROPAGATIONS, VARIANTS, Spec
 from keras_drgp.common.wiring import Architecture
 
 CHUNK_SIZE = 10_000
 RESTARTS = 10
-MOST_MEMBERS = 6  # of the lag family; each slows a simulation as much as the first
+MOST_MEMBERS = 6  # each slows a simulation as much as the first
 MOST_DEFAULT_WIDTH = 4
 YES_OR_NO = (True, False)
 
@@ -33,7 +34,7 @@ class Settings:
     variant: str = _setting("ss", VARIANTS, "(ss)", lag=True)
     seed: int = _setting(0, functools.partial(check_count, least=0), "(0)")
     _: KW_ONLY
-    kernel: str = _setting("squared_exponential", KERNELS, "(squared_exponential)")
+    kernel: str = _setting("squared_exponential", tuple(KERNELS), "(squared_exponential)")
     family: str | None = _setting(None, FAMILIES, "the one kind of member to try (all)")
     propagation: str | None = _setting(None, PROPAGATIONS)
     input_horizon: int | None = _setting(None, check_count, lag=True)
@@ -79,10 +80,10 @@ class Settings:
 
     @property
     def families(self) -> tuple[str, ...]:
-        """The kinds of member that a fit may try. The state-space family starts from the linear one."""
+        """The kinds of member that a fit may try. All but the lag family start from the linear one."""
         if self.family == "lag" or self._of_the_lag_family():
             return ("lag",)
-        return {None: FAMILIES, "state_space": ("state_space", "linear"), "linear": ("linear",)}[self.family]
+        return FAMILIES if self.family is None else tuple(dict.fromkeys((self.family, "linear")))
 
     @property
     def moments(self) -> str:
@@ -101,7 +102,7 @@ class Settings:
 
     @property
     def members(self) -> int:
-        """The most lag members in a mixture."""
+        """The most members in a mixture."""
         return min(self.restart_count, MOST_MEMBERS) if self.recipe == "auto" else 1
 
     def architecture(self, inputs: int, outputs: int) -> Architecture:

@@ -3,18 +3,11 @@
 from dataclasses import dataclass
 
 from keras_drgp.common.checks import check_choice
+from keras_drgp.common.kernels import KERNELS
 
-FAMILIES = ("lag", "state_space", "linear")
+FAMILIES = ("lag", "state_space", "linear", "modal")
 PROPAGATIONS = ("linearised", "joint", "diagonal")
 VARIANTS = ("ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2", "nystrom")
-KERNELS = (
-    "squared_exponential",
-    "spectral_mixture",
-    "matern12",
-    "matern32",
-    "matern52",
-    "rational_quadratic",
-)
 
 
 @dataclass(frozen=True)
@@ -28,7 +21,7 @@ class Spec:
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, VARIANTS)
         check_choice("kernel", self.kernel, KERNELS)
-        if self.inducing and self.kernel not in KERNELS[:2]:
+        if self.inducing and not KERNELS[self.kernel].closed_form:
             raise ValueError(
                 f"Kernel {self.kernel!r} has no closed form under variant {self.variant!r}. "
                 "Use variant 'ss' or 'vss', or kernel 'squared_exponential' or 'spectral_mixture'."
@@ -57,4 +50,4 @@ class Spec:
     @property
     def periodic(self) -> bool:
         """Whether the kernel has finite periods."""
-        return self.kernel == "spectral_mixture"
+        return KERNELS[self.kernel].periodic

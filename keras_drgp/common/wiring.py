@@ -1,8 +1,9 @@
 """Which GP reads which lags. Training, simulating, the Keras layers and the exports all follow this description."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ class Stage(NamedTuple):
     reads: slice
     writes: slice | None  # the block of the state whose newest values it gives; None for the output
     units: int
+    features: int = 0  # with none, it is a linear map
+    spec: Spec = Spec()
 
     @property
     def known_count(self) -> int:
@@ -46,14 +49,16 @@ class Lags(NamedTuple):
 
 @dataclass(frozen=True)
 class Architecture:
-    """The wiring of one deep recurrent GP.
+    """The wiring of one deep recurrent GP. As it stands it is the paper's, and the other families derive from it.
 
     The state holds the last `horizon` values of each hidden layer, newest first and lowest layer first. In a step,
     each hidden GP reads what comes from below and its own past, and the output GP reads the top layer.
-
-    A state-space member is the case of one layer and one lag. It has `delays`: its hidden GP reads each input one
-    step before its delay, its output GP reads them at their delays, and both have a linear mean.
     """
+
+    family: ClassVar[str] = "lag"
+    linear_mean: ClassVar[bool] = False
+    # The share of the state's covariance that the features are averaged over, under linearised moments.
+    smoothing: ClassVar[float] = 1.0
 
     spec: Spec
     inputs: int
@@ -65,34 +70,34 @@ class Architecture:
     width: int = 1
     recurrent_first_layer: bool = True
     feedthrough: bool = False
-    delays: tuple[int, ...] | None = None
+    delays: tuple[int, ...] = ()  # each input's dead time, in the families that estimate one
     directions: int = 0  # in which the weights' uncertainty is carried through time
 
-    @classmethod
-    def state_space(cls, spec: Spec, delays: tuple[int, ...], outputs: int, order: int, count: int) -> "Architecture":
-        """A state-space member with `count` features. With none it is linear."""
-        return cls(spec, len(delays), outputs, 1, 1, max(delays, default=0) + 1, count, order, delays=delays)
+    def config(self) -> dict[str, Any]:
+        """As plain values."""
+        return dataclasses.asdict(self) | {"family": self.family}
+
+    @staticmethod
+    def from_config(config: dict[str, Any]) -> "Architecture":
+        """The inverse of `config`. Format 2 named no family, and had dead times only in a state space."""
+        fields = config | {"spec": Spec(**config["spec"]), "delays": tuple(config["delays"] or ())}
+        family = fields.pop("family", "lag" if config["delays"] is None else "state_space")
+        return next(each for each in (Architecture, StateSpace, Modal) if each.family == family)(**fields)
 
     def __str__(self) -> str:
-        if not self.is_state_space:
-            return (
-                f"{self.hidden_layers} recurrent GPs on {self.horizon} lags, {self.num_features} features "
-                f"({self.spec.variant})"
-            )
         return (
-            f"state space of order up to {self.width}, "
-            f"{f'{self.num_features} features' if self.num_features else 'linear'}"
+            f"{self.hidden_layers} recurrent GPs on {self.horizon} lags, {self.num_features} features "
+            f"({self.spec.variant})"
         )
 
-    @property
-    def is_state_space(self) -> bool:
-        """Whether it is of the state-space family."""
-        return self.delays is not None
+    def undelayed(self) -> "Architecture":
+        """Without its dead times. Once the known columns are gathered, the same graph then serves all of those."""
+        return dataclasses.replace(self, delays=(0,) * self.inputs, input_horizon=1) if self.delays else self
 
     @property
     def names(self) -> list[str]:
         """The GPs' names, from the input up."""
-        return [*(f"hidden_{index + 1}" for index in range(self.hidden_layers)), "output"]
+        return [*(f"hidden_{index + 1}" for index in range(len(self.stages) - bool(self.outputs))), "output"]
 
     @property
     def lead(self) -> int:
@@ -107,10 +112,7 @@ class Architecture:
     @cached_property
     def known(self) -> Lags:
         """The known columns of a step, as lags of the inputs."""
-        if self.delays is None:
-            return Lags.of(range(0 if self.feedthrough else 1, self.input_horizon + 1), range(self.inputs))
-        delays = np.array(self.delays, int)
-        return Lags(np.r_[delays + 1, delays], np.tile(np.arange(self.inputs), 2))
+        return Lags.of(range(0 if self.feedthrough else 1, self.input_horizon + 1), range(self.inputs))
 
     @cached_property
     def state(self) -> Lags:
@@ -122,19 +124,105 @@ class Architecture:
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
         """The GPs, in the order in which a step applies them."""
-        block, count = self.horizon * self.width, len(self.known.lags)
-        first = self.inputs if self.is_state_space else count
-        found = []
+        block, kind, found = self.horizon * self.width, (self.num_features, self.spec), []
         for index in range(self.hidden_layers):
             own = bool(index) or self.recurrent_first_layer
             reads = slice(max(index - 1, 0) * block, (index + own) * block)
-            known = slice(0, 0 if index else first)
-            found.append(Stage(known, reads, slice(index * block, (index + 1) * block), self.width))
+            known = slice(0, 0 if index else len(self.known.lags))
+            found.append(Stage(known, reads, slice(index * block, (index + 1) * block), self.width, *kind))
         top = slice(self.state_size - block, self.state_size)
-        return (*found, *[Stage(slice(first, count), top, None, self.outputs)] * bool(self.outputs))
+        return (*found, *[Stage(slice(0, 0), top, None, self.outputs, *kind)] * bool(self.outputs))
 
     def latent_columns(self, index: int) -> Lags:
         """What a GP reads of the state, as lags of the latent series. The layers below it have taken their step."""
         stage = self.stages[index]
         waiting = np.arange(self.state_size) >= (stage.writes.start if stage.writes else self.state_size)
         return Lags(self.state.lags + waiting, self.state.channels).part(stage.reads)
+
+
+@dataclass(frozen=True)
+class StateSpace(Architecture):
+    """One layer and one lag, with a linear mean in both GPs.
+
+    The transition reads each input one step before its dead time, and the read-out reads it at its dead time.
+    """
+
+    family = "state_space"
+    linear_mean = True
+    # It is trained on its mean path, which already allows for the disturbances, so averaging its features over the
+    # state's whole spread would bias it. They see only enough of it to keep the spread bounded.
+    smoothing = 0.02
+
+    @classmethod
+    def of(cls, delays: tuple[int, ...], outputs: int, order: int, features: int, directions: int = 0) -> "StateSpace":
+        """With no `features` it is linear."""
+        sizes = len(delays), outputs, 1, 1, max(delays, default=0) + 1, features, order
+        return cls(Spec(), *sizes, delays=delays, directions=directions)
+
+    def __str__(self) -> str:
+        kind = f"{self.num_features} features" if self.num_features else "linear"
+        return f"state space of order up to {self.width}, {kind}"
+
+    @cached_property
+    def known(self) -> Lags:
+        """The transition's inputs, then the read-out's."""
+        delays = np.array(self.delays, int)
+        return Lags(np.r_[delays + 1, delays], np.tile(np.arange(self.inputs), 2))
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """The transition and the read-out."""
+        state, count = slice(0, self.width), self.inputs
+        return (
+            Stage(slice(0, count), state, state, self.width, self.num_features),
+            Stage(slice(count, 2 * count), state, None, self.outputs, self.num_features),
+        )
+
+
+@dataclass(frozen=True)
+class Modal(Architecture):
+    """A bank of linear modes, a GP, a second bank and a second GP, with nothing nonlinear fed back.
+
+    The state holds a linear model's, the first bank's, the signals that pass from each stage to the next, and the
+    second bank's. The first signals are the linear model's outputs, which no stage changes.
+    """
+
+    family = "modal"
+    linear_mean = True
+    smoothing = 0.0  # so that its mean is that of the parallel form
+
+    order: int = 0  # of the linear model
+    modes: int = 0  # in each bank; each is a pair of states
+
+    @classmethod
+    def of(
+        cls, spec: Spec, delays: tuple[int, ...], outputs: int, order: int, modes: int, channels: int, features: int
+    ) -> "Modal":
+        """With so many `channels` beside the linear model's outputs."""
+        sizes = len(delays), outputs, 1, 1, max((1, *delays)), features, order + 4 * modes + outputs + channels
+        return cls(spec, *sizes, delays=delays, order=order, modes=modes)
+
+    def __str__(self) -> str:
+        return f"two banks of {self.modes} modes, {self.num_features} features ({self.spec.variant})"
+
+    @property
+    def signals(self) -> slice:
+        """The signals' place in the state."""
+        return slice(self.order + 2 * self.modes, self.width - 2 * self.modes)
+
+    @cached_property
+    def known(self) -> Lags:
+        """Each input at its dead time."""
+        return Lags(np.array(self.delays, int), np.arange(self.inputs))
+
+    @cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        """Each bank writes its own state and the signals."""
+        inputs, none, signals, kind = slice(0, self.inputs), slice(0, 0), self.signals, (self.num_features, self.spec)
+        later = slice(signals.start, self.width)
+        return (
+            Stage(inputs, slice(0, signals.start), slice(0, signals.stop), signals.stop),
+            Stage(none, signals, signals, signals.stop - signals.start, *kind),
+            Stage(inputs, later, later, self.width - signals.start),
+            Stage(none, signals, None, self.outputs, *kind),
+        )

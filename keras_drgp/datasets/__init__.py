@@ -1,22 +1,20 @@
 """Public records with their usual splits, and simulated systems that need no download."""
 
-import hashlib
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from keras_drgp.common.checks import check_choice, check_count
-from keras_drgp.datasets import sources, systems
+from keras_drgp.datasets import more, sources, systems
 
-__all__ = ["FIELD", "RECORDS", "SIMULATED", "WINDOWS", "Dataset", "load", "simulated"]
+__all__ = ["FIELD", "MORE", "RECORDS", "SIMULATED", "WINDOWS", "Dataset", "load", "simulated"]
 
-_VARIABLE = "KERAS_DRGP_DATA"
 RECORDS = tuple(sources.PAPER)
 FIELD = tuple(sources.FIELD)
+MORE = tuple(more.RECORDS)
 SIMULATED = tuple(systems.SYSTEMS)
 WINDOWS = {name: record.window for name, record in (sources.PAPER | sources.FIELD).items()}
+WINDOWS |= {name: window for name, (_, window) in more.RECORDS.items()}
 
 
 class Dataset(NamedTuple):
@@ -28,31 +26,9 @@ class Dataset(NamedTuple):
     y_test: np.ndarray
 
 
-def _find(file: sources.File) -> Path:
-    if folder := os.environ.get(_VARIABLE):
-        places = [Path(folder).expanduser() / below / file.name for below in ("", "field")]
-        path = next((place for place in places if place.is_file()), None)
-        if path is None:
-            raise FileNotFoundError(
-                f"{_VARIABLE} is set, but there is no {places[0]}. Put {file.url} there, or unset {_VARIABLE}."
-            )
-        if hashlib.sha256(path.read_bytes()).hexdigest() != file.sha256:
-            raise ValueError(f"{path} does not have the published file's hash. Replace it with {file.url}.")
-        return path
-    import pooch
-
-    try:
-        return Path(pooch.retrieve(file.url, file.sha256, fname=file.name, path=pooch.os_cache("keras-drgp")))
-    except OSError as error:
-        raise ConnectionError(
-            f"Could not download {file.url} ({type(error).__name__}). Fetch it on another machine, put it "
-            f"in a folder as {file.name}, and set {_VARIABLE} to that folder."
-        ) from error
-
-
 def _columns(file: sources.File, names: tuple[str, ...]) -> np.ndarray:
     """The named variables or columns of a file, (time, channels)."""
-    path = _find(file)
+    path = sources.find(file)
     if path.suffix == ".mat":
         from scipy.io import loadmat
 
@@ -64,7 +40,7 @@ def _columns(file: sources.File, names: tuple[str, ...]) -> np.ndarray:
 
 
 def load(name: str) -> Dataset:
-    """One of the paper's `RECORDS` or of the `FIELD`'s, as (time, channels) arrays.
+    """One of the paper's `RECORDS`, of the `FIELD`'s, or of the `MORE` for development, as (time, channels) arrays.
 
     The first `WINDOWS[name]` samples of the test part may set the state, through `history=`, and are not scored.
     Where that is 0, the test part follows the training part.
@@ -72,7 +48,9 @@ def load(name: str) -> Dataset:
     Files are read from the folder in the environment variable KERAS_DRGP_DATA if that is set, and are otherwise
     downloaded once. docs/benchmarks.md has each record's units, and credits those who measured it.
     """
-    check_choice("record", name, RECORDS + FIELD)
+    check_choice("record", name, RECORDS + FIELD + MORE)
+    if name in MORE:
+        return Dataset(*(np.array(x, np.float64).reshape(len(x), -1) for x in more.RECORDS[name][0]()))
     record = (sources.PAPER | sources.FIELD)[name]
     parts = []
     for file, rows in (record.train, record.test):

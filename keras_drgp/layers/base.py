@@ -1,19 +1,23 @@
-"""What all of the layers share: their precision, their versioned config, and how they take their inputs."""
+"""What all of the layers share: their precision, their versioned config, their inputs, and their three outputs."""
 
-from typing import Any
+import random
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import formats
-from keras_drgp.layers import habits, marks
+from keras_drgp.common.checks import check_choice, check_count
+from keras_drgp.layers import callers, plain, terms
+from keras_drgp.layers.packed import guards, marks
 
+OUTPUTS = ("mean", "pair", "moments")
 _ADAPT_ROWS = 10_000
 
 
 class Float64Layer(keras.layers.Layer):
-    """A layer that computes in float64 under any dtype policy, and stamps its config with a version."""
+    """A layer whose weights are float64 under any dtype policy, and which stamps its config with a version."""
 
     def __init__(self, **kwargs: Any) -> None:
         dtype = kwargs.pop("dtype", None) or "float64"
@@ -24,7 +28,6 @@ class Float64Layer(keras.layers.Layer):
             )
         # The layers cast their own inputs, since in Keras 3.13 the automatic cast drops the mask.
         super().__init__(dtype="float64", **kwargs | {"autocast": False})
-        habits.install()
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""
@@ -36,15 +39,52 @@ class Float64Layer(keras.layers.Layer):
         return cls(**formats.checked(config, cls.__name__))
 
 
-class MomentsReader(Float64Layer):
-    """A layer that takes a plain tensor, a (mean, variance) pair, or the moments of another GP layer."""
+class Moments(NamedTuple):
+    """What a layer found, before it takes the form that was asked for."""
 
-    reads_moments = True  # tells `habits` that Keras's wrappers need mending around it
+    mean: Any  # (..., units)
+    variance: Any = None  # likewise, with the noise; None if only the mean was worked out
+    noise: Any = None  # (units,)
+    gap: Any = None  # what the pseudo-inputs leave unexplained, if that is not in the variance, (..., 1)
+    doubt: Any = None  # in the place of a variance, what training is charged for the function's, (...)
 
-    def __init__(self, moments_input: bool | None = None, **kwargs: Any) -> None:
+
+def output_weights(units: int, output: str) -> dict[str, np.ndarray]:
+    """The weights that shape a layer's output, as they start. Training sets them, but not by their gradients."""
+    found = {"log_calibration": np.zeros(units)}
+    if output != "moments":  # a noise of zero has not been learned; the KL's weight suits a noise of 0.01
+        found |= {"learned_noise": np.zeros(units), "kl_weight": np.array(0.02 / units if output == "mean" else 1.0)}
+    return found
+
+
+class GPLayer(Float64Layer):
+    """A layer that takes a plain tensor, a (mean, variance) pair or packed moments, and returns one of the three."""
+
+    reads_moments = True
+    units: int
+
+    def __init__(
+        self, output: str = "moments", moments_input: bool | None = None, seed: int | None = None, **kwargs: Any
+    ) -> None:
+        check_choice("output", output, OUTPUTS)
+        policy = keras.dtype_policies.get(kwargs.pop("dtype", None)) if output != "moments" else None
         super().__init__(**kwargs)
-        self.moments_input = moments_input
+        self.output_form, self.output_policy = output, policy
+        self.moments_input, self.seed = moments_input, None if seed is None else check_count("seed", seed, 0)
         self.supports_masking = True
+
+    @property
+    def packs(self) -> bool:
+        """Whether its output needs the guards."""
+        return bool(self.output_form == "moments")
+
+    def holder(self) -> Any:
+        """The layer that holds its `output_weights`."""
+        return self
+
+    def generator(self) -> np.random.Generator:
+        """From `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
+        return np.random.default_rng(random.getrandbits(64) if self.seed is None else self.seed)
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         given = marks.is_moments(inputs)
@@ -55,7 +95,15 @@ class MomentsReader(Float64Layer):
                 f"Layer '{self.name}' was built for plain inputs, but was given the means and variances of a "
                 "GP layer. Create it with `moments_input=True`, or put `keras_drgp.layers.Mean()` before it."
             )
-        return super().__call__(inputs, *args, **kwargs)
+        outputs = super().__call__(inputs, *args, **kwargs)
+        if self.packs and not hasattr(self, "state_size"):  # a cell returns a plain mean
+            first = keras.tree.flatten(outputs)[0]
+            marks.put(first, marks.of(first) or self.output_mark())
+        return outputs
+
+    def output_mark(self, training: bool | None = None) -> marks.Mark | None:
+        """For a packed output."""
+        return marks.Mark() if self.packs else None
 
     def mean_shape(self, shape: Any) -> tuple[int | None, ...]:
         """The shape of the input's mean, (..., channels)."""
@@ -72,17 +120,87 @@ class MomentsReader(Float64Layer):
             )
         return tuple(shape)
 
-    def split(self, inputs: Any, channels: int | None = None) -> tuple[tf.Tensor, tf.Tensor | None]:
+    def split(self, inputs: Any, channels: int | None = None, dtype: Any = tf.float64) -> tuple[tf.Tensor, Any]:
         """The input's mean and its variance, which is None for a plain tensor."""
         if isinstance(inputs, (list, tuple)):
-            mean, variance = (tf.cast(x, tf.float64) for x in inputs)
+            mean, variance = (tf.cast(x, dtype) for x in inputs)
             variance += tf.zeros_like(mean)
         else:
-            inputs = tf.cast(inputs, tf.float64)
+            inputs = tf.cast(inputs, dtype)
             mean, variance = (inputs[..., 0], inputs[..., 1]) if self.moments_input else (inputs, None)
         if channels is not None and mean.shape[-1] != channels:
             raise ValueError(f"Layer '{self.name}' was built for {channels} channels, but got {mean.shape[-1]}.")
         return mean, variance
+
+    def threaded(self, inputs: Any) -> Any:
+        """If a GP layer just below returned only its mean, and variances are wanted: the pair that it stands for."""
+        found = None if isinstance(inputs, (list, tuple)) else plain.origin(inputs)
+        return None if found is None or found.handed_on is None else (inputs, found.handed_on)
+
+    def output_dtype(self) -> str:
+        """A pair is at least float32, since a variance underflows in half precision."""
+        dtype = "float64" if self.packs else self.output_policy.compute_dtype
+        return "float32" if self.output_form == "pair" and dtype.endswith("16") else str(dtype)
+
+    def shaped(self, shape: tuple[Any, ...]) -> Any:
+        """The output's shape, given its mean's."""
+        return {"mean": shape, "pair": (shape, shape), "moments": (*shape, 3)}[self.output_form]
+
+    def spec_of(self, shape: tuple[Any, ...]) -> Any:
+        """The symbolic output, given its mean's shape."""
+        if self.output_form == "pair":
+            return tuple(keras.KerasTensor(shape, self.output_dtype()) for _ in range(2))
+        return keras.KerasTensor(self.shaped(shape), self.output_dtype())
+
+    def scale_variance(self, factor: np.ndarray) -> None:
+        """Multiply each output's variance, outside training."""
+        if not hasattr(self.holder(), "log_calibration"):
+            raise ValueError(
+                f"Layer '{self.name}' was saved in format 1, which has no place for a calibration. Build the model "
+                "again in code, call `load_weights` with the saved file, and calibrate that."
+            )
+        self.holder().log_calibration.assign_add(np.log(factor))
+
+    def learns(self, training: bool | None) -> bool:
+        """Whether this call adds terms. `TimeDistributed` calls a layer inside a loop, from which none can leave."""
+        if not (training and self.trainable) or terms.are_suppressed():
+            return False
+        return guards.are_installed() or not callers.enclosing(keras.layers.TimeDistributed)
+
+    def _trained(self, found: Moments, mask: Any, below: tuple[Any, ...]) -> tf.Tensor:
+        """The mean, with the rest of the bound added to a stock loss."""
+        owner, loss = self.holder(), callers.running_loss()
+        noise = tf.where(owner.learned_noise.value > 0, owner.learned_noise, tf.stop_gradient(found.noise))
+        weight = tf.constant(1, tf.float64) if loss == "bound" else 2 * tf.reduce_mean(noise) / self.units
+        for layer in (self, *below):
+            layer.holder().kl_weight.assign(weight)
+        doubt = tf.reduce_mean(found.variance - found.noise, -1) if found.doubt is None else found.doubt
+        term = terms.masked_mean(doubt if found.gap is None else doubt + found.gap[..., 0], mask)
+        mean = tf.cast(found.mean, self.output_dtype())
+        if loss in (None, "squared", "own"):
+            mean, term = plain.learning_noise(mean, term, owner.learned_noise)
+        self.add_loss(tf.cast(term, keras.config.floatx()))
+        return mean
+
+    def emit(self, found: Moments, inputs: Any, mask: Any, training: bool | None) -> Any:
+        """The output in its form. Outside training it is calibrated."""
+        owner, source = self.holder(), plain.origin(inputs)
+        factor = 1.0 if training or not hasattr(owner, "log_calibration") else tf.exp(owner.log_calibration)
+        if self.packs:
+            return marks.put(
+                marks.pack(found.mean, factor * found.variance, factor * found.noise), self.output_mark(training)
+            )
+        below, dtype = () if source is None else source.layers, self.output_dtype()
+        origin = plain.Origin((*below, self))
+        if self.output_form == "pair":
+            mean, variance = (tf.cast(x, dtype) for x in (found.mean, factor * found.variance))
+            return plain.with_origin(tf.identity(mean), origin._replace(variance=variance)), variance
+        mean = self._trained(found, mask, below) if self.learns(training) else tf.identity(tf.cast(found.mean, dtype))
+        if plain.wants_variances():
+            function = found.variance - found.noise
+            noise = tf.where(owner.learned_noise.value > 0, owner.learned_noise, found.noise)
+            origin = origin._replace(variance=factor * (function + noise), handed_on=function)
+        return plain.with_origin(mean, origin)
 
     def sample_of(self, data: Any) -> np.ndarray:
         """The means in the data given to `adapt`; of a `tf.data.Dataset`, those of its first batches."""
@@ -104,7 +222,12 @@ class MomentsReader(Float64Layer):
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""
-        return super().get_config() | {"moments_input": self.moments_input}
+        dtype = {} if self.packs else {"dtype": self.output_policy.name}
+        return (
+            super().get_config()
+            | {"moments_input": self.moments_input, "output": self.output_form, "seed": self.seed}
+            | dtype
+        )
 
 
 def add_constant(layer: keras.layers.Layer, name: str, value: np.ndarray, trainable: bool = False) -> Any:

@@ -31,11 +31,27 @@ class RecurrentGPCell(GaussianProcess):
     Args:
         horizon: How many of its own past outputs it reads.
         recurrent: With False, it reads none of them.
+        units: The width of the latent state.
+        num_features: The number of cosine features, or of inducing points for "nystrom".
+        variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
+        kernel: "squared_exponential" or "spectral_mixture"; for "ss" and "vss" also "matern12", "matern32",
+            "matern52" or "rational_quadratic".
+        learn_spectral_variance: Whether the "vss" variants train β, or keep it at 0.001.
+        seed: For the starting values. By default they follow `keras.utils.set_random_seed`.
+        linear_mean: Whether the GP adds to a stable linear filter.
+        propagation: "linearised", or "joint" for exact moments.
+        noise_variance: Where the noise of each step starts.
+        **kwargs: `name` and `trainable`.
 
-    The other arguments are those of `SpectralGP`.
+    Raises:
+        ValueError: For an argument out of range.
+
+    Example:
+        >>> keras.layers.RNN(kd.layers.RecurrentGPCell(2, horizon=3), dtype="float64")(u[None, :5]).shape
+        TensorShape([1, 2])
     """
 
-    first_noise = 1e-4  # it adds up over the steps, and more would blur the features; see benchmarks/hybrid_starts.py
+    first_noise = 1e-4  # it adds up over the steps, and more would smooth the features away
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_drgp.layers import marks
+from keras_drgp.layers.packed import marks
 
 
 def compare(y_true: Any, moments: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, tf.Tensor]:

@@ -11,8 +11,8 @@ import keras
 import tensorflow as tf
 
 from keras_drgp.common.results import half_width
-from keras_drgp.layers import marks
 from keras_drgp.layers.losses import compare
+from keras_drgp.layers.packed import marks
 
 
 class _MomentsMetric(keras.metrics.Mean):

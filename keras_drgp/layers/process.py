@@ -1,6 +1,5 @@
 """One GP's weights and config, which `SpectralGP` and `RecurrentGPCell` share."""
 
-import random
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,15 @@ import tensorflow as tf
 
 from keras_drgp.common.checks import check_choice, check_count, check_positive
 from keras_drgp.common.spec import PROPAGATIONS, Spec
-from keras_drgp.layers import marks, terms
-from keras_drgp.layers.base import MomentsReader, add_constant
+from keras_drgp.layers import terms
+from keras_drgp.layers.base import GPLayer, Moments, add_constant, output_weights
+from keras_drgp.layers.packed import marks
 from keras_drgp.maths import gp, initial
 
-_FIXED = ("phases", "active", "prior_variances")
-_NOISE_PACE = 10.0  # Adam moves a weight by about its learning rate per step, and a log variance has far to go
+_NOISE_STEP = 10.0  # Adam moves a weight by about its learning rate per step, and a log variance has far to go
 
 
-class GaussianProcess(MomentsReader):
+class GaussianProcess(GPLayer):
     """The weights of one GP with `units` outputs, which share their features.
 
     Those of format 1 are stored by position, and all later ones by name.
@@ -32,7 +31,6 @@ class GaussianProcess(MomentsReader):
         variant: str,
         kernel: str,
         learn_spectral_variance: bool,
-        seed: int | None,
         linear_mean: bool,
         propagation: str,
         noise_variance: float | None,
@@ -44,16 +42,11 @@ class GaussianProcess(MomentsReader):
         self.num_features = check_count("num_features", num_features)
         self.spec = Spec(variant, kernel)
         self.learn_spectral_variance = bool(learn_spectral_variance)
-        self.seed = None if seed is None else check_count("seed", seed, 0)
         self.linear_mean, self.stored_format = bool(linear_mean), stored_format
         self.propagation = check_choice("propagation", propagation, PROPAGATIONS)
         self.noise_variance = None if noise_variance is None else check_positive("noise_variance", noise_variance)
         self._names: tuple[str, ...] = ()
         self._later: tuple[str, ...] = ()
-
-    def generator(self) -> np.random.Generator:
-        """From `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
-        return np.random.default_rng(random.getrandbits(64) if self.seed is None else self.seed)
 
     def first_linear_mean(self, columns: int, rng: np.random.Generator) -> initial.Values:
         """The weights of the linear mean, as they start."""
@@ -65,19 +58,14 @@ class GaussianProcess(MomentsReader):
 
     def create_weights(self, columns: int) -> None:
         """Start as suits standardised inputs, with a small random function that is nearly certain."""
-        rng, count = self.generator(), self.num_features
-        scales = np.full(columns, columns**0.5)
-        values = initial.parameters(self.spec, rng.normal(size=(count, columns)), scales, self.units, rng)
+        rng = self.generator()
+        values = initial.random_gp(self.spec, self.num_features, columns, self.units, rng)
         values["log_noise_variance"][:] = np.log(self.noise_variance or self.first_noise)
-        values["weight_mean"] = 0.5 * rng.normal(size=(count, self.units))
-        values["weight_scale"] = np.tile(0.03 * np.eye(count), (self.units, 1, 1))
         later = self.first_linear_mean(columns, rng) if self.linear_mean else {}
-        fixed = [*_FIXED, *["log_spectral_variance"] * (not self.learn_spectral_variance)]
+        fixed = [*initial.fixed(self.learn_spectral_variance)]
         if self.stored_format != 1:
-            own = {
-                "noise_is_set": np.array(float(self.noise_variance is not None)),
-                "log_calibration": np.zeros(self.units),
-            }
+            own = {"noise_is_set": np.array(float(self.noise_variance is not None))}
+            own |= output_weights(self.units, self.output_form)
             later |= {"noise_shift": np.zeros(self.units)} | own
             fixed += own
         self._names, self._later = tuple(values), tuple(later)
@@ -90,13 +78,14 @@ class GaussianProcess(MomentsReader):
         if self.linear_mean:
             found["linear"] = self.linear()
         if "noise_shift" in self._later:
-            found["log_noise_variance"] += _NOISE_PACE * tf.convert_to_tensor(self.noise_shift)
+            found["log_noise_variance"] += _NOISE_STEP * tf.convert_to_tensor(self.noise_shift)
         return {name: value[None] for name, value in found.items()}
 
     def assign(self, values: dict[str, Any]) -> None:
         """Set weights by name."""
         if "log_noise_variance" in values and "noise_shift" in self._later:
             values = values | {"noise_shift": np.zeros(self.units), "noise_is_set": np.ones(())}
+            values |= {} if self.packs else {"learned_noise": np.zeros(self.units)}
         for name, value in values.items():
             getattr(self, name).assign(value)
 
@@ -110,20 +99,31 @@ class GaussianProcess(MomentsReader):
 
     def attach_terms(self, trackers: terms.Trackers, num_data: int | None) -> None:
         """Add the KL terms to the loss."""
-        count = num_data or terms.NOMINAL_NUM_DATA
-        trackers.attach("kl_weights", self.weight_mean, lambda: gp.weight_kl(self.spec, self.parameters()) / count)
+
+        def per_sample(kl: tf.Tensor) -> tf.Tensor:
+            return kl * self.term_weight() / (num_data or terms.NOMINAL_NUM_DATA)
+
+        trackers.attach("kl_weights", self.weight_mean, lambda: per_sample(gp.weight_kl(self.spec, self.parameters())))
         if self.spec.variational:
-            trackers.attach("kl_spectrum", self.spectral_mean, lambda: gp.spectrum_kl(self.parameters()) / count)
+            trackers.attach("kl_spectrum", self.spectral_mean, lambda: per_sample(gp.spectrum_kl(self.parameters())))
 
-    def moments(self, mean: tf.Tensor, variance: tf.Tensor, noise: tf.Tensor, training: bool | None) -> tf.Tensor:
-        """The output. Outside training it is calibrated."""
-        factor = 1.0 if training or self.stored_format == 1 else tf.exp(self.log_calibration)
-        return marks.pack(mean, factor * variance, factor * noise)
+    def term_weight(self) -> Any:
+        """On the bound's terms: 1 beside a log-likelihood, and what `layers.plain` says beside a squared error."""
+        return 1.0 if self.packs else tf.convert_to_tensor(self.kl_weight)
 
-    def mark(self, training: bool | None = None) -> marks.Mark:
-        """For that output."""
-        curious = training and self.trainable and self.stored_format != 1 and self.noise_variance is None
-        return marks.Mark(self if curious else None, strict=self.stored_format != 1)
+    def add_inducing(self, layer: Any, found: Moments, mask: Any, training: bool | None) -> None:
+        """The inducing-point term of a call of `layer`. A plain mean's is part of its variance instead."""
+        if layer.output_form != "mean" and (layer.learns(training) or not training):
+
+            def cost() -> tf.Tensor:
+                return terms.inducing_cost(terms.masked_mean(found.gap, mask), found.noise)
+
+            layer.term_trackers.add_inducing(layer, cost, training, self.term_weight())
+
+    def output_mark(self, training: bool | None = None) -> marks.Mark | None:
+        """A packed output asks the loss to start the noise, unless that is set."""
+        needs_noise = training and self.trainable and self.stored_format != 1 and self.noise_variance is None
+        return marks.Mark(self if needs_noise else None, strict=self.stored_format != 1) if self.packs else None
 
     def start_noise(self, ratio: tf.Tensor) -> tf.Tensor:
         """Multiply the noise by a `ratio` (units,) unless it has been set. Returns the factor that was applied."""
@@ -135,15 +135,6 @@ class GaussianProcess(MomentsReader):
         self.log_noise_variance.assign_add(change)
         self.noise_is_set.assign(tf.ones_like(is_set))
         return tf.exp(change)
-
-    def scale_variance(self, factor: np.ndarray) -> None:
-        """Multiply each output's variance, outside training."""
-        if self.stored_format == 1:
-            raise ValueError(
-                f"Layer '{self.name}' was saved in format 1, which has no place for a calibration. Build the model "
-                "again in code, call `load_weights` with the saved file, and calibrate that."
-            )
-        self.log_calibration.assign_add(np.log(factor))
 
     def place(self, rows: np.ndarray) -> None:
         """Take the pseudo-inputs and length scales from examples (n, Q) of what the GP reads."""
@@ -171,8 +162,11 @@ class GaussianProcess(MomentsReader):
     def load_own_variables(self, store: Any) -> None:
         """Weights of format 1 give the numbers that they gave: under exact moments, with a linear mean of zero."""
         keys, weights = set(store.keys()), self._by_position()
-        later = {key for key in keys if not key.isdecimal()}
-        if len(keys - later) != len(weights) or (later and later != {*self._later, "propagation"}):
+        later, first = {key for key in keys if not key.isdecimal()}, output_weights(self.units, self.output_form)
+        optional = {"learned_noise", "kl_weight"}  # so that weights move between the forms of output
+        if len(keys - later) != len(weights) or (
+            later and later - optional != {*self._later, "propagation"} - optional
+        ):
             raise ValueError(
                 f"The stored weights do not fit layer '{self.name}'. Build it first, with the `variant`, `kernel` "
                 "and `linear_mean` that it was saved with."
@@ -181,12 +175,14 @@ class GaussianProcess(MomentsReader):
             weight.assign(store[str(position)])
         for name in self._later:
             weight = getattr(self, name)
-            weight.assign(store[name] if later else np.full(weight.shape, float(name == "noise_is_set")))
+            weight.assign(
+                store[name] if name in later else first.get(name, np.full(weight.shape, float(name == "noise_is_set")))
+            )
         if weights:
             self.propagation = PROPAGATIONS[int(np.asarray(store["propagation"]))] if later else "joint"
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""
-        names = ("units", "num_features", "learn_spectral_variance", "seed", "linear_mean", "propagation")
+        names = ("units", "num_features", "learn_spectral_variance", "linear_mean", "propagation")
         own = {name: getattr(self, name) for name in (*names, "noise_variance", "stored_format")}
         return super().get_config() | own | {"variant": self.spec.variant, "kernel": self.spec.kernel}

@@ -8,16 +8,19 @@ import tensorflow as tf
 
 from keras_drgp.common.checks import check_count
 from keras_drgp.common.wiring import Stage
-from keras_drgp.layers import marks, terms
+from keras_drgp.layers import terms
+from keras_drgp.layers.base import Moments
+from keras_drgp.layers.packed import guards
 from keras_drgp.layers.process import GaussianProcess
 from keras_drgp.maths import bound, gp, loop, step
 from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.statistics import Inputs
 from keras_drgp.maths.step import Known, Link
+from keras_drgp.training import search
 
 _ADAPT_CHUNK = 10_000
-_NOISE_SHARES = np.geomspace(1e-6, 1, 19)  # of the targets' power, among which `adapt` takes the likeliest
+_LEAST_NOISE = 1e-6  # of the targets' power
 
 
 def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[Any, ...]:
@@ -40,10 +43,9 @@ def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class SpectralGP(GaussianProcess):
-    """A sparse Gaussian process on the last axis of its input.
+    """A sparse Gaussian process on the last axis of its input, in the place of `Dense`.
 
-    Takes a plain tensor (batch, ..., channels), a (mean, variance) pair of those, or another GP layer's
-    moments. Returns float64 moments (batch, ..., units, 3): the mean, the variance, and the noise in it.
+    It takes a plain tensor (batch, ..., channels), a (mean, variance) pair of those, or packed moments.
 
     Args:
         units: The number of outputs. They share their features, and each has its own weights and noise.
@@ -59,10 +61,20 @@ class SpectralGP(GaussianProcess):
         propagation: How uncertain inputs pass through: "linearised", or "joint" for exact moments, which cost
             `num_features` times as much.
         noise_variance: Where the noise starts. By default a model's last layer takes it from its first training batch.
-        moments_input: Whether the input is another GP layer's output. By default the first call decides.
-    """
+        output: "mean" for an ordinary tensor (batch, ..., units), "pair" for (mean, variance), which the next GP
+            layer takes, or "moments" for the packed float64 (batch, ..., units, 3) that `kd.losses` takes.
+        **kwargs: `name`, `trainable`, `dtype` for a plain output, and `moments_input`: whether the input is packed,
+            which by default the first call decides.
 
-    _reports_terms = True
+    Raises:
+        ValueError: For an argument out of range, or inputs of other channels than it was built for.
+
+    Example:
+        >>> layer = kd.layers.SpectralGP(1, output="mean")
+        >>> layer.adapt(u, np.sin(u))
+        >>> bool(np.allclose(layer(u), np.sin(u), atol=0.05))
+        True
+    """
 
     def __init__(
         self,
@@ -77,6 +89,7 @@ class SpectralGP(GaussianProcess):
         linear_mean: bool = True,
         propagation: str = "linearised",
         noise_variance: float | None = None,
+        output: str = "moments",
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -89,54 +102,60 @@ class SpectralGP(GaussianProcess):
             linear_mean=linear_mean,
             propagation=propagation,
             noise_variance=noise_variance,
+            output=output,
             **kwargs,
         )
         self.num_data = None if num_data is None else check_count("num_data", num_data)
-        self.term_trackers = terms.Trackers(self.name, self.spec) if self._reports_terms else None
+        self.term_trackers = terms.Trackers(self.name, self.spec)
+        if self.packs:
+            guards.install()
 
     def build(self, input_shape: Any) -> None:
         """Create the weights for inputs (batch, ..., channels)."""
         self.channels = check_count("channels", self.mean_shape(input_shape)[-1])
         self.create_weights(self.channels)
-        if self.term_trackers is not None:
-            self.attach_terms(self.term_trackers, self.num_data)
+        self.attach_terms(self.term_trackers, self.num_data)
 
-    def output_mark(self) -> marks.Mark:
-        """For an output that `call` has not marked itself."""
-        return self.mark()
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        """That of its form of output."""
+        return self.shaped((*self.mean_shape(input_shape)[:-1], self.units))
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        outputs = super().__call__(*args, **kwargs)
-        return marks.put(outputs, marks.of(outputs) or self.output_mark())
-
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
-        """(batch, ..., units, 3)."""
-        return (*self.mean_shape(input_shape)[:-1], self.units, 3)
+    def compute_output_spec(self, inputs: Any, *_: Any, **__: Any) -> Any:
+        """The same as symbolic tensors."""
+        shape = [x.shape for x in inputs] if isinstance(inputs, (list, tuple)) else inputs.shape
+        return self.spec_of((*self.mean_shape(shape)[:-1], self.units))
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
         """The mask of the input's mean."""
-        return previous_mask[0] if isinstance(previous_mask, (list, tuple)) else previous_mask
+        mask = keras.tree.flatten(previous_mask)[0]
+        return [mask, mask] if self.output_form == "pair" else mask
 
-    def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> tf.Tensor:
-        """The output's moments. In training, the inducing-point variance goes to the loss instead."""
+    def _moments(self, inputs: Any, with_gap: bool) -> Moments:
         g, (mean, variance) = self.predictor(), self.split(inputs, self.channels)
         stage = Stage(slice(0, self.channels), slice(0, 0), None, self.units)
-        rule = loop.rule(self.propagation, g, stage, variance is not None)
-        link = loop.link(stage, g, rule, with_gap=not (training and self.trainable))
+        link = loop.link(stage, g, loop.rule(self.propagation, g, stage, variance is not None), with_gap=with_gap)
         # With exact moments each sample has an (M, M) term, so a sequence goes one step at a time.
         mean, variance, gap = _apply(link, mean, variance, variance is not None and self.propagation != "linearised")
-        if self.term_trackers is not None:
-            mask = self.compute_mask(inputs, mask)
-            self.term_trackers.add_inducing(
-                self, lambda: terms.inducing_cost(terms.masked_mean(gap, mask), g.noise), training
-            )
-        return marks.put(self.moments(mean, variance, g.noise[0], training), self.mark(training))
+        return Moments(mean, variance, g.noise[0], gap)
+
+    def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
+        """The output. In training, the inducing-point variance goes to the loss instead of into its variance."""
+        found, mask = self._moments(inputs, not (training and self.trainable)), keras.tree.flatten(mask)[0]
+        if (threaded := self.threaded(inputs)) is not None:
+            found = found._replace(variance=self._moments(threaded, True).variance)
+        self.add_inducing(self, found, mask, training)
+        return self.emit(found, inputs, mask, training)
 
     def adapt(self, data: Any, targets: Any = None) -> None:
-        """Take the pseudo-inputs and length scales from examples (n, ..., channels) of this layer's input.
+        """Take the pseudo-inputs and length scales from examples of this layer's input.
 
-        `data` is an array or a batched `tf.data.Dataset`. With an array of `targets` (n, ..., units), the
-        signal and noise variances, the linear mean and the weights are set to their best values too.
+        Args:
+            data: An array (n, ..., channels), or a batched `tf.data.Dataset`.
+            targets: An array (n, ..., units). With it, the signal and noise variances, the linear mean and the
+                weights are set to their best values too.
+
+        Raises:
+            ValueError: If either holds NaN, or their shapes do not fit.
         """
         rows = self.sample_of(data)
         rows = rows.reshape(-1, rows.shape[-1])
@@ -172,10 +191,18 @@ class SpectralGP(GaussianProcess):
         def at(noise: np.ndarray) -> gp.Parameters:
             return p | {"log_noise_variance": tf.constant(np.log(noise))}
 
-        noise = np.full(self.units, self.noise_variance) if self.noise_variance else powers
+        noise = np.full(self.units, self.noise_variance) if self.noise_variance else powers.copy()
         for unit in range(self.units * (self.noise_variance is None)):
-            tries = [np.where(np.arange(self.units) == unit, share * powers, noise) for share in _NOISE_SHARES]
-            noise = tries[np.nanargmax([bound.collapsed(self.spec, at(each), total) for each in tries])]
+
+            def deviance(level: float, unit: int = unit) -> float:
+                return -float(
+                    bound.collapsed(self.spec, at(np.where(np.arange(self.units) == unit, level, noise)), total)
+                )
+
+            power = powers[unit]
+            noise[unit] = search.likeliest_level(
+                deviance, power * np.geomspace(1e-5, 1, 11), _LEAST_NOISE * power, power
+            )
         self.assign(bound.best_weights(self.spec, at(noise), total) | {"log_noise_variance": np.log(noise)})
 
     def get_config(self) -> dict[str, Any]:

@@ -28,6 +28,11 @@ def suppressed() -> Iterator[None]:
         _SUPPRESSED.reset(token)
 
 
+def are_suppressed() -> bool:
+    """Whether this call is inside `suppressed`."""
+    return _SUPPRESSED.get()
+
+
 class _Term(keras.regularizers.Regularizer):
     def __init__(self, compute: Callable[[], tf.Tensor]) -> None:
         self.compute = compute
@@ -48,7 +53,8 @@ class Trackers(keras.layers.Layer):
         self.means = [keras.metrics.Mean(name=f"{owner}_{term}", dtype="float32") for term in self.terms]
         self.built = True
 
-    def _reported(self, term: str, value: tf.Tensor) -> tf.Tensor:
+    def reported(self, term: str, value: tf.Tensor) -> tf.Tensor:
+        """A term's sum in Keras's float type, which its metric has been told."""
         value = tf.cast(tf.reduce_sum(value), keras.config.floatx())
         if not tf.distribute.in_cross_replica_context():
             self.means[self.terms.index(term)].update_state(value)
@@ -56,14 +62,16 @@ class Trackers(keras.layers.Layer):
 
     def attach(self, term: str, weight: Any, compute: Callable[[], tf.Tensor]) -> None:
         """Add a KL term per sample for as long as the weight is trainable."""
-        weight.regularizer = _Term(lambda: self._reported(term, compute()))
+        weight.regularizer = _Term(lambda: self.reported(term, compute()))
 
-    def add_inducing(self, layer: keras.layers.Layer, cost: Callable[[], tf.Tensor], training: bool | None) -> None:
-        """It is a term of the loss in training; otherwise it is part of the output's variance, and is only reported."""
+    def add_inducing(
+        self, layer: keras.layers.Layer, cost: Callable[[], tf.Tensor], training: bool | None, weight: Any = 1.0
+    ) -> None:
+        """It is a term of the bound in training; otherwise it is part of the output's variance, and is only reported."""
         if "inducing" in self.terms and layer.trainable and not _SUPPRESSED.get():
-            value = self._reported("inducing", cost())
+            value = self.reported("inducing", cost())
             if training:
-                layer.add_loss(value)
+                layer.add_loss(value * tf.cast(weight, value.dtype))
 
 
 def inducing_cost(gap: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:

@@ -135,8 +135,11 @@ def _uncancelled(f: Features, mean: tf.Tensor, scale: tf.Tensor, square: tf.Tens
     return tf.minimum(together / (apart + 1e-300), 1.0)
 
 
-def predictor(spec: Spec, p: Parameters) -> Predictor:
-    """Gather what a prediction needs. Nyström's weights are stored whitened, and are turned back here."""
+def predictor(spec: Spec, p: Parameters, conditional: bool = True) -> Predictor:
+    """Gather what a prediction needs. Nyström's weights are stored whitened, and are turned back here.
+
+    Without `conditional`, it leaves out what only uncertain inputs need.
+    """
     f, mean = features(spec, p), p["weight_mean"]
     noise, signal = tf.exp(p["log_noise_variance"]), tf.exp(p["log_signal_variance"])
     found = Predictor(f, mean, noise, signal, linear=p.get("linear"), directions=p.get("directions"))
@@ -148,13 +151,17 @@ def predictor(spec: Spec, p: Parameters) -> Predictor:
     if "weight_scale" not in p:
         return found._replace(mean=mean, square=tf.square(mean))
     scale = tf.linalg.band_part(p["weight_scale"], 0, -1)
-    floor = tf.cast(tf.abs(scale) < _CERTAIN, tf.float64) * linalg.eye_like(scale) * 2 * _CERTAIN
-    root_precision = linalg.invert_lower(tf.linalg.matrix_transpose(scale + floor))
+    stored = scale
     if spec.inducing:
         kernel = None if spec.nystrom else kernel_features(spec, p)
         found = found._replace(kernel=kernel, kernel_inverse=tf.matmul(half, half, transpose_a=True))
     if spec.nystrom:
         scale = tf.matmul(half[..., None, :, :], scale, transpose_a=True)
+    if not conditional:
+        return found._replace(mean=mean, scale=scale)
+    floor = tf.cast(tf.abs(stored) < _CERTAIN, tf.float64) * linalg.eye_like(stored) * 2 * _CERTAIN
+    root_precision = linalg.invert_lower(tf.linalg.matrix_transpose(stored + floor))
+    if spec.nystrom:
         root_precision = factor[..., None, :, :] @ root_precision
     alone = 1 / tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(root_precision), -1))
     square = tf.square(mean) + tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(scale), -1))
@@ -182,3 +189,8 @@ def weight_kl(spec: Spec, p: Parameters) -> tf.Tensor:
         scale = tf.matmul(factor[..., None, :, :], scale, transpose_a=True)
     spread = tf.reduce_sum(tf.square(scale), [-2, -1]) + tf.reduce_sum(tf.square(mean), -2)
     return tf.reduce_sum(spread - mean.shape[-2] - log_ratio, -1) / 2
+
+
+def kl(spec: Spec, p: Parameters) -> tf.Tensor:
+    """Both divergences, (...)."""
+    return weight_kl(spec, p) + (spectrum_kl(p) if spec.variational else 0.0)

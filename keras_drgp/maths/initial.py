@@ -1,23 +1,22 @@
 """Starting values for the parameters of one GP."""
 
+from typing import Any
+
 import numpy as np
 
+from keras_drgp.common.kernels import KERNELS
 from keras_drgp.common.spec import Spec
 
 Values = dict[str, np.ndarray]
 
 SPECTRAL_VARIANCE = 1e-3  # β, as in the paper
 NOISE_VARIANCE = 1e-2
-_MATERN_ORDER = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5}
 
 
-def prior_variances(kernel: str, count: int, rng: np.random.Generator) -> np.ndarray:
-    """One fixed variance per feature for the prior of its frequency: the kernel as a mixture of Gaussians."""
-    if kernel in _MATERN_ORDER:
-        return 1 / rng.gamma(_MATERN_ORDER[kernel], 1 / _MATERN_ORDER[kernel], count)
-    if kernel == "rational_quadratic":  # with shape parameter 1
-        return rng.exponential(size=count)
-    return np.ones(count)
+def layer(values: dict[str, Any], name: int | str) -> dict[str, Any]:
+    """The entries such as "0/phases" that belong to one part of a member, under their own names."""
+    prefix = f"{name}/"
+    return {key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)}
 
 
 def lengthscales(extent: np.ndarray, start: str = "range") -> np.ndarray:
@@ -50,7 +49,7 @@ def parameters(
         "log_noise_variance": np.full(units, np.log(NOISE_VARIANCE)),
     }
     if not spec.nystrom:
-        variances = prior_variances(spec.kernel, count, rng)
+        variances = KERNELS[spec.kernel].prior_variances(count, rng)
         values["spectral_mean"] = np.sqrt(variances)[:, None] * rng.normal(size=(count, columns))
         values["phases"] = rng.uniform(0, 2 * np.pi, count)
         if spec.variational:
@@ -59,3 +58,15 @@ def parameters(
     if spec.periodic:
         values["inverse_periods"] = rng.uniform(0.5, 1, columns) / (2 * np.pi * scales * np.sqrt(columns))
     return values
+
+
+def random_gp(spec: Spec, count: int, columns: int, units: int, rng: np.random.Generator) -> Values:
+    """A small random function that is nearly certain, as suits standardised inputs."""
+    values = parameters(spec, rng.normal(size=(count, columns)), np.full(columns, columns**0.5), units, rng)
+    values["weight_mean"] = 0.5 * rng.normal(size=(count, units))
+    return values | {"weight_scale": np.tile(0.03 * np.eye(count), (units, 1, 1))}
+
+
+def fixed(learn_spectral_variance: bool) -> tuple[str, ...]:
+    """The names of the parameters that a layer does not train."""
+    return "phases", "active", "prior_variances", *["log_spectral_variance"] * (not learn_spectral_variance)

@@ -21,12 +21,12 @@ class Block(NamedTuple):
 
 
 def blocks(arch: Architecture) -> list[Block]:
-    """Each GP's place. Only a state-space member's hidden GP learns its spectrum this way."""
+    """Each GP's place. Only a hidden GP that has a linear mean learns its spectrum this way."""
     found, first = [], 0
     for stage in arch.stages:
-        line = (stage.columns + 1) * arch.is_state_space
-        middle = first + stage.units * (line + arch.num_features)
-        last = middle + arch.num_features * line * (stage.writes is not None)
+        line = (stage.columns + 1) * arch.linear_mean
+        middle = first + stage.units * (line + stage.features)
+        last = middle + stage.features * line * (stage.writes is not None)
         found.append(Block(slice(first, middle), slice(middle, last)))
         first = last
     return found

@@ -7,6 +7,7 @@ from keras_drgp.maths import tracing
 
 RETRIES = 6
 FIRST_JITTER = 1e-10
+_SQUARINGS = 40
 _UNROLLED = 4  # up to this size, elimination by hand takes fewer ops than a factorisation
 _FUSED = 8  # up to this inner size, XLA is faster with sums that it can fuse than with a matrix product
 
@@ -45,6 +46,20 @@ def whitener(covariance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             covariance, steps = (x - ratio * x[..., index : index + 1, :] for x in (covariance, steps))
     variances = tf.concat(pivots, -1)
     return steps * tf.math.rsqrt(variances)[..., None], tf.math.log(variances)
+
+
+def stable(matrix: tf.Tensor, radius: tf.Tensor) -> tf.Tensor:
+    """A square matrix, scaled down if it has an eigenvalue that is larger than `radius`.
+
+    The n-th root of the norm of its n-th power bounds the eigenvalues from above, and for n = 2⁴⁰ is exact to
+    rounding. That takes only products, which every device and export has.
+    """
+    power, log_radius = matrix, constant(0.0)
+    for level in range(_SQUARINGS + 1):
+        square = tf.reduce_sum(tf.square(power)) + 1e-100
+        log_radius += tf.math.log(square) / 2 ** (level + 1)
+        power = power @ power / square
+    return matrix * tf.exp(-tf.nn.relu(log_radius - tf.math.log(radius)))
 
 
 def _factor_with_retries(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

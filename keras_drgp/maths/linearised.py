@@ -12,9 +12,6 @@ from keras_drgp.maths.gaussians import Answer, Query, Rule
 from keras_drgp.maths.pointwise import pairs_table, unflattened
 
 _TABLE = 20_000  # numbers in the table of a member's frequency pairs, past which it would not stay in the cache
-# A state-space member is trained on its mean path, which already allows for the disturbances, so averaging its
-# features over the state's whole spread would bias it. They see only enough of it to keep the spread bounded.
-_STATE_SPACE_BLUR = 0.02
 
 
 class _Spread(NamedTuple):
@@ -26,14 +23,14 @@ class _Spread(NamedTuple):
     slope: tf.Tensor  # of their weighted sum, (K, B, D, Q_uncertain)
 
 
-def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int, blur: float) -> Callable[[Query], _Spread]:
+def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int) -> Callable[[Query], _Spread]:
     """For a fixed spectrum, where `first` columns have a variance and the `last` a covariance."""
     assert f.frequency is not None
     a, (count, columns) = f.frequency, f.frequency.shape[1:]
     frequency, offset = tf.linalg.matrix_transpose(a), (f.phase - tf.reduce_sum(a * f.centre, -1))[:, None, :]
     slopes, tail = pairs_table(-weights, a[..., columns - first - last :]), a[..., columns - last :]
-    squares, blurring = tf.square(frequency[:, :first]), blur * frequency[:, None, columns - last :]
-    table = tf.linalg.matrix_transpose(pairs_table(blur * tail, tail)) if count * last**2 <= _TABLE else None
+    squares, tail_frequency = tf.square(frequency[:, :first]), frequency[:, None, columns - last :]
+    table = tf.linalg.matrix_transpose(pairs_table(tail, tail)) if count * last**2 <= _TABLE else None
 
     def spread(query: Query) -> _Spread:
         terms, p = [query.variance @ squares] if first else [], query.covariance
@@ -42,13 +39,13 @@ def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int, blur: fl
         elif last:
             rows = tf.reshape(p, [p.shape[0], -1, last]) @ frequency[:, columns - last :]
             rows = tf.reshape(rows, [p.shape[0], -1, last, count])
-            terms.append(tf.reduce_sum(rows * blurring, 2))
-        wobble = sum(terms[1:], terms[0])  # the variance of each angle
-        decay = tf.exp(wobble * -0.5)
+            terms.append(tf.reduce_sum(rows * tail_frequency, 2))
+        angle_variance = sum(terms[1:], terms[0])
+        decay = tf.exp(angle_variance * -0.5)
         cos, sin = (decay * each for each in fused.cos_and_sin(query.mean @ frequency + offset))
         sin2 = tf.square(sin)
         variance = (0.5 - 0.5 * tf.square(decay)) * (1 + sin2 - tf.square(cos))
-        return _Spread(cos, variance, sin2 * wobble, unflattened(sin @ slopes, weights.shape[-1], first + last))
+        return _Spread(cos, variance, sin2 * angle_variance, unflattened(sin @ slopes, weights.shape[-1], first + last))
 
     return spread
 
@@ -72,14 +69,16 @@ def _gap(g: gp.Predictor, query: Query) -> tf.Tensor:
     return pointwise.unexplained(g, (level + tilt)[..., None])
 
 
-def rule(g: gp.Predictor, first: int, last: int) -> Rule:
-    """Linearised moments, for inputs whose `first` columns have a variance and whose `last` have a covariance."""
+def rule(g: gp.Predictor, first: int, last: int, smoothing: float = 1.0) -> Rule:
+    """Linearised moments, for inputs whose `first` columns have a variance and whose `last` have a covariance.
+
+    The features are averaged over a share `smoothing` of those.
+    """
     if not first + last:
         return lambda query: pointwise.at_point(g, query.mean)
     f, weights, power = g.features, pointwise.scaled_weights(g), g.features.power[:, None, None]
     count, units = weights.shape[1:]
-    blur = 1.0 if g.directions is None else _STATE_SPACE_BLUR
-    spread = _cosines(f, weights, first, last, blur) if f.width is None else functools.partial(_damped, f, weights)
+    spread = _cosines(f, weights, first, last) if f.width is None else functools.partial(_damped, f, weights)
     diagonal = np.eye(units * units)[:: units + 1]  # puts D numbers on the diagonal of a flattened matrix
 
     # E[w wᵀ] of each feature, scaled down where the weights cancel
@@ -94,6 +93,8 @@ def rule(g: gp.Predictor, first: int, last: int) -> Rule:
     summing = tf.constant(np.repeat(diagonal, count, 0)[None])
 
     def answer(query: Query) -> Answer:
+        if smoothing != 1:
+            query = Query(query.mean, *(x if x is None else smoothing * x for x in query[1:3]))
         found = spread(query)
         rest = found.variance @ own - found.explained @ beyond
         if scale is not None:

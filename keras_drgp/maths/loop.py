@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.common.wiring import Architecture, Lags, Stage
 from keras_drgp.maths import exact, gp, jacobian, linearised, pointwise, step
 from keras_drgp.maths.gaussians import Belief, Innovation, Prediction, Rule
 from keras_drgp.maths.step import Known, Link
 
 
-def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = False) -> Rule:
+def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = False, smoothing: float = 1.0) -> Rule:
     """A GP under one of the `PROPAGATIONS`, under "extended" (a Kalman filter's tangent) or under "mean"."""
+    first, last = stage.known_count * uncertain_inputs, stage.reads.stop - stage.reads.start
+    if moments in PROPAGATIONS and not g.mean.shape[-2]:
+        return pointwise.linear_rule(g, first + last)
     if moments == "linearised":
-        return linearised.rule(g, stage.known_count * uncertain_inputs, stage.reads.stop - stage.reads.start)
+        return linearised.rule(g, first, last, smoothing)
     return {
         "joint": exact.rule,
         "diagonal": exact.rule,
@@ -34,7 +38,9 @@ def links(
 ) -> list[Link]:
     """A stack under one choice of moments. `uncertain` says whether the known columns have a variance."""
     return [
-        link(stage, g, rule(moments, g, stage, uncertain), with_gap=with_gap, joint=moments != "diagonal")
+        link(
+            stage, g, rule(moments, g, stage, uncertain, arch.smoothing), with_gap=with_gap, joint=moments != "diagonal"
+        )
         for stage, g in zip(arch.stages, stack, strict=True)
     ]
 
@@ -53,7 +59,7 @@ def swapped(x: tf.Tensor) -> tf.Tensor:
 
 
 def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-    """Inputs (T, B, C) behind those remembered, which are (B, memory · C) and newest first."""
+    """Inputs (T, B, C) behind those remembered, which are (B, lags · C) and newest first."""
     channels = u.shape[-1]
     if not past.shape[-1]:
         return u
@@ -130,6 +136,7 @@ class Stepped(NamedTuple):
     predictions: list[Prediction]  # of each GP, before the measurement
     innovation: Any
     belief: Belief  # after it
+    before: Belief  # ahead of the step
 
 
 def run(
@@ -140,13 +147,18 @@ def run(
     keep: Callable[[Stepped], Any],
     active: Any = None,
     steps: Any = None,
+    restarts: tuple[Any, Any, Belief] | None = None,
 ) -> tuple[Belief, Any]:
     """Take a stack through T steps. Returns the last belief, and what `keep` picked from each step.
 
     With `y` (T, B, outputs) it corrects after each prediction. Where `active` (T, B) is false, the belief stays.
+    `restarts` are flags (T,), the means (T, K, 1, S) that a flagged step starts from, and the rest of that belief.
     """
 
     def body(before: Belief, row: Any) -> tuple[Belief, Any]:
+        if restarts is not None:
+            pairs = zip(restarts[2]._replace(mean=row[3][1]), before, strict=True)
+            before = Belief(*(old if old is None else tf.where(row[3][0], new, old) for new, old in pairs))
         after, predictions = step.advance(chain, row[0], before)
         innovation: Innovation | None = None
         if y is not None:
@@ -158,6 +170,6 @@ def run(
                     for new, old in zip(after, before, strict=True)
                 )
             )
-        return after, keep(Stepped(predictions, innovation, after))
+        return after, keep(Stepped(predictions, innovation, after, before))
 
-    return scan(body, belief, (known, y, active), steps)
+    return scan(body, belief, (known, y, active, restarts and restarts[:2]), steps)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_drgp.maths import fused, gp
@@ -44,6 +45,18 @@ def with_linear(g: gp.Predictor, x: tf.Tensor, values: Any, answer: Answer) -> A
         basis = tf.concat([x, tf.ones_like(x[..., :1]), tf.sqrt(g.features.power)[:, None, None] * values], -1)
         direct = unflattened(basis @ tf.reshape(g.directions, [members, size, units * count]), units, count)
     return answer._replace(mean=mean, slope=slope, direct=direct)
+
+
+def linear_rule(g: gp.Predictor, uncertain: int) -> Rule:
+    """A GP without features, of whose columns the last are `uncertain`. Its moments are exact."""
+    units = g.linear.shape[-1]
+
+    def answer(query: Query) -> Answer:
+        zero = tf.zeros_like(query.mean[..., :1])
+        slope = zero[..., None] + np.zeros((units, uncertain)) if uncertain else None
+        return with_linear(g, query.mean, query.mean[..., :0], Answer(zero, slope))
+
+    return answer
 
 
 def weight_variance(g: gp.Predictor, values: tf.Tensor) -> tf.Tensor:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.maths import devices
+
 _MOST_GRAPHS = 128
 _PACKED = 20_000  # arrays up to this size travel in one vector, since each argument costs more than copying them
 _LOCK = threading.RLock()  # restarts run in threads, and share each graph
@@ -17,10 +19,10 @@ _GRAPHS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
 
 class Loose(NamedTuple):
-    """Marks an argument whose arrays may vary between calls in their first `axes` axes."""
+    """Marks an argument whose arrays may vary between calls along these `axes`."""
 
     value: Any
-    axes: int
+    axes: tuple[int, ...]
 
 
 class _Kind(NamedTuple):
@@ -50,16 +52,16 @@ def _plain(leaf: Any) -> Any:
     return leaf.numpy() if isinstance(leaf, tf.Tensor) else leaf
 
 
-def _kind(leaf: Any, axes: int) -> _Kind | tuple[Any]:
+def _kind(leaf: Any, axes: tuple[int, ...]) -> _Kind | tuple[Any]:
     if not isinstance(leaf, (np.ndarray, np.generic)):
         return (leaf,)
     packed = not axes and leaf.dtype == np.float64 and leaf.size <= _PACKED
-    return _Kind((None,) * axes + leaf.shape[axes:], leaf.dtype, packed)
+    return _Kind(tuple(None if axis in axes else size for axis, size in enumerate(leaf.shape)), leaf.dtype, packed)
 
 
-def _executor(compiled: bool) -> Any:
-    """A time loop's ops are small and sequential, so a scheduler only costs time. Only a second device needs one."""
-    if compiled or len(tf.config.list_logical_devices()) > 1:
+def _executor(compiled: bool, device: str) -> Any:
+    """A time loop's ops are small and sequential, so on a CPU a scheduler only costs time."""
+    if compiled or not devices.is_cpu(device):
         return contextlib.nullcontext()
     return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
 
@@ -94,7 +96,7 @@ def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) 
 
     A `compiled` function goes through XLA, once for each set of shapes.
     """
-    loose = [each if isinstance(each, Loose) else Loose(each, 0) for each in arguments]
+    loose = [each if isinstance(each, Loose) else Loose(each, ()) for each in arguments]
     pairs = [(_plain(leaf), each.axes) for each in loose for leaf in tf.nest.flatten(each.value)]
     kinds = tuple(_kind(*pair) for pair in pairs)
     arrays = [(leaf, kind.packed) for (leaf, _), kind in zip(pairs, kinds, strict=True) if isinstance(kind, _Kind)]
@@ -104,7 +106,7 @@ def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) 
     def trace() -> tuple[Any, Any]:
         return _traced(function, tf.nest.map_structure(lambda _: None, [e.value for e in loose]), kinds, compiled)
 
-    with _executor(compiled):
-        concrete, results = cached((function, compiled, kinds), trace)
+    with tf.device(device := devices.chosen()), _executor(compiled, device):
+        concrete, results = cached((function, compiled, kinds, device), trace)
         found = iter(concrete.inference_fn.call_flat(*given, *concrete.captured_inputs))
     return tf.nest.pack_sequence_as(results, [np.asarray(next(found)) if x else None for x in tf.nest.flatten(results)])

@@ -1,4 +1,4 @@
-"""From a fitted model to a controller: steady states, linear models around them, and the step for CasADi."""
+"""From a fitted model to a controller: steady states, and linear models around them."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ from keras_drgp.common import records
 from keras_drgp.maths import loop, step, tracing
 from keras_drgp.maths.ensemble import Group
 from keras_drgp.maths.gaussians import Belief
+from keras_drgp.maths.layout import Carry
 from keras_drgp.maths.step import Known
-from keras_drgp.models.layout import Carry
 from keras_drgp.models.simulator import Simulator
 
 _SETTLING = 1000  # steps of simulation ahead of Newton's method, which alone might find any equilibrium
 _NEWTON = 30
 _INTEGRATING = 1e-7  # a pole's distance from 1
 _NUDGE = 1e-5  # deviations, for a finite difference
-_RESTLESS = 0.25  # of the mixture, which may lack a steady state without the whole lacking one
+_UNSETTLED = 0.25  # of the mixture, which may lack a steady state without the whole lacking one
 _FAR = 10.0  # deviations of the training outputs
 _NO_STEADY_STATE = "The model has no steady state under this input: {}. Pass `state=` from a result to start there."
 
@@ -105,19 +105,19 @@ def steady_state(simulator: Simulator, u: np.ndarray) -> np.ndarray:
         settled = False
     carry = carry if settled else first
     standard = mixture.standardised(held[None, :1])[0, 0].numpy()
-    found, restless = [], 0.0
+    found, unsettled = [], 0.0
     for share, (member, mean, covariance) in zip(
         simulator.frame.shares.numpy(), _members(simulator, carry), strict=True
     ):
         try:
             found.append(_equilibrium(member, standard[member.arch.known.channels], mean, covariance, settled))
         except ValueError:
-            found, restless = [*found, mean], restless + share
-            if restless > _RESTLESS:
+            found, unsettled = [*found, mean], unsettled + share
+            if unsettled > _UNSETTLED:
                 raise
-    if restless:
+    if unsettled:
         warnings.warn(
-            f"Members with {restless:.0%} of the weight do not settle under this input, and are taken as they are "
+            f"Members with {unsettled:.0%} of the weight do not settle under this input, and are taken as they are "
             f"after {_SETTLING} steps.",
             stacklevel=4,
         )
@@ -148,13 +148,13 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float) -> signal.Sta
     carry, inputs = layout.unpack(simulator.opened(state)), layout.inputs
     past = carry.past[0].numpy()
     u = frame.input_centre + frame.input_scale * past[:inputs] if u is None else constant_input(simulator, u)
-    window, memory = np.r_[(u - frame.input_centre) / frame.input_scale, past], len(past)
+    window, remembered = np.r_[(u - frame.input_centre) / frame.input_scale, past], len(past)
 
     def system(by_state: np.ndarray, by_window: np.ndarray, read: np.ndarray) -> signal.StateSpace:
         """From the latent states' and the outputs' slopes in the states and the window. `read` mixes the outputs."""
-        size, shift = by_state.shape[1], np.eye(memory, memory + inputs)
-        whole = np.block([[shift, np.zeros((memory, size))], [by_window, by_state]])
-        top, bottom = whole[: memory + size], frame.output_scale[:, None] * (read @ whole[memory + size :])
+        size, shift = by_state.shape[1], np.eye(remembered, remembered + inputs)
+        whole = np.block([[shift, np.zeros((remembered, size))], [by_window, by_state]])
+        top, bottom = whole[: remembered + size], frame.output_scale[:, None] * (read @ whole[remembered + size :])
         b, d = (x[:, :inputs] / frame.input_scale for x in (top, bottom))
         return signal.StateSpace(top[:, inputs:], b, bottom[:, inputs:], d, dt=dt)
 
@@ -196,24 +196,3 @@ def frequency_response(system: Any, angles: np.ndarray) -> tuple[np.ndarray, np.
         for each, own in zip(system.members, responses, strict=True)
     ]
     return mean, np.tensordot(system.shares, np.stack(doubts), 1)
-
-
-def to_casadi(simulator: Simulator) -> Any:
-    """`DRGP.to_casadi` documents it. The fingerprint passes through unchecked."""
-    from keras_drgp.models import symbolic
-
-    size = simulator.frame.end_state.shape[0]
-
-    def one_step(state: tf.Tensor, u: tf.Tensor) -> dict[str, tf.Tensor]:
-        found = simulator.mixture.forecast(u[None, None], None, state[None, :size])
-        return {
-            "mean": found.mean,
-            "variance": found.variance,
-            "next_state": tf.concat([found.state[0], state[size:]], 0),
-        }
-
-    examples = {
-        "state": np.r_[simulator.frame.end_state, simulator.fingerprint],
-        "u": simulator.frame.input_centre.numpy(),
-    }
-    return symbolic.translate("step", one_step, examples, ["mean", "variance", "next_state"])

@@ -11,12 +11,13 @@ import keras
 import numpy as np
 
 from keras_drgp.common import atomic, records
-from keras_drgp.common.checks import check_count
-from keras_drgp.common.results import LatentStates, Report, Scores, Simulation
+from keras_drgp.common.backtest import Backtest
+from keras_drgp.common.checks import check_count, check_positive
+from keras_drgp.common.report import Report
+from keras_drgp.common.results import LatentStates, Scores, Simulation
 from keras_drgp.common.settings import Settings
-from keras_drgp.layers import habits
-from keras_drgp.models import fitting, serving
-from keras_drgp.models.weights import MixtureModel
+from keras_drgp.models import fitting, origins, updating
+from keras_drgp.models.as_layer import MixtureLayer
 
 _INSTEAD = {
     "epochs": "Set `iterations` and `restarts` when you create the model.",
@@ -34,12 +35,11 @@ def _with_settings(init: Callable[..., None]) -> Any:
 
 
 @keras.saving.register_keras_serializable("keras_drgp")
-class DRGP(MixtureModel):
-    """A deep recurrent Gaussian process: learns a dynamical system, and simulates it with error bars.
+class DRGP(MixtureLayer):
+    """A mixture of deep recurrent Gaussian processes: learns a dynamical system, and simulates it with error bars.
 
-    `fit`, `simulate`, `filter` and `sample` take records (time, channels) in your own units. Called as a layer,
-    a fitted model maps (batch, time, inputs) to moments (batch, time, outputs, 3), from the end of training.
-    A setting left at None is chosen by the recipe; docs/settings.md says how.
+    Its methods take records (time, channels) in your own units. Called as a layer, a fitted model maps
+    (batch, time, inputs) to its `output`, from the end of training. A setting left at None is chosen by the recipe.
 
     Args:
         hidden_layers: The number of recurrent GPs under the output GP of a lag member.
@@ -48,9 +48,11 @@ class DRGP(MixtureModel):
             members have at most 30.
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
         seed: The same seed, data and CPU give the same model; a GPU does not repeat itself. None draws one.
-        kernel: As for `layers.SpectralGP`.
+        kernel: "squared_exponential" or "spectral_mixture"; for "ss" and "vss" also "matern12", "matern32",
+            "matern52" or "rational_quadratic".
         family: "lag" for the paper's model, "state_space" for a linear state-space model with a GP on top if that
-            helps, or "linear". By default all are tried, unless another setting asks for what only "lag" does.
+            helps, "modal" for banks of modes and GPs likewise, or "linear". By default all are tried, unless
+            another setting asks for what only "lag" does.
         propagation: The moments that it simulates with: "linearised", the exact "joint", or the paper's "diagonal".
             By default "linearised" under recipe "auto", and "joint" under "paper".
         input_horizon: How many past inputs the first GP reads. By default `horizon`.
@@ -73,31 +75,53 @@ class DRGP(MixtureModel):
         lengthscale_init: Their start: each column's "range", or its square root, "sqrt_range".
         chunk_size: How many samples the bound holds in memory at a time.
         num_data: Scales the KL terms when the model is trained on as a layer. By default, the fitted length.
+        output: As a layer: "mean" for an ordinary tensor, "pair" for (mean, variance), or the packed "moments".
+        name: As in Keras.
+        trainable: As in Keras.
 
     Attributes:
-        report: After `fit`, a `Report` of what it chose. Not saved.
-        latent_states: After `fit`, the `LatentStates` of the best member. Not saved.
-        input_names, output_names: The column names, if it was fitted on tables.
-        metadata: A dict of plain values that is saved with the model. The command line keeps the sample time there.
+        members: After `fit`, the layers that it mixes, each with its `share`. Each can go into a model of your own,
+            where it starts from the end of training and gives what it gives here, before mixing and calibration.
+
+    Raises:
+        ValueError: For a setting out of range, or two that contradict each other.
+
+    Example:
+        >>> model = kd.DRGP(family="linear")
+        >>> history = model.fit(u, y, verbose=0)
+        >>> model.simulate(u_test).mean.shape
+        (150, 1)
     """
 
     @_with_settings
     def __init__(
-        self, *args: Any, num_data: int | None = None, name: str | None = None, trainable: bool = True, **settings: Any
+        self,
+        *args: Any,
+        num_data: int | None = None,
+        output: str = "moments",
+        name: str | None = None,
+        trainable: bool = True,
+        **settings: Any,
     ) -> None:
         given = inspect.signature(DRGP.__init__).bind(self, *args, **settings).arguments
         del given["self"]
         if given.get("seed", 0) is None:
             given["seed"] = random.getrandbits(31)
-        super().__init__(
-            Settings(**given), None if num_data is None else check_count("num_data", num_data), name, trainable
-        )
-        self.report: Report | None = None
+        super().__init__(Settings(**given), num_data, output, name, trainable)
         self.optimizer = None  # which Keras's callbacks ask for
 
     @property
+    def report(self) -> Report | None:
+        """What the fit chose, and what it found out about the plant."""
+        return self._about.report
+
+    @report.setter
+    def report(self, value: Report | None) -> None:
+        self._about.report = value
+
+    @property
     def latent_states(self) -> LatentStates | None:
-        """The best member's states over the training data, (time, hidden_layers, width)."""
+        """The best member's states over the training data, (time, hidden_layers, width). They are not saved."""
         return self._about.latent_states
 
     @property
@@ -112,7 +136,7 @@ class DRGP(MixtureModel):
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """Plain values that are saved with the model."""
+        """Plain values that are saved with the model. "step" is the sample time, if that is known."""
         return self._about.metadata
 
     def fit(
@@ -124,6 +148,7 @@ class DRGP(MixtureModel):
         callbacks: Any = None,
         checkpoint: atomic.PathLike | None = None,
         verbose: int | str = 1,
+        time_limit: float | None = None,
         **others: Any,
     ) -> keras.callbacks.History:
         """Learn from a record, starting afresh. After Ctrl-C the model holds the last finished stage.
@@ -136,9 +161,16 @@ class DRGP(MixtureModel):
             callbacks: Keras callbacks. Each stage of the recipe is an epoch.
             checkpoint: A folder that keeps each finished stage. The same call goes on from there.
             verbose: 0 for silence.
+            time_limit: Seconds, after about which it returns the best calibrated model so far. The same seed then
+                need not give the same model. The quickest model takes several seconds to compile, whatever the limit.
+            **others: Refused, with advice: Keras's `epochs`, `batch_size` and the like mean nothing here.
 
         Returns:
             A History with one entry per stage. `loss` is the best start's, per sample.
+
+        Raises:
+            ValueError: If the records are too short, hold NaN inputs, or have an uneven clock.
+            MemoryError: At once, if it would not fit in memory.
         """
         for name in others:
             instead = _INSTEAD.get(name, "See `help(DRGP.fit)`.")
@@ -146,7 +178,7 @@ class DRGP(MixtureModel):
                 f"`DRGP.fit` has its own recipe, and takes no `{name}`. {instead} To train on mini-batches, use it "
                 "or `layers.RecurrentGP` as a layer of another model."
             )
-        return fitting.fit(self, u, y, validation_data, callbacks, checkpoint, bool(verbose))
+        return fitting.fit(self, u, y, validation_data, callbacks, checkpoint, bool(verbose), time_limit)
 
     def simulate(
         self,
@@ -156,6 +188,8 @@ class DRGP(MixtureModel):
         history: Any = None,
         state: Any = None,
         propagation: str | None = None,
+        input_variance: Any = None,
+        input_correlation: float = 0.0,
     ) -> Simulation:
         """Predict the outputs (time, outputs) from the inputs alone, by default from the end of training.
 
@@ -166,15 +200,107 @@ class DRGP(MixtureModel):
             state: The `state` of an earlier result, to go on from there.
             propagation: "linearised", the exact "joint", or "diagonal", which drops the covariance between lags as
                 the paper does. By default the model's own.
-        """
-        return self._simulator().simulate(u, steps, history, state, propagation)
+            input_variance: Of inputs that are themselves forecasts: one for each input, or shaped as `u`.
+            input_correlation: The share of that variance which is one error that lasts throughout, as much of a
+                weather forecast's does. The rest is new at each step.
 
-    def filter(self, u: Any, y: Any, *, history: Any = None, state: Any = None) -> Simulation:
-        """Predict each output (time, outputs) one step ahead, then correct the state by its measurement in `y`.
+        Returns:
+            The `Simulation`. It warns once if any of it lies outside what training had.
 
-        NaN in `y` is not measured. `u`, `history` and `state` are as for `simulate`.
+        Raises:
+            ValueError: If `u` has other channels or another sample time, or `state` is another model's.
+            FloatingPointError: If the run overflows, as an unstable plant's does.
+
+        Example:
+            >>> first = model.simulate(u_test[20:60], history=(u_test[:20], y_test[:20]))
+            >>> model.simulate(u_test[60:], state=first.state).mean.shape
+            (90, 1)
         """
+        return self._simulator().simulate(u, steps, history, state, propagation, input_variance, input_correlation)
+
+    def filter(self, u: Any, y: Any, *, history: Any = None, state: Any = None, delay: int = 0) -> Simulation:
+        """Predict each output one step ahead, then correct the state by its measurement.
+
+        Args:
+            u: Inputs (time, inputs), or None.
+            y: Outputs (time, outputs). NaN is not measured.
+            history: `(u_past, y_past)`, measured just before, to start anywhere.
+            state: The `state` of an earlier result, to go on from there.
+            delay: How many samples before its row each value of `y` was drawn, as for a lab's result that is logged
+                when it arrives. Each row's prediction is still of the output at that row's own time.
+
+        Returns:
+            The `Simulation`, with `drift`. It warns once if that passes 1.
+
+        Raises:
+            ValueError: As `simulate` does, and if `u` and `y` are dated differently.
+
+        Example:
+            >>> model.filter(u_test, y_test).drift.shape
+            (150, 1)
+        """
+        if check_count("delay", delay, 0):
+            return origins.delayed_filter(self._simulator(), u, y, delay, history, state)
         return self._simulator().filter(u, y, history, state)
+
+    def backtest(
+        self, u: Any, y: Any, horizon: int, *, stride: int = 1, history: Any = None, state: Any = None
+    ) -> Backtest:
+        """From each origin of a record, filter up to it and forecast what follows, with the inputs known.
+
+        Args:
+            u: Inputs (time, inputs), or None.
+            y: Outputs (time, outputs). NaN is not measured.
+            horizon: The steps of each forecast.
+            stride: The steps between two origins.
+            history: `(u_past, y_past)`, measured just before. Without it or `state`, and unless the record's index
+                follows on from training, its first samples only set the state: 20, or twice the longest lag.
+            state: The `state` of an earlier result.
+
+        Returns:
+            The forecasts, and their scores for each horizon.
+
+        Raises:
+            ValueError: If the record is too short for one forecast.
+
+        Example:
+            >>> model.backtest(u_test, y_test, horizon=10, stride=5).mean.shape
+            (25, 10, 1)
+        """
+        sizes = check_count("horizon", horizon), check_count("stride", stride)
+        return origins.backtest(self._simulator(), self._about.rival, u, y, *sizes, history, state)
+
+    def update(
+        self, u: Any, y: Any, *, forgetting_time: float | None = None, history: Any = None, state: Any = None
+    ) -> None:
+        """Take in new samples, without the old data and without a new search. If it fails, nothing has changed.
+
+        A clear change of gain or offset is taken over at once. Then Bayes's rule moves each member's read-out, and the
+        shares, the calibration and the known range follow. The dynamics stay as they are. Afterwards the model goes on
+        from the end of these samples, and refuses its earlier states.
+
+        Args:
+            u: Inputs (time, inputs), or None.
+            y: Outputs (time, outputs). NaN is not measured.
+            forgetting_time: The samples over which the weight of older ones falls by e. By default none is forgotten.
+            history: `(u_past, y_past)`, measured just before. Without it or `state`, and unless the record's index
+                follows on from training, its first samples only set the state: 20, or twice the longest lag.
+            state: The `state` of an earlier result.
+
+        Raises:
+            ValueError: If nothing is measured, or the record does not fit the model.
+
+        Example:
+            >>> later = keras.models.clone_model(model)
+            >>> later.set_weights(model.get_weights())
+            >>> later.update(u_test, y_test + 2, forgetting_time=500)
+        """
+        simulator = self._simulator()
+        record, time = (
+            simulator.measured(u, y),
+            np.inf if forgetting_time is None else check_positive("forgetting_time", forgetting_time),
+        )
+        updating.update(self, record, simulator.known_state(record, history, state), time)
 
     def sample(
         self,
@@ -186,40 +312,94 @@ class DRGP(MixtureModel):
         state: Any = None,
         seed: int | None = None,
     ) -> np.ndarray:
-        """`count` trajectories (count, time, outputs), each through one draw of the functions, noise included.
+        """Whole trajectories, each through one draw of the functions, noise included.
 
-        The other arguments are as for `simulate`.
+        Args:
+            u: Inputs (time, inputs) or 1-D. A model without inputs takes `steps` instead.
+            count: How many.
+            steps: How far to forecast.
+            history: `(u_past, y_past)`, measured just before `u`, to start anywhere.
+            state: The `state` of an earlier result, to go on from there.
+            seed: For the draws.
+
+        Returns:
+            (count, time, outputs).
+
+        Raises:
+            ValueError: As `simulate` does.
+
+        Example:
+            >>> model.sample(u_test[:10], 50, seed=0).shape
+            (50, 10, 1)
         """
         return self._simulator().sample(u, steps, history, state, check_count("count", count), seed)
 
-    def linearize(self, u: Any = None, *, state: Any = None) -> Any:
-        """The discrete `scipy.signal.StateSpace` for small changes around an operating point, in your units.
-
-        Its `dt` is `metadata["step"]`, or 1. It also has the operating point's `u0` and `y0`, and each member's own
-        system in `members`, with their `shares`, for the spread.
+    def linearize(self, u: Any = None, *, state: Any = None, order: int | str | None = None) -> Any:
+        """A linear model for small changes around an operating point, in your units.
 
         Args:
             u: The constant input (inputs,). The operating point is the steady state under it.
             state: The `state` of a result, to linearise there instead, as an integrating plant needs.
+            order: "auto" or a number, for a balanced reduction, which control tools need. It counts the integrators,
+                which are kept exactly, but not the dead times, which are added as further states. By default every
+                member's states are kept, with a warning if they are many.
+
+        Returns:
+            A discrete `scipy.signal.StateSpace`, whose `dt` is `metadata["step"]`, or 1. It also has the operating
+            point's `u0` and `y0`, each member's own system in `members` with their `shares`, the `dead_times` that
+            were kept apart, and `error_bound`: the most that the reduction changes the gain at any frequency.
 
         Raises:
             ValueError: If there is no steady state.
-        """
-        from keras_drgp.models import control
 
-        return control.linearize(self._simulator(), u, state, self.metadata.get("step") or 1.0)
+        Example:
+            >>> system = model.linearize([4.0], order=2)
+            >>> system.A.shape
+            (2, 2)
+        """
+        from keras_drgp.models import control, reduction
+
+        return reduction.reduced(
+            control.linearize(self._simulator(), u, state, self.metadata.get("step") or 1.0), order
+        )
 
     def to_casadi(self) -> Any:
-        """One step of `simulate` as a `casadi.Function`: (state, u) to (mean, variance, next_state).
+        """One step of `simulate`, for model predictive control.
 
-        All are column vectors in your units, and `state` is a result's `state`. It needs `pip install casadi`.
+        Returns:
+            A `casadi.Function` from (state, u) to (mean, variance, next_state). All are column vectors in your
+            units, and `state` is a result's `state`.
+
+        Raises:
+            ImportError: Without the `casadi` extra.
+
+        Example:
+            >>> mean, variance, state = model.to_casadi()(model.simulate(u_test[:5]).state, u_test[5])
         """
-        from keras_drgp.models import control
+        from keras_drgp.exports import casadi
 
-        return control.to_casadi(self._simulator())
+        return casadi.step(self._simulator())
 
     def evaluate(self, x: Any = None, y: Any = None, *args: Any, history: Any = None, **kwargs: Any) -> Scores | Any:
-        """The `Scores` on outputs `y` of `simulate(x, history=history)`."""
+        """Score a free simulation of one record.
+
+        Args:
+            x: The inputs (time, inputs), or None.
+            y: The measured outputs (time, outputs).
+            *args: Keras's own, for a model that was compiled as a layer.
+            history: `(u_past, y_past)`, measured just before, to start anywhere.
+            **kwargs: `return_dict` and `verbose`, as in Keras.
+
+        Returns:
+            The `rmse`, `nlpd` and `coverage`.
+
+        Raises:
+            TypeError: If `y` is missing.
+
+        Example:
+            >>> model.evaluate(u_test, y_test).coverage > 0.8
+            True
+        """
         if self.compiled and (y is None or np.ndim(x) == 3):  # as a layer, under Keras's own loop
             return super().evaluate(x, y, *args, **kwargs)
         if y is None or args or set(kwargs) - {"verbose", "return_dict"}:
@@ -253,7 +433,12 @@ class DRGP(MixtureModel):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, for scikit-learn's `clone`."""
         settings = {field.name: getattr(self.settings, field.name) for field in dataclasses.fields(Settings)}
-        return settings | {"num_data": self.num_data, "name": self.name, "trainable": self.trainable}
+        return settings | {
+            "num_data": self.num_data,
+            "output": self.output_form,
+            "name": self.name,
+            "trainable": self.trainable,
+        }
 
     def set_params(self, **settings: Any) -> "DRGP":
         """Change settings of a model that has not been fitted, as scikit-learn does after `clone`."""
@@ -272,12 +457,24 @@ class DRGP(MixtureModel):
         *,
         overwrite: bool = False,
     ) -> None:
-        """Write a SavedModel that stock TF Serving runs to a version folder, such as "saved_models/oven/1".
+        """Write the model so that it runs without this package, whole or not at all.
 
-        docs/serving.md lists its signatures. The folder may be a URL that `tf.io.gfile` reaches. An existing one is
-        refused unless `overwrite` is set, and a running server never loads an overwritten version again.
+        Args:
+            filepath: For a SavedModel, a version folder such as "saved_models/oven/1", which may be a URL that
+                `tf.io.gfile` reaches. Otherwise a name that ends in ".onnx" or ".c", which gets a ".h" beside it.
+            format: "tf_saved_model" for stock TF Serving, "onnx", or "c".
+            verbose: Whether to say where it went.
+            overwrite: Whether to replace an export that is there. A running server never loads a version again.
+
+        Raises:
+            FileExistsError: If one is there, and `overwrite` is not set.
+            ValueError: For another format.
+
+        Example:
+            >>> model.export("plant.c", format="c")
         """
-        habits.check_export_format(format)
-        serving.export_simulator(self._simulator(), filepath, overwrite)
+        from keras_drgp import exports  # which is above this level, and so waits until it is needed
+
+        exports.export(self, filepath, format=format, overwrite=overwrite)
         if verbose:
             print(f"Exported {filepath}")

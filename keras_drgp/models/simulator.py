@@ -1,31 +1,40 @@
 """A fitted model's work on users' records: checking them, finding the state to start from, and running."""
 
-import hashlib
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.common import records
+from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
+from keras_drgp.common.clock import State, Timing
 from keras_drgp.common.results import Simulation
 from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
-from keras_drgp.maths.ensemble import Group
-from keras_drgp.models.forecast import Forecast, Mixture
+from keras_drgp.maths.ensemble import USUAL, Options
+from keras_drgp.maths.mixture import Forecast, Mixture, on_arrays
+from keras_drgp.recipes.calibration import PRIOR_SIZE
 
 _FINGERPRINT = 3  # whole numbers of 16 bits, which survive float32 and JSON
-_WINDOW = 20  # measured samples that set the state of a validation record
+_WINDOW = 20  # measured samples at the least that set an unknown state
+_NUDGE = 1e-3  # of an input's deviation, for a finite difference
 
 
-def _on_arrays(group: Group, moments: str, known: tf.Tensor, y: Any, belief: Any) -> ensemble.Run:
-    return ensemble.run(group, moments, known.numpy(), None if y is None else y.numpy(), belief)
+def fingerprint(digest: Any, weights: Sequence[np.ndarray]) -> np.ndarray:
+    """The numbers that end every state, from a hash that these weights complete."""
+    digest.update(b"".join(np.ascontiguousarray(each).tobytes() for each in weights))
+    return np.frombuffer(digest.digest(), "<u2", _FINGERPRINT).astype(np.float64)
 
 
-def _index(table: Any) -> Any:
-    """A pandas object's index. (A list has a method of that name.)"""
-    return table.index if hasattr(table, "to_numpy") and hasattr(table, "index") else None
+class Record(NamedTuple):
+    """One that has been checked."""
+
+    u: np.ndarray
+    y: Any  # None for a simulation
+    index: Any
+    times: np.ndarray | None
 
 
 class Simulator:
@@ -35,38 +44,60 @@ class Simulator:
         fingerprint: Ends every state. It is a hash of all that gives a state its meaning.
     """
 
-    def __init__(self, mixture: Mixture, weights: Sequence[np.ndarray], names: Sequence[records.Names]) -> None:
-        self.mixture = mixture._replace(groups=[group.ready() for group in mixture.groups])
-        self.layout, self.frame, self.names = mixture.layout, mixture.frame, names
-        digest = hashlib.sha256(b"".join(np.ascontiguousarray(each).tobytes() for each in weights)).digest()
-        self.fingerprint = np.frombuffer(digest, "<u2", _FINGERPRINT).astype(np.float64)
+    def __init__(self, mixture: Mixture, fingerprint: np.ndarray, evidence: np.ndarray | None) -> None:
+        self.mixture, self.fingerprint, self.evidence = mixture.ready(), fingerprint, evidence
+        self.layout, self.frame = mixture.layout, mixture.frame
+        self.names: Sequence[records.Names] = (None, None)
+        self.timing = Timing()
 
-    def _inputs(self, u: Any, steps: int | None) -> np.ndarray:
+    def degrees_of_freedom(self, one_step: bool) -> float:
+        """Of its errors' distribution. One that was not calibrated is Gaussian."""
+        if self.evidence is None or not self.evidence.any():
+            return np.inf
+        sizes = self.evidence[0] if one_step else self.evidence[2:].max(0)
+        return float(PRIOR_SIZE + sizes.min())
+
+    def inputs(self, u: Any, steps: int | None) -> Record:
+        """A record to simulate."""
         if u is None:
             if self.layout.inputs:
                 raise ValueError(f"This model has {self.layout.inputs} input channels, so it needs `u`.")
-            return np.zeros((check_count("steps", steps), 0))
+            return Record(np.zeros((check_count("steps", steps), 0)), None, None, None)
         if steps is not None:
             raise ValueError("`steps` is for a model without inputs. Here, `u` sets the length.")
         if not self.layout.inputs and np.size(u):
             raise ValueError("This model has no inputs. Pass `steps=` instead of `u`.")
-        return records.matrix(u, "u", self.layout.inputs, names=self.names[0])
+        found = records.matrix(u, "u", self.layout.inputs, names=self.names[0])
+        self.timing.check_step(times := clock.seconds(u))
+        return Record(found, None, clock.index_of(u), times)
 
-    def _measured(self, u: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    def measured(self, u: Any, y: Any) -> Record:
+        """A record with its outputs."""
         found = records.pairs(u, y, (self.layout.inputs, self.layout.outputs), self.names)
         if len(found.y) > 1:
             raise ValueError(f"Expected one record (time, channels), but got {len(found.y)}.")
-        return found.u[0], found.y[0]
+        self.timing.check_step(times := clock.shared_times(u, y))
+        return Record(found.u[0], found.y[0], clock.index_of(y if clock.index_of(u) is None else u), times)
 
-    def run(self, u: np.ndarray, y: np.ndarray | None, state: tf.Tensor, moments: str | None = None) -> Forecast:
-        """One record (time, channels) from a flat state (1, size)."""
-        found = self.mixture.forecast(u[None], None if y is None else y[None], state, moments, _on_arrays)
+    def batch(
+        self, u: np.ndarray, y: Any, state: Any, moments: str | None = None, options: Options = USUAL
+    ) -> Forecast:
+        """Records (B, time, channels) from flat states (B, size)."""
+        found = self.mixture.forecast(
+            tf.constant(u), None if y is None else tf.constant(y), state, moments, on_arrays, options
+        )
         if not (np.isfinite(found.mean).all() and np.isfinite(found.variance).all() and np.all(found.variance > 0)):
             raise FloatingPointError(
                 "The simulation is not finite. Check that the data is in the units that the model was fitted in. "
                 "If the plant is unstable, a free simulation runs off: use `filter`, or fewer steps."
             )
         return found
+
+    def run(
+        self, u: np.ndarray, y: Any, state: tf.Tensor, moments: str | None = None, options: Options = USUAL
+    ) -> Forecast:
+        """One record (time, channels) from a flat state (1, size)."""
+        return self.batch(u[None], None if y is None else y[None], state, moments, options)
 
     def opened(self, state: Any) -> tf.Tensor:
         """A state that this model returned, without its fingerprint, (1, size)."""
@@ -84,46 +115,136 @@ class Simulator:
             )
         return tf.constant(state.reshape(1, -1)[:, :size], tf.float64)
 
-    def first_state(self, u: np.ndarray, history: Any, state: Any, moments: str | None = None) -> tf.Tensor:
+    def first_state(self, record: Record, history: Any, state: Any, moments: str | None = None) -> tf.Tensor:
         """The flat state (1, size) to start from."""
         if history is not None and state is not None:
             raise ValueError("Give `history` or `state`, not both.")
+        if state is not None:
+            self.timing.warn_of_gap(getattr(state, "time", None), record.times, "its state")
+            return self.opened(state)
         if history is None:
-            return self.mixture.continuing(u[None]) if state is None else self.opened(state)
+            self.timing.warn_of_gap(self.timing.end, record.times, "the end of training")
+            return self.mixture.continuing(record.u[None])
         if not isinstance(history, (tuple, list)) or len(history) != 2:
             raise ValueError("`history` must be a pair (u_past, y_past).")
-        u_past, y_past = self._measured(*history)
-        return self.run(
-            u_past, y_past, self.mixture.cold(u_past[None]), "joint" if moments == "diagonal" else moments
-        ).state
+        past = self.measured(*history)
+        self.timing.warn_of_gap(None if past.times is None else past.times[-1], record.times, "the end of its history")
+        found = self.run(past.u, past.y, self.mixture.cold(past.u[None]), "joint" if moments == "diagonal" else moments)
+        self._warn(found._replace(novelty=None), past)
+        return found.state
 
-    def _result(self, found: Forecast, index: Any) -> Simulation:
-        state = np.concatenate([found.state[0], self.fingerprint])
-        return Simulation(found.mean[0].numpy(), found.variance[0].numpy(), state, self.names[1], index)
+    @property
+    def warm_up(self) -> int:
+        """How many measured samples an unknown state takes to find."""
+        return max(2 * self.layout.lead, _WINDOW)
 
-    def simulate(self, u: Any, steps: int | None, history: Any, state: Any, propagation: str | None) -> Simulation:
-        if propagation is not None:
-            check_choice("propagation", propagation, PROPAGATIONS)
-        inputs = self._inputs(u, steps)
-        return self._result(
-            self.run(inputs, None, self.first_state(inputs, history, state, propagation), propagation), _index(u)
+    def known_state(self, record: Record, history: Any, state: Any) -> tf.Tensor | None:
+        """As `first_state`, but None unless one is given, or the clock says that the record follows the training."""
+        dated = record.times is not None and self.timing.end is not None
+        if history is None and state is None and not (dated and self.timing.follows(self.timing.end, record.times)):
+            return None
+        return self.first_state(record, history, state)
+
+    def _name(self, side: int, place: int) -> str:
+        names = self.names[side]
+        return repr(names[place]) if names else str(place)
+
+    def _warn(self, found: Forecast, record: Record) -> None:
+        """Once of each, with the first step and the cause."""
+
+        def when(row: int) -> str:
+            return f"step {row}" + ("" if record.times is None else f" ({record.index[row]})")
+
+        if found.novelty is not None and (new := np.asarray(found.novelty[0]) > 1).any():
+            row, watched = int(np.argmax(new)), self.mixture.monitor
+            assert watched is not None
+            u = (record.u - np.asarray(self.frame.input_centre)) / np.asarray(self.frame.input_scale)
+            beyond = np.abs(u - np.asarray(watched.middle)) / np.asarray(watched.reach) > 1
+            cause = "the inputs and the state that they lead to are in a combination"
+            if beyond.any():
+                row, place = map(int, np.argwhere(beyond)[0])
+                cause = f"input {self._name(0, place)} is {record.u[row, place]:.4g}, in a range"
+            warnings.warn(
+                f"At {when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are new, and their "
+                "intervals are widened: see `.novelty`. Check the units, or `update` the model with such data.",
+                stacklevel=4,
+            )
+        if found.drift is not None and (stale := np.asarray(found.drift[0]) > 1).any():
+            row, place = map(int, np.argwhere(stale)[0])
+            warnings.warn(
+                f"From {when(row)}, the errors of output {self._name(1, place)} are not as they were in training: see "
+                "`.drift`. Check the sensor and its units, or `update` the model if the plant has changed.",
+                stacklevel=4,
+            )
+
+    def result(self, found: Forecast, record: Record, pending: Any = None) -> Simulation:
+        """For the user, with the warnings that it earns."""
+        self._warn(found, record)
+        state = State.of(
+            np.r_[found.state[0], self.fingerprint], None if record.times is None else record.times[-1], pending
+        )
+        mean, variance, *watched = (
+            x if x is None else np.asarray(x[0]) for x in (*found[:2], found.novelty, found.drift)
+        )
+        one_step = record.y is not None and pending is None and np.isnan(record.y).mean() < 0.5
+        return Simulation(
+            mean, variance, state, self.names[1], record.index, *watched, self.degrees_of_freedom(one_step)
         )
 
+    def _with_input_variance(
+        self, u: np.ndarray, first: tf.Tensor, moments: str | None, variance: Any, lasting: float
+    ) -> Forecast:
+        """The part that is new at each step goes through the engine, and the part that lasts by finite differences."""
+        if not 0 <= lasting <= 1:
+            raise ValueError(f"`input_correlation` must be from 0 to 1, but got {lasting!r}.")
+        if np.ndim(variance) < 2 and np.size(variance) in (1, u.shape[1]):
+            variance = np.broadcast_to(np.asarray(variance, np.float64), u.shape)
+        variance = records.matrix(variance, "input_variance", u.shape[1], names=self.names[0])
+        if len(variance) != len(u) or (variance < 0).any():
+            raise ValueError(
+                f"`input_variance` must not be negative, and must be for each input, or {u.shape} as `u` is."
+            )
+        usual = self.run(u, None, first, moments)
+        added = self.run(u, None, first, moments, Options(variance=tf.constant((1 - lasting) * variance[None])))
+        shifted = u + _NUDGE * np.sqrt(variance) * np.eye(u.shape[1])[:, None]
+        slopes = (self.batch(shifted, None, tf.tile(first, [len(shifted), 1]), moments).mean - usual.mean) / _NUDGE
+        # The calibration is of the model's own errors, and so does not apply to the inputs'.
+        fresh = (added.variance / added.scale - usual.variance / usual.scale) * tf.square(self.frame.output_scale)
+        return added._replace(
+            variance=usual.variance + tf.nn.relu(fresh) + lasting * tf.reduce_sum(tf.square(slopes), 0)
+        )
+
+    def simulate(
+        self,
+        u: Any,
+        steps: int | None,
+        history: Any,
+        state: Any,
+        propagation: str | None,
+        variance: Any = None,
+        lasting: float = 0.0,
+    ) -> Simulation:
+        if propagation is not None:
+            check_choice("propagation", propagation, PROPAGATIONS)
+        record = self.inputs(u, steps)
+        first = self.first_state(record, history, state, propagation)
+        if variance is None:
+            return self.result(self.run(record.u, None, first, propagation), record)
+        return self.result(self._with_input_variance(record.u, first, propagation, variance, lasting), record)
+
     def filter(self, u: Any, y: Any, history: Any, state: Any) -> Simulation:
-        inputs, outputs = self._measured(u, y)
-        index = _index(y) if _index(u) is None else _index(u)
-        return self._result(self.run(inputs, outputs, self.first_state(inputs, history, state)), index)
+        record = self.measured(u, y)
+        return self.result(self.run(record.u, record.y, self.first_state(record, history, state)), record)
 
     def sample(self, u: Any, steps: int | None, history: Any, state: Any, count: int, seed: int | None) -> np.ndarray:
-        u, frame, rng = self._inputs(u, steps), self.frame, np.random.default_rng(seed)
-        state = self.first_state(u, history, state)
+        record, frame, rng = self.inputs(u, steps), self.frame, np.random.default_rng(seed)
+        u, state = record.u, self.first_state(record, history, state)
         shares, carry = frame.shares.numpy(), self.layout.unpack(state)
         owner = rng.choice(len(shares), count, p=shares / shares.sum())
         found, number = np.empty((count, len(u), self.layout.outputs)), 0
-        for group, known, belief in zip(
-            self.mixture.groups, self.mixture.known(u[None], carry.past)[0], carry.beliefs, strict=True
-        ):
-            drift = _on_arrays(group, "drift", known, None, belief).drift if group.arch.directions else None
+        columns = self.mixture.known(self.mixture.standardised(u[None]), carry.past)[0]
+        for group, known, belief in zip(self.mixture.groups, columns, carry.beliefs, strict=True):
+            slopes = on_arrays(group, "sensitivity", known, None, belief).sensitivity if group.arch.directions else None
             for place in range(len(belief.mean)):
                 mine, number = owner == number, number + 1
                 if not mine.any():
@@ -133,11 +254,11 @@ class Simulator:
                 seeds = rng.integers(2**31, size=(len(group.stack), 2))
                 drawn = ensemble.draws(group.member(place), np.repeat(known, len(first), 2), first[None], seeds)
                 found[mine] = drawn[:, 0].swapaxes(0, 1)
-                if drift is not None:
-                    found[mine] += np.einsum(
-                        "tor,br->bto", drift[:, place, 0], rng.normal(size=(len(first), drift.shape[-1]))
-                    )
+                if slopes is not None:
+                    steps_along = rng.normal(size=(len(first), slopes.shape[-1]))
+                    found[mine] += np.einsum("tor,br->bto", slopes[:, place, 0], steps_along)
         moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
+        self._warn(moments, record)
         centre = ((moments.mean - frame.output_centre) / frame.output_scale).numpy()
         return moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
 
@@ -145,8 +266,11 @@ class Simulator:
         """Scores of free simulations, each started from its record's first samples."""
         runs, measured = [], []
         for u, y in zip(*held, strict=True):
-            first = min(max(self.layout.lead, min(max(2 * self.layout.lead, _WINDOW), len(y) // 4)), len(y) - 1)
-            runs.append(self.simulate(u[first:], None, (u[:first], y[:first]), None, None))
+            first = min(max(self.layout.lead, min(self.warm_up, len(y) // 4)), len(y) - 1)
+            found = self.run(u[first:], None, self.run(u[:first], y[:first], self.mixture.cold(u[None])).state)
+            runs.append(
+                Simulation(*(x[0].numpy() for x in found[:2]), degrees_of_freedom=self.degrees_of_freedom(False))
+            )
             measured.append(y[first:])
         scores = Simulation.join(runs).score(np.concatenate(measured))
         return {"val_loss": scores.nlpd, "val_rmse": scores.rmse, "val_coverage": scores.coverage}
@@ -164,6 +288,6 @@ class Simulator:
         u = np.repeat(np.repeat(levels, lead, 0)[: settle + lags], 1 + inputs, 2)
         u[settle, :, 1:] += pulse * np.eye(inputs)
         u = frame.input_centre + frame.input_scale * u.reshape(len(u), -1, inputs).swapaxes(0, 1)
-        found = self.mixture.forecast(u, None, tf.tile(frame.typical_state[None], [len(u), 1]), "mean", _on_arrays).mean
+        found = self.mixture.forecast(u, None, tf.tile(frame.typical_state[None], [len(u), 1]), "mean", on_arrays).mean
         found = (found[:, settle:] / frame.output_scale).numpy().reshape(draws, 1 + inputs, lags, -1)
         return np.sqrt(np.mean(np.square(found[:, 1:] - found[:, :1]), (0, 3))).T / pulse

@@ -1,11 +1,11 @@
-"""The Keras side of a `DRGP`: its weights, how they are stored, and its call as a layer.
+"""The Keras side of a `DRGP`: its members and its own weights, and how they are stored.
 
 A fit decides what the mixture is made of, so stored weights carry their `Layout`, and a model takes it over.
 """
 
 import contextlib
 import dataclasses
-import functools
+import hashlib
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -15,20 +15,26 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import formats, records
+from keras_drgp.common.clock import Timing
+from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.settings import Settings
-from keras_drgp.layers import habits, marks, terms
+from keras_drgp.layers import terms
 from keras_drgp.layers.base import add_constant
-from keras_drgp.maths import ensemble, gp
+from keras_drgp.layers.members import BY_FAMILY, Member
+from keras_drgp.layers.members.base import UNITS, start_of
+from keras_drgp.maths import monitor
 from keras_drgp.maths.ensemble import Group
+from keras_drgp.maths.layout import Layout
+from keras_drgp.maths.mixture import Frame, Mixture
+from keras_drgp.maths.monitor import Monitor
 from keras_drgp.models import remote
-from keras_drgp.models.forecast import Frame, Mixture
-from keras_drgp.models.layout import Layout
-from keras_drgp.models.members import Member
-from keras_drgp.models.simulator import Simulator
+from keras_drgp.models.earlier_formats import Migration
+from keras_drgp.models.simulator import Simulator, fingerprint
+from keras_drgp.training.plant import Plant
 
 _NOT_FITTED = "This DRGP has not been fitted. Call `fit(u, y)` first, or load a fitted model or its weights."
-_OWN = (*Frame._fields, "fitted_length")  # their order is part of the saved format
+_BY_POSITION = (*Frame._fields, "fitted_length")  # their order is part of the saved format; the others go by name
 
 
 @dataclasses.dataclass
@@ -37,9 +43,14 @@ class _About:
 
     layout: Layout | None = None
     names: list[records.Names] = dataclasses.field(default_factory=lambda: [None, None])
+    timing: Timing = dataclasses.field(default_factory=Timing)
+    report: Report | None = None
     latent_states: LatentStates | None = None
     metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
     snapshot: tuple[list[np.ndarray], Simulator] | None = None
+    rival: Plant | None = None  # the best linear model of the fit, in its standard units
+    inherited: Any = None  # the fingerprint of weights that came from format 2, and the one that they had there
+    migration: Migration | None = None  # while such a file loads
 
 
 class _Weights(list):
@@ -48,18 +59,35 @@ class _Weights(list):
     layout: Layout | None = None
 
 
+def _own_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
+    inputs, outputs, size = layout.inputs, layout.outputs, sum(layout.part_sizes)
+    factors, columns = (len(monitor.HORIZONS) if layout.monitored else 2, outputs), inputs + outputs
+    shapes = [(inputs,), (inputs,), (outputs,), (outputs,), (layout.members,), factors, (size,), (size,), ()]
+    found = dict(zip(_BY_POSITION, shapes, strict=True))
+    if layout.monitored:
+        watched = (monitor.PROTOTYPES, columns), (columns, columns), (inputs,), (inputs,), (2, outputs)
+        found |= dict(zip(Monitor._fields, watched, strict=True)) | {"evidence": factors}
+        for place, arch in enumerate(layout.architectures):
+            count = arch.num_features + (arch.stages[-1].columns + 1) * arch.linear_mean
+            found[f"information_{place}"] = (outputs, count, count)
+    return found
+
+
 class MixtureModel(keras.Model):
-    """A Keras model whose weights are a mixture of deep recurrent GPs."""
+    """A Keras model whose weights are a mixture of member layers."""
 
-    reads_moments = True
-
-    def __init__(self, settings: Settings, num_data: int | None, name: str | None, trainable: bool) -> None:
+    def __init__(self, settings: Settings, name: str | None, trainable: bool) -> None:
         super().__init__(name=name, trainable=trainable, dtype="float64")
-        habits.install()
-        self.settings, self.num_data = settings, num_data
+        self.settings = settings
         self.term_trackers = terms.Trackers(self.name, settings.spec)
         self.members: list[Member] = []
         self._about = _About()
+
+    @property
+    def layers(self) -> list[Any]:
+        """As in Keras."""
+        migration = self._about.migration
+        return list(super().layers) if migration is None else [self.term_trackers, *migration.readers]
 
     def _layout(self) -> Layout:
         if self._about.layout is None:
@@ -67,111 +95,79 @@ class MixtureModel(keras.Model):
         return self._about.layout
 
     def _adopt(self, layout: Layout) -> None:
-        """Have weights of this layout. They are new, and so zero, unless the groups are the same as before."""
+        """Have weights of this layout. They are new, and so blank, unless their shapes are the same as before."""
         before, self._about.layout = self._about.layout, layout
-        if before is not None and before.groups == layout.groups:
+        if before is not None and (before.groups, before.monitored) == (layout.groups, layout.monitored):
             return
         self._tracker.unlock()
-        for old in [*self.members, *(getattr(self, name) for name in _OWN if before is not None)]:
+        for old in [*self.members, *(getattr(self, name) for name in (_own_shapes(before) if before else ()))]:
             self._tracker.untrack(old)
-        size, learns = sum(layout.part_sizes), self.settings.learn_spectral_variance
-        shapes: list[Any] = (
-            [layout.inputs] * 2 + [layout.outputs] * 2 + [layout.members, (2, layout.outputs), size, size, ()]
-        )
-        architectures = [arch for arch, count in layout.groups for _ in range(count)]
         with contextlib.nullcontext() if tf.distribute.has_strategy() else self.distribute_strategy.scope():
-            for name, shape in zip(_OWN, shapes, strict=True):
+            for name, shape in _own_shapes(layout).items():
                 setattr(self, name, add_constant(self, name, np.zeros(shape)))
-            self.members = [
-                Member(arch, learns, name=f"member_{index + 1}", trainable=self.trainable)
-                for index, arch in enumerate(architectures)
-            ]
-        first = self.members[0].stack[-1]
-        anchor = first.adjustment if architectures[0].is_state_space else first.weight_mean
-        self.term_trackers.attach("kl_weights", anchor, functools.partial(self._kl, False))
-        if self.settings.spec.variational:
-            self.term_trackers.attach("kl_spectrum", first.spectral_mean, functools.partial(self._kl, True))
+            self.members = [self._member(place, arch) for place, arch in enumerate(layout.architectures)]
         self.built, self.predict_function, self.test_function = True, None, None
 
-    def _kl(self, of_spectrum: bool) -> tf.Tensor:
-        def term(layer: Any) -> tf.Tensor:
-            if hasattr(layer, "kl"):
-                return layer.kl()
-            return (
-                gp.spectrum_kl(layer.parameters()) if of_spectrum else gp.weight_kl(layer.spec, layer.parameters())
-            )[0]
+    def _member(self, place: int, arch: Any) -> Member:
+        kind = BY_FAMILY[arch.family]
+        options = kind.arguments_for(arch, self.settings) | {"name": f"member_{place + 1}", "seed": 0}
+        member = kind(arch.outputs, **options, propagation=self._layout().propagation)
+        member.adopt(arch, {})
+        member.trainable = self.trainable
+        return member
 
-        each = tf.stack([sum(map(term, member.stack)) for member in self.members])
-        return each * self.shares / (self.num_data or tf.convert_to_tensor(self.fitted_length))
+    def _set(self, values: dict[str, Any]) -> None:
+        """Assign own weights by name, and tell the members what they need to run alone."""
+        for name, value in values.items():
+            getattr(self, name).assign(value)
+        layout, members = self._layout(), iter(zip(self.members, self.shares.numpy(), strict=True))
+        carry = layout.unpack(tf.convert_to_tensor(self.end_state)[None])
+        units = {key: getattr(self, name).numpy() for key, name in zip(UNITS, Frame._fields, strict=False)}
+        for (arch, count), belief in zip(layout.groups, carry.beliefs, strict=True):
+            for place in range(count):
+                member, share = next(members)
+                member.share = float(share)
+                member.assign(
+                    units | start_of(arch, carry.past[0], belief, place) | {"own/samples": self.fitted_length}
+                )
 
     def _mixture(self) -> Mixture:
         """The weights as tensors."""
         layout, members, groups = self._layout(), iter(self.members), []
         for arch, count in layout.groups:
-            layers = zip(*([each.parameters() for each in next(members).stack] for _ in range(count)), strict=True)
-            groups.append(Group(arch, [tf.nest.map_structure(lambda *x: tf.concat(x, 0), *each) for each in layers]))
-        return Mixture(layout, groups, Frame(*(tf.convert_to_tensor(getattr(self, name)) for name in Frame._fields)))
+            stacks = [each.group(each.values()).stack for each in (next(members) for _ in range(count))]
+            groups.append(Group(arch, tf.nest.map_structure(lambda *x: tf.concat(x, 0), *stacks)))
+
+        def gathered(kind: Any) -> Any:
+            return kind(*(tf.convert_to_tensor(getattr(self, name)) for name in kind._fields))
+
+        return Mixture(layout, groups, gathered(Frame), gathered(Monitor) if layout.monitored else None)
+
+    def _meaning(self) -> list[np.ndarray]:
+        """The weights that give a state its meaning."""
+        units = (getattr(self, name) for name in Frame._fields[: len(UNITS)])
+        return [x.value.numpy() for x in (*(x for each in self.members for x in each.model_weights()), *units)]
 
     def _simulator(self) -> Simulator:
         """A snapshot of the weights, which is kept for as long as none of them changes."""
         about = self._about
         if about.layout is None or not self.fitted_length.numpy():
             raise RuntimeError(_NOT_FITTED)
-        gps = [getattr(each, name) for member in self.members for each in member.stack for name in each._names]
-        adjustments = [each.adjustment for member in self.members for each in member.stack[-1:] if hasattr(each, "kl")]
-        now = [each.value.numpy() for each in (*gps, *adjustments, *(getattr(self, name) for name in Frame._fields))]
+        names = (*Frame._fields[len(UNITS) :], *(*Monitor._fields, "evidence") * about.layout.monitored)
+        now = [*(meaning := self._meaning()), *(getattr(self, name).value.numpy() for name in names)]
         then, kept = about.snapshot or ([], None)
-        if (
-            kept is None
-            or (kept.layout, kept.names) != (about.layout, about.names)
-            or not all(map(np.array_equal, now, then))
-        ):
-            kept = Simulator(
-                self._mixture(), now[: Frame._fields.index("shares") - len(Frame._fields)], list(about.names)
-            )
+        if kept is None or kept.layout != about.layout or not all(map(np.array_equal, now, then)):
+            own = fingerprint(hashlib.sha256(), meaning)
+            if about.inherited is not None and np.array_equal(own, about.inherited[0]):
+                own = about.inherited[1]
+            kept = Simulator(self._mixture(), own, self.evidence.numpy() if about.layout.monitored else None)
             about.snapshot = now, kept
+        kept.names, kept.timing = about.names, about.timing
         return kept
 
     def build(self, input_shape: Any = None) -> None:
         """`fit` builds the model, since the outputs' number is needed as well."""
         self._layout()
-
-    def output_mark(self) -> marks.Mark:
-        """For its output as a layer."""
-        return marks.Mark(strict=self._layout().stored_format != 1)
-
-    def scale_variance(self, factor: np.ndarray) -> None:
-        """Multiply each output's variance in a free simulation."""
-        self.calibration.assign(self.calibration.numpy() * np.stack([factor, np.ones_like(factor)]))
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return marks.put(super().__call__(*args, **kwargs), self.output_mark())
-
-    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
-        """(batch, time, outputs, 3)."""
-        layout = self._layout()
-        if len(input_shape) != 3 or input_shape[-1] != layout.inputs:
-            raise ValueError(
-                f"As a layer, this DRGP takes (batch, time, {layout.inputs}), but got {tuple(input_shape)}. For one "
-                "record (time, channels) use `simulate`, and after a GP layer use `keras_drgp.layers.Mean()`."
-            )
-        return (*input_shape[:2], layout.outputs, 3)
-
-    def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
-        """Moments (batch, time, outputs, 3) in the user's units."""
-        shape, mixture, u = self.compute_output_shape(inputs.shape), self._mixture(), tf.cast(inputs, tf.float64)
-        mixture = mixture._replace(groups=[group.ready() for group in mixture.groups])
-        run = functools.partial(ensemble.propagate, with_gap=not (training and self.trainable))
-        found, shares = mixture.forecast(u, None, mixture.continuing(u), run=run), mixture.frame.shares
-
-        def inducing() -> tf.Tensor:
-            gaps, stack = tf.reduce_mean(found.runs[0].gaps, [0, 2]), mixture.groups[0].stack
-            return shares * sum(terms.inducing_cost(gaps[:, index], g.noise) for index, g in enumerate(stack))
-
-        self.term_trackers.add_inducing(self, inducing, training)
-        noise = tf.concat([group.stack[-1].noise for group in mixture.groups], 0)
-        noise = found.scale * tf.reduce_sum(shares[:, None] * noise, 0)
-        return tf.ensure_shape(marks.pack(found.mean, found.variance, noise), shape)
 
     def get_weights(self) -> list[np.ndarray]:
         """As in Keras."""
@@ -184,33 +180,47 @@ class MixtureModel(keras.Model):
         if (layout := getattr(weights, "layout", None)) is not None:
             self._adopt(layout)
         super().set_weights(weights)
+        self._set({})
 
     def save_own_variables(self, store: Any) -> None:
         """As in Keras, with the layout."""
-        super().save_own_variables(store)
-        if self._about.layout is not None:
-            store["layout"] = np.frombuffer(json.dumps(formats.stamped(self._layout().config())).encode(), np.uint8)
+        if self._about.layout is None:
+            return
+        for index, name in enumerate(_own_shapes(self._layout())):
+            store[str(index) if name in _BY_POSITION else name] = getattr(self, name)
+        store["layout"] = np.frombuffer(json.dumps(formats.stamped(self._layout().config())).encode(), np.uint8)
+        if self._about.inherited is not None:
+            store["inherited"] = self._about.inherited
 
     def load_own_variables(self, store: Any) -> None:
         """Take over the stored layout, so that Keras finds a member for each of those that follow."""
-        if not list(store.keys()):
+        if not (keys := list(store.keys())):
             return super().load_own_variables(store)
-        own = {name: np.asarray(store[str(index)]) for index, name in enumerate(_OWN)}
-        if "layout" in list(store.keys()):
-            layout = Layout.from_config(formats.checked(json.loads(np.asarray(store["layout"]).tobytes()), "model"))
+        own = {name: np.asarray(store[str(index)]) for index, name in enumerate(_BY_POSITION)}
+        stored = json.loads(np.asarray(store["layout"]).tobytes()) if "layout" in keys else None
+        if stored is not None:
+            layout = Layout.from_config(formats.checked(stored, "model"))
         else:
             layout = Layout.of_format_1(self.settings, len(own["input_centre"]), len(own["output_centre"]))
-        built, arch = self._about.layout or layout, layout.groups[0][0]
-        fits = (built.inputs, built.outputs) == (layout.inputs, layout.outputs) and len(own["end_state"]) == sum(
-            layout.part_sizes
-        )
-        if not fits or (not arch.is_state_space and arch != self.settings.architecture(layout.inputs, layout.outputs)):
+        built, channels = self._about.layout or layout, (layout.inputs, layout.outputs)
+        lags = {arch for arch in layout.architectures if arch.family == "lag"} - {self.settings.architecture(*channels)}
+        if lags or (built.inputs, built.outputs) != channels or len(own["end_state"]) != sum(layout.part_sizes):
             raise ValueError(
                 "The stored weights are of a DRGP with other settings or channels. Create it with the same."
             )
         self._adopt(layout)
-        for name, value in own.items():
-            getattr(self, name).assign(value)
+        self._set(own | {name: np.asarray(store[name]) for name in _own_shapes(layout) if name not in own})
+        self._about.inherited = np.asarray(store["inherited"]) if "inherited" in keys else None
+        if stored is None or stored["format_version"] < 3:
+            self._about.migration = Migration(self.members, self.settings.learn_spectral_variance, self._migrated)
+
+    def _migrated(self, digest: Any) -> None:
+        self._about.migration = None
+        self._set({})
+        meaning = self._meaning()
+        self._about.inherited = np.stack(
+            [fingerprint(hashlib.sha256(), meaning), fingerprint(digest, meaning[-len(UNITS) :])]
+        )
 
     def load_weights(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
         """Load as Keras does. A new model with the same settings takes its channels from the file."""
@@ -218,26 +228,34 @@ class MixtureModel(keras.Model):
         try:
             super().load_weights(filepath, *args, **kwargs)
         finally:
-            self.built = self._about.layout is not None
+            self.built, self._about.migration = self._about.layout is not None, None
 
     def save(self, filepath: Any, overwrite: bool = True, **kwargs: Any) -> None:
         """Save as Keras does. A `.keras` file is written whole or not at all, also to a URL."""
+        if str(filepath).endswith((".h5", ".hdf5")):
+            raise ValueError(
+                f"A DRGP cannot be saved in the legacy HDF5 format, so '{filepath}' was not written. Use a name that "
+                "ends in `.keras`, or `save_weights` with one that ends in `.weights.h5`."
+            )
         if not str(filepath).endswith(".keras") or kwargs or (not overwrite and remote.exists(filepath)):
             return super().save(filepath, overwrite, **kwargs)
         with remote.writing(filepath) as scratch:
             return super().save(scratch)
 
     def get_config(self) -> dict[str, Any]:
-        """The settings, layout and column names that rebuild this model, with the format version."""
-        layout = self._about.layout
+        """The settings, layout, column names, clock and report that rebuild this model, with the format version."""
+        about, layout = self._about, self._about.layout
         config = {
             "name": self.name,
             "trainable": self.trainable,
-            "num_data": self.num_data,
-            "metadata": dict(self._about.metadata),
+            "metadata": dict(about.metadata),
             "channels": None if layout is None else [layout.inputs, layout.outputs],
-            "columns": [None if names is None else list(names) for names in self._about.names],
+            "columns": [None if names is None else list(names) for names in about.names],
             "layout": layout and json.dumps(layout.config()),
+            "timing": list(about.timing),
+            "rival": about.rival
+            and json.dumps({name: [x.tolist(), x.shape] for name, x in about.rival.arrays().items()}),
+            "report": about.report and about.report.to_json(),
         }
         return formats.stamped(dataclasses.asdict(self.settings) | config)
 
@@ -245,12 +263,15 @@ class MixtureModel(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
         """Rebuild a model without its weights, unless its config is from a newer format."""
         config = formats.checked(config, "DRGP")
-        channels, columns, metadata, layout = (
-            config.pop(n, None) for n in ("channels", "columns", "metadata", "layout")
-        )
+        names = "channels", "columns", "metadata", "layout", "timing", "report", "rival"
+        channels, columns, metadata, layout, timing, report, rival = (config.pop(name, None) for name in names)
         model = cls(**config)
         model._about.metadata.update(metadata)
-        model._about.names = [None if names is None else tuple(names) for names in columns]
+        model._about.names = [None if each is None else tuple(each) for each in columns]
+        model._about.timing, model._about.report = Timing(*timing or ()), report and Report.from_json(report)
+        if rival:
+            arrays = {name: np.reshape(x, shape) for name, (x, shape) in json.loads(rival).items()}
+            model._about.rival = Plant.from_arrays(arrays | {"delays": arrays["delays"].astype(int)})
         if channels is not None:
             model._adopt(
                 Layout.from_config(json.loads(layout)) if layout else Layout.of_format_1(model.settings, *channels)

@@ -1,24 +1,51 @@
-"""From a recipe's outcome to what the model keeps: where simulations start, and the account of the fit."""
+"""From a recipe's outcome to what a model keeps: its mixture, where simulations start, and the account of the fit."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp.common.results import LatentStates, Report
-from keras_drgp.common.wiring import Architecture
-from keras_drgp.maths import ensemble
+from keras_drgp.common.records import Records
+from keras_drgp.common.report import Dynamics, Report
+from keras_drgp.common.results import LatentStates
+from keras_drgp.common.wiring import Architecture, Lags
+from keras_drgp.maths import monitor
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.initial import Values
+from keras_drgp.maths.layout import Carry, Layout
+from keras_drgp.maths.mixture import Frame, Mixture
+from keras_drgp.maths.monitor import Monitor
+from keras_drgp.recipes import inputs, monitoring, stacking
+from keras_drgp.recipes.calibration import Forecasts
 from keras_drgp.recipes.outcome import Outcome
-from keras_drgp.training import lag
-from keras_drgp.training.candidate import Candidate, group
+from keras_drgp.training import lag, readout
+from keras_drgp.training.candidate import Candidate, group, grouped
 from keras_drgp.training.job import Job
+from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches
 
-_SETTLING = 10  # horizons of data that a lag member's filter gets to find the state at the end of training
-_STATE_SPACE_SETTLING = 1000  # steps, in which its weights' doubt also builds up in the state
-_SAMPLE = 5000
+Units = tuple[np.ndarray, ...]  # the centres and scales of the inputs, and then of the outputs
+_SETTLING = 1000  # steps in which the filter finds the state at the end of training, and the weights' doubt builds up
+_SAMPLE = 5000  # rows that stand for the training data
+
+
+class Fitted(NamedTuple):
+    """All that a fit leaves. Members are in the order of the mixture's groups."""
+
+    mixture: Mixture
+    members: Sequence[Candidate]
+    evidence: np.ndarray  # the independent errors behind each factor of the calibration; 0 if it has none
+    information: Sequence[np.ndarray]  # of each member, as `readout` gives it
+    report: Report
+    latent_states: LatentStates | None
+    rival: Plant | None  # the best linear model, which a backtest compares with
+
+
+def belief_of(arch: Architecture, mean: np.ndarray, covariance: np.ndarray) -> Belief:
+    """From each member's mean (K, S) and covariance (K, S, S)."""
+    sensitivity = np.zeros((len(mean), 1, arch.state_size, arch.directions)) if arch.directions else None
+    return Belief(mean[:, None], covariance[:, None], sensitivity)
 
 
 def typical_belief(arch: Architecture, members: Sequence[Values]) -> Belief:
@@ -30,10 +57,16 @@ def typical_belief(arch: Architecture, members: Sequence[Values]) -> Belief:
         windows = states[rows[:, None] - arch.state.lags, arch.state.channels]
         centred = windows - windows.mean(0)
         floor = np.exp(np.median(member["log_state_variance"])) * np.eye(arch.state_size)
-        means.append(windows.mean(0)[None])
-        covariances.append((centred.T @ centred / len(rows) + floor)[None])
-    mean = np.stack(means)
-    return Belief(mean, np.stack(covariances), np.zeros((*mean.shape, arch.directions)) if arch.directions else None)
+        means.append(windows.mean(0))
+        covariances.append(centred.T @ centred / len(rows) + floor)
+    return belief_of(arch, np.stack(means), np.stack(covariances))
+
+
+def _learned_belief(rows: Stretches, arch: Architecture, members: Sequence[Values]) -> Belief:
+    """The members' own states and variances ahead of one stretch."""
+    variances = (np.broadcast_to(np.exp(each["log_state_variance"]), each["state_mean"].shape) for each in members)
+    covariance = np.stack([np.diag(rows.before(arch, each)[0]) for each in variances])
+    return belief_of(arch, np.stack([rows.before(arch, each["state_mean"])[0] for each in members]), covariance)
 
 
 def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belief:
@@ -41,29 +74,129 @@ def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belie
     data = job.data
     if job.settings.recipe == "paper":
         longer = Series.join([np.pad(data.u, [(0, 1), (0, 0)])], [np.pad(data.y, [(0, 1), (0, 0)])])
-        return Stretches(longer, [slice(len(data), len(longer))]).belief(arch, members)
-    settling = _STATE_SPACE_SETTLING if arch.is_state_space else _SETTLING * arch.lead
-    batch = Stretches(data, [slice(max(data.records[-1].start + job.arch.lead, len(data) - settling), len(data))])
+        return _learned_belief(Stretches(longer, [slice(len(data), len(longer))]), arch, members)
+    rows = Stretches(data, [slice(max(data.records[-1].start + job.arch.lead, len(data) - _SETTLING), len(data))])
     has_states = all(len(member["state_mean"]) == len(data) for member in members)
-    belief = batch.belief(arch, members) if has_states else typical_belief(arch, members)
-    return ensemble.run(group(arch, members).ready(), job.settings.moments, batch.known(arch), batch.y, belief).belief
+    belief = _learned_belief(rows, arch, members) if has_states else typical_belief(arch, members)
+    return rows.run(group(arch, members), job.settings.moments, belief).belief
 
 
-def latent_states(job: Job, best: Candidate) -> LatentStates | None:
+def _mixture(
+    job: Job, units: Units, members: Sequence[Candidate], shares: np.ndarray, ended: bool
+) -> tuple[Mixture, list[int]]:
+    """Not yet calibrated, and with the members' places in its order. Unless `ended`, it has no state to go on from."""
+    data, groups = job.data, grouped(members)
+    layout = Layout(tuple((each.arch, len(places)) for places, each in groups), job.settings.moments)
+    parts = [(each.arch, [members[place].values for place in places]) for places, each in groups]
+    past = data.lagged(data.u, np.array([len(data) - 1]), Lags.of(range(layout.input_lags), range(layout.inputs)))
+    rest = np.zeros((1, layout.outputs)), np.zeros((1, 2 * layout.outputs))
+    end = typical = Carry(0 * past, *rest, [typical_belief(*part) for part in parts])
+    if ended:
+        seen = ~np.isnan(data.y[data.records[-1]][::-1])
+        recency = np.where(seen.any(0), monitor.FADE ** np.argmax(seen, 0), 0.0)
+        end = Carry(past, recency[None], rest[1], [end_belief(job, *part) for part in parts])
+    order, states = (
+        [place for places, _ in groups for place in places],
+        (layout.pack(x)[0].numpy() for x in (end, typical)),
+    )
+    frame = Frame(*units, shares[order], np.ones((len(monitor.HORIZONS), layout.outputs)), *states)
+    return Mixture(layout, [each for _, each in groups], frame), order
+
+
+def _information(mixture: Mixture, records: Records) -> list[np.ndarray]:
+    """From the beginning of each record, scaled up to all of the measurements."""
+    found, most = [0.0] * mixture.layout.members, max(_SAMPLE // len(records.y), 100)
+    for u, y in zip(*records, strict=True):
+        weights = ~np.isnan(y[:most]) * np.sum(~np.isnan(y), 0) / np.maximum(np.sum(~np.isnan(y[:most]), 0), 1)
+        each = readout.bases(mixture, u[:most], mixture.cold(u[None, :1]))
+        with np.errstate(all="ignore"):
+            found = [old + readout.information(basis, weights) for old, (basis, _) in zip(found, each, strict=True)]
+    return [np.nan_to_num(each).clip(-1e100, 1e100) for each in found]
+
+
+def _in_units(data: Series, units: Units) -> Records:
+    u, y = units[0] + units[1] * data.u, units[2] + units[3] * data.y
+    return Records([u[each] for each in data.records], [y[each] for each in data.records])
+
+
+def _latent_states(job: Job, best: Candidate) -> LatentStates | None:
     """The best member's states, if it has been trained on all of the data."""
     arch, mean = best.arch, best.values["state_mean"]
     if len(mean) != len(job.data):
         return None
     variance = np.exp(best.values["log_state_variance"]) + np.zeros_like(mean)
-    initial = best.values["initial_states"] if arch.is_state_space else lag.starting_states(arch, job.data)
-    width = int(best.values.get("order", arch.width))
-    return LatentStates(*(x.reshape(len(x), arch.hidden_layers, -1)[..., :width] for x in (mean, variance, initial)))
+    initial = best.values["initial_states"] if "initial_states" in best.values else lag.starting_states(arch, job.data)
+    shaped = [x.reshape(len(x), arch.hidden_layers, -1) for x in (mean, variance, initial)]
+    return LatentStates(*(x[..., : shaped[-1].shape[-1]] for x in shaped))
 
 
-def report(outcome: Outcome) -> Report:
-    """The account of a fit."""
-    members, shares = tuple(member.text for member in outcome.members), tuple(outcome.shares.tolist())
-    curves = tuple(outcome.curves)
-    return Report(
-        members, shares, outcome.held_out_error, curves, outcome.note, outcome.dynamics, outcome.against_linear
+def dynamics(plant: Plant) -> Dynamics:
+    """Of a linear model."""
+    poles = sorted((pole for pole in plant.poles if pole.imag >= 0), key=abs, reverse=True)
+    rates = [-np.log(max(abs(pole), 1e-12)) for pole in poles]
+    times = tuple(float(1 / rate) if abs(rate) > 1e-9 else np.inf for rate in rates)
+    periods = tuple(float(2 * np.pi / np.angle(pole)) if pole.imag else None for pole in poles)
+    return Dynamics(plant.order, tuple(plant.delays.tolist()), times, periods)
+
+
+def fitted(job: Job, units: Units, outcome: Outcome, names: Sequence[str] = (), described: bool = True) -> Fitted:
+    """Settle the shares and calibrate on the held-out blocks, which the judged members forecast as users would.
+
+    Unless `described`, it leaves out the inputs' effects and the members' information.
+    """
+    holdout, shares, notes, data = outcome.holdout, outcome.shares.copy(), list(outcome.notes), job.data
+    outputs, judged, forecasts, error = data.y.shape[1], None, None, None
+    factors, evidence = np.ones((len(monitor.HORIZONS), outputs)), np.zeros((len(monitor.HORIZONS), outputs))
+    held, own = np.zeros(len(data), bool), shares
+    if holdout is not None and holdout.held.any():
+        held[holdout.searched[holdout.held]] = True
+        judged, order = _mixture(job, units, outcome.judged, shares, False)
+        forecasts = Forecasts.of(judged.ready(), _in_units(holdout.data, units), holdout.held)
+        # They were judged by their mean functions, which a lag member's moments can be far from.
+        errors = holdout.errors_of(forecasts.mean[:, :2])
+        own = job.cluster.agree({"shares": stacking.weights(errors, outcome.log_priors[order])})["shares"]
+        shares[order], judged = own, judged._replace(frame=judged.frame._replace(shares=own))
+        factors, evidence = forecasts.factors(own)
+        total = np.nanmean(np.square(holdout.data.y[holdout.held]))
+        error = float(np.sqrt(np.nanmean(np.square(np.tensordot(own, errors[:, 0], 1))) / total)) if total else 0.0
+    elif holdout is not None:
+        notes.append("Too little data to hold any out: the error bars are unchecked.")
+
+    mixture, order = _mixture(job, units, outcome.members, shares, True)
+    watched = monitoring.region(data.u, data.filled(), held)
+    watched["drift_limits"] = monitoring.drift_limits(outputs, forecasts, own, factors)
+    numbers = job.cluster.agree(
+        mixture.frame._replace(calibration=factors)._asdict() | watched | {"evidence": evidence}
+    )
+    if not all(np.isfinite(value).all() for value in numbers.values()):
+        raise FloatingPointError("The fit ended in a state that is not finite. Try a larger `noise_variance`.")
+    frame, watch = (kind(*(numbers[name] for name in kind._fields)) for kind in (Frame, Monitor))
+    mixture = mixture._replace(frame=frame, monitor=watch)
+
+    modes, effects = outcome.linear and dynamics(outcome.linear), ()
+    if described and judged is not None and holdout is not None:
+        slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
+        effects = inputs.effects(judged.ready(), mixture.ready(), holdout, tuple(names), slowest)
+    ranked = np.argsort(-shares, kind="stable")
+    report = Report(
+        tuple(outcome.members[place].text for place in ranked),
+        tuple(shares[ranked].tolist()),
+        error,
+        tuple(outcome.curves),
+        " ".join(notes),
+        modes,
+        None if error is None else outcome.against_linear,
+        effects,
+        independent_errors=None if error is None else float(np.max(evidence[2:], 0).min() or evidence[1].min()),
+    )
+    information = _information(mixture, _in_units(data, units)) if described else []
+    members = [outcome.members[place] for place in order]
+    return Fitted(
+        mixture,
+        members,
+        numbers["evidence"],
+        information,
+        report,
+        _latent_states(job, outcome.members[ranked[0]]),
+        outcome.linear,
     )

@@ -1,130 +1,87 @@
-"""The part of the data that a search sees, the blocks that it holds out, and the simulations that it judges by."""
+"""The part of the data that a search sees, the blocks that it holds out, and every candidate's forecasts of them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from keras_drgp.common.correlation import autocorrelation_time
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training import errors
 from keras_drgp.training.candidate import Candidate, lean_group
 from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches, cut, rows_of, thinned
 
 SEARCH_LENGTH = 10_000  # of longer data, a search sees only this much, unless the plant is slow
-PIECE = 2000  # the length of a long run, likewise
-LONGEST_PIECE = 12_500
-# What the folds hold out, as shares of a piece counted from its end. A model can bridge a gap in the middle without
-# being able to run on, so the last fold asks for that at length.
-_BLOCKS = ((0.0, 0.2), (0.4, 0.6), (0.0, 0.5))
-_FEWEST_MEASURED = 8
-_FITTED_WEIGHT = 0.4  # in a score, beside 1 for each way of simulating the held-out part
-_WORST = 10.0  # standard deviations; what a diverged simulation is charged
+PIECE = 2000  # and in pieces of this length, likewise
+# The held-out blocks, as shares of each piece's measurements. The last asks a model to run on past its data, and the
+# first meets another manoeuvre.
+BLOCKS = ((0.45, 0.55), (0.8, 1.0))
+_FEWEST_HELD = 6  # measurements; with fewer, nothing is held out
+_SMALL_STATE = 8
+_WORST = 10.0  # standard deviations; what a diverged forecast is charged
 
 
-def slowness(data: Series) -> float:
-    """How many samples of the slowest output say as much as one independent one."""
-    return max(errors.memory(y - y.mean()) for y in data.filled().T)
+def filtered(member: Candidate, data: Series, y: np.ndarray) -> ensemble.Run:
+    """A member's mean functions through the records, corrected by the outputs y (N, outputs) that are not NaN."""
+    size = member.arch.state_size
+    fresh = Belief(np.zeros((1, 1, size)), np.zeros((1, 1, size, size)))
+    group, first = lean_group(member.arch, member.values), member.values["first_states"][:, None]
+    compiled = size <= _SMALL_STATE or len(data) > PIECE  # a large step takes longer to compile than short data to run
+    return ensemble.joined(Stretches(data).pieces(group, y[:, None], first, fresh, compiled))
 
 
-def lengths(data: Series) -> dict[str, int]:
-    """The length of a long run and of the search. Each run spans several of the plant's slow swings."""
-    piece = int(np.clip(6 * slowness(data), PIECE, max(LONGEST_PIECE, PIECE)))
-    return {"piece": piece, "search_length": max(SEARCH_LENGTH, 4 * piece)}
+def _searched(whole: Series, lead: int) -> np.ndarray:
+    """All rows, or pieces spread evenly through long data, each of which spans several of the plant's slow swings."""
+    slowness = max(autocorrelation_time(y - y.mean()) for y in whole.filled().T)
+    piece = int(np.clip(6 * slowness, PIECE, 6 * PIECE))
+    length, pieces = max(SEARCH_LENGTH, 4 * piece), whole.records
+    if len(whole) > length:
+        pieces = [slice(each.start - lead, each.stop) for each in cut(pieces, lead, max(piece, 10 * lead))]
+        pieces = thinned(pieces, round(length * len(pieces) / len(whole)))
+    return rows_of(pieces)
 
 
-class Trial(Stretches):
-    """Free simulations to be scored: held-out `blocks` from their own starts, and `long` runs.
-
-    A long run goes through fitted rows and on into the held-out ones, so it shows up a model that drifts or runs
-    off, as a short one cannot. Its fitted part steadies the score where little is held out.
-
-    Attributes:
-        short, held, fitted: Masks (T, B, outputs) of the measurements in the blocks, and in the long runs' two parts.
-    """
-
-    def __init__(self, data: Series, blocks: list[slice], long: list[slice], held_rows: np.ndarray) -> None:
-        super().__init__(data, blocks + long)
-        short, held = np.arange(len(self.starts)) < len(blocks), np.isin(self.rows, held_rows)
-        self.masks = [~np.isnan(self.y) & part[..., None] for part in (short, ~short & held, ~short & ~held)]
-        self.short, self.held, self.fitted = self.masks
-
-    def errors(self, outputs: np.ndarray) -> np.ndarray:
-        """For outputs (T, B, outputs), a vector whose squared length is the weighted mean squared error.
-
-        The blocks' errors come first, by output and then in time's order.
-        """
-        found = np.clip(np.nan_to_num(outputs - self.y, nan=_WORST), -_WORST, _WORST)
-        counts = np.array([mask.sum() for mask in self.masks])
-        weights = np.repeat(np.array([1, 1, _FITTED_WEIGHT]) / np.maximum(counts, max(counts[1], 1)), counts)
-        return self._flat(found) * np.sqrt(weights / weights.sum())
-
-    def _flat(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(x, self.y.shape).T[mask.T] for mask in self.masks])
-
-    def by_part(self, found: np.ndarray, parts: int) -> np.ndarray:
-        """The squares of such `errors`, summed over each of some consecutive parts of the held-out rows."""
-        rows = self._flat(self.rows[..., None])[: self.short.sum() + self.held.sum()]
-        if not len(rows):
-            return np.square(found).sum(keepdims=True)
-        distinct, ranks = np.unique(rows, return_inverse=True)
-        return np.bincount(ranks * min(parts, len(distinct)) // len(distinct), np.square(found[: len(rows)]))
-
-    def judge(self, member: Candidate) -> np.ndarray:
-        """The `errors` of a member's mean functions, which are far cheaper to simulate than its moments."""
-        group, start = lean_group(member.arch, member.values), self.before(member.arch, member.values["state_mean"])
-        run = ensemble.run(group, "mean", self.known(member.arch), None, Belief(start[None]), compiled=True)
-        return self.errors(run.mean[:, 0])
-
-
-class Fold:
-    """One way to hold out a block of each piece of the data.
-
-    Attributes:
-        blocks: The stretches that are held out, and `rows` their rows. There may be none.
-        trial: What candidates are judged by.
-        endings: The long runs that reach a held-out row, for simulations that cost more.
-    """
-
-    def __init__(self, data: Series, blocks: list[slice], long: list[slice]) -> None:
-        self.blocks, self.rows, self._long = blocks, rows_of(blocks), long
-        self.trial = Trial(data, blocks, long, self.rows)
-        self.measured = int(self.trial.short.sum())
-
-    @property
-    def endings(self) -> Trial:
-        """Made when asked for, since only the first fold's is."""
-        reaching = [each for each in self._long if np.isin(each.stop - 1, self.rows)]
-        return Trial(self.trial.data, [], reaching, self.rows)
+def _held(data: Series, lead: int, blocks: Sequence[tuple[float, float]]) -> np.ndarray:
+    """A mask (N,). The blocks are placed among the rows that are measured, so that gaps cannot swallow them."""
+    held, targets = np.zeros(len(data), bool), ~np.isnan(data.y) & (data.age >= lead)[:, None]
+    for record in data.records:
+        rows = record.start + np.flatnonzero(targets[record].any(1))
+        for shares in blocks:
+            first, stop = (int(np.ceil(share * len(rows))) for share in shares)
+            # A short block in the middle says little, and costs a lag member the `lead` rows after it.
+            if stop - first > (0 if stop == len(rows) else lead):
+                held[rows[first] : rows[stop - 1] + 1] = True
+    return held & bool(targets[~held].any(0).all() and targets[held].sum() >= _FEWEST_HELD)
 
 
 class Holdout:
-    """Holds back a block of each record at a time, unless that leaves too little on either side.
+    """The split that all candidates share.
 
     Attributes:
-        searched: The rows that the search sees: all, or pieces spread evenly through long data.
-        data: Those rows as a `Series`. All other rows here are counted in it.
-        folds: The first holds out the last fifth. Short or slow data has more, since one block says little there.
+        searched: The rows of the whole data that the search sees. All other rows here are counted among those.
+        data: Those rows as a `Series`, and `training` the same without the outputs of the `held` rows, a mask.
+        scored: The rows that candidates are scored on: the held ones, or all if there are none.
     """
 
-    def __init__(self, whole: Series, lead: int, plan: dict[str, Any]) -> None:
-        pieces: Sequence[slice] = whole.records
-        if len(whole) > plan["search_length"]:
-            pieces = [slice(each.start - lead, each.stop) for each in cut(pieces, lead, max(plan["piece"], 10 * lead))]
-            pieces = thinned(pieces, round(plan["search_length"] * len(pieces) / len(whole)))
-        self.searched = rows_of(pieces)
-        self.data = data = whole.take(self.searched)
-        firsts = np.searchsorted(self.searched, [each.start for each in pieces]).tolist()
-        pieces = [slice(first, first + each.stop - each.start) for first, each in zip(firsts, pieces, strict=True)]
-        long, measured = cut(pieces, lead, plan["piece"]), ~np.isnan(data.y)
+    def __init__(self, whole: Series, lead: int) -> None:
+        self.searched = _searched(whole, lead)
+        self.data = whole.take(self.searched)
+        self.held = _held(self.data, lead, BLOCKS)
+        self.training = self.data.without(self.held)
+        self.scored = self.held if self.held.any() else np.ones(len(self.data), bool)
 
-        def blocks(shares: tuple[float, float]) -> list[slice]:
-            edges = [[each.stop - int(x * (each.stop - each.start - lead)) for x in shares] for each in pieces]
-            found = [slice(start, stop) for stop, start in edges if start < stop]
-            learnable = np.delete(measured & (data.age >= lead)[:, None], rows_of(found), 0).any(0).all()
-            return found if learnable and measured[rows_of(found)].sum() >= _FEWEST_MEASURED else []
+    def errors_of(self, forecasts: np.ndarray) -> np.ndarray:
+        """Forecasts (..., N, outputs) less the outputs, in the scored rows, with NaN where those are missing."""
+        y = self.data.y[self.scored]
+        with np.errstate(all="ignore"):
+            return np.clip(np.nan_to_num(forecasts[..., self.scored, :], nan=np.inf) - y, -_WORST, _WORST)
 
-        count = 1 if len(data) > max(6000, 200 * slowness(data)) else 3
-        held = [blocks(shares) for shares in _BLOCKS[:count]]
-        self.folds = [Fold(data, each, long) for each in ([each for each in held if each] if held[0] else [[]])]
+    def errors(self, member: Candidate) -> np.ndarray:
+        """Those of a member's two forecasts, (2, scored rows, outputs).
+
+        The first simulates each record from its start, which shows up a model that drifts. The second simulates each
+        block from the state that the measurements before it give.
+        """
+        given = self.data.without(self.scored).y
+        runs = [filtered(member, self.data, y).mean[:, 0, 0] for y in (np.nan * given, given)]
+        return self.errors_of(np.stack(runs))

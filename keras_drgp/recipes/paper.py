@@ -1,20 +1,20 @@
 """The paper's recipe: L-BFGS on all of the data, with the state variance held at first."""
 
+import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from keras_drgp.common.settings import Settings
 from keras_drgp.recipes import starts
-from keras_drgp.recipes.outcome import Outcome, Progress, Stage
+from keras_drgp.recipes.outcome import Outcome, Progress, Step
 from keras_drgp.training import arx
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 from keras_drgp.training.lag import WARM_UP, Start
 from keras_drgp.training.restarts import Restarts
-from keras_drgp.training.series import Series
 
+FIRST_FORMAT = 1  # whose checkpoints it goes on from
 _STAGE = 40  # L-BFGS forgets its curvature between stages, so shorter ones converge more slowly
 
 
@@ -23,14 +23,9 @@ def _iterations(settings: Settings) -> list[int]:
     return [first, *np.diff([*range(first, settings.iterations, _STAGE), settings.iterations]).tolist()]
 
 
-def plan(settings: Settings, data: Series) -> dict[str, Any]:
-    """It makes no choice that a checkpoint would have to record."""
-    return {}
-
-
-def stages(job: Job) -> list[Stage]:
+def steps(job: Job) -> list[Step]:
     """What `train` reports after, besides its start."""
-    return [Stage("raising the bound", count) for count in _iterations(job.settings)]
+    return [Step("raising the bound", count) for count in _iterations(job.settings)]
 
 
 def _start(job: Job) -> Start:
@@ -47,18 +42,20 @@ def _progress(runs: list[Candidate]) -> Progress:
     return Progress("raising the bound", {"loss": best.loss}, lambda: Outcome([best], np.ones(1), curves))
 
 
-def train(job: Job) -> Iterator[Progress]:
+def train(job: Job, deadline: float = np.inf) -> Iterator[Progress]:
     """Report at the start and after each stage. Of several restarts, the one with the highest bound is kept."""
     restarts, chosen = (
         Restarts(job, job.data),
         starts.starts(job.settings, job.arch, job.arch.feedthrough, [_start(job)]),
     )
     runs = job.each(lambda pair: restarts.begin(*pair), list(enumerate(chosen)))
+    job.deadline = deadline
     yield _progress(runs)
     for stage, iterations in enumerate(_iterations(job.settings)):
 
         def advance(each: Candidate, stage: int = stage, iterations: int = iterations) -> Candidate:
             return restarts.advance(f"{each.number}-{stage}", each, iterations, warm_up=stage == 0)
 
-        runs = job.each(advance, runs)
+        with contextlib.suppress(TimeoutError):
+            runs = job.each(advance, runs)
         yield _progress(runs)

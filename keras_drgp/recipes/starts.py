@@ -7,8 +7,7 @@ from keras_drgp.common.settings import Settings
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.training.lag import Start
 
-# Ordered so that the first few, which a small `restarts` takes, already differ widely. Checkpoints of
-# format 1 do not record their starts, and take these: keep a copy for them if you change the table.
+# Ordered so that the first few, which a small `restarts` takes, already differ widely.
 TABLE = (
     Start(0.01, smooth=True),
     Start(0.03),

@@ -8,15 +8,16 @@ import numpy as np
 
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.maths.ensemble import Group
-from keras_drgp.maths.initial import Values
+from keras_drgp.maths.initial import Values, layer
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A member as it stood after some stage.
 
-    Its values hold each GP's parameters under names such as "0/phases", and "state_mean" (N, hidden_layers · width)
-    and "log_state_variance" for the rows that it was trained on.
+    Its values hold each GP's parameters under names such as "0/phases", and "first_states" (records, S) ahead
+    of each record. Once it is prepared for use, they also hold "state_mean" (N, hidden_layers · width) and
+    "log_state_variance".
     """
 
     arch: Architecture
@@ -30,12 +31,6 @@ class Candidate:
     def loss(self) -> float:
         """The last value of the curve."""
         return float(self.curve[-1])
-
-
-def layer(values: dict[str, Any], index: int) -> dict[str, Any]:
-    """One GP's entries of a stack's values, under their own names."""
-    prefix = f"{index}/"
-    return {name.removeprefix(prefix): value for name, value in values.items() if name.startswith(prefix)}
 
 
 def group(arch: Architecture, members: Sequence[Values]) -> Group:

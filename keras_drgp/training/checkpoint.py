@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_drgp.common import atomic, formats
-from keras_drgp.maths.initial import Values
-from keras_drgp.training.candidate import layer
+from keras_drgp.maths.initial import Values, layer
 from keras_drgp.training.cluster import Cluster
 
 _MANIFEST = "checkpoint.json"
@@ -28,34 +28,40 @@ def fingerprint(arrays: Sequence[np.ndarray]) -> str:
 class Checkpoint:
     """Results by name. With no folder nothing is kept. In a cluster, only the chief touches the disk.
 
-    `identity` is what a resumed fit must repeat. `plan` holds the recipe's own choices, which a later release may
-    make otherwise: a resumed fit follows the stored one.
+    `identity` is what a resumed fit must repeat. Stages from before `first_format` are of another recipe: they are
+    left as they are, and the fit starts again in a folder below them.
     """
 
     def __init__(
-        self, folder: atomic.PathLike | None, identity: dict[str, Any], plan: dict[str, Any], cluster: Cluster
+        self, folder: atomic.PathLike | None, identity: dict[str, Any], cluster: Cluster, first_format: int = 1
     ) -> None:
         self._cluster, self._enabled = cluster, folder is not None
         self._folder = Path(folder) if folder is not None and cluster.is_chief else None
         problem = ""
         try:
-            if self._folder is not None:
-                plan = self._open(self._folder / _MANIFEST, identity, plan)
+            if self._folder is not None and self._open(self._folder / _MANIFEST, identity) < first_format:
+                self._folder /= f"format-{formats.FORMAT_VERSION}"
+                warnings.warn(
+                    f"Checkpoint '{folder}' is of an earlier recipe, whose stages this one does not have. They are "
+                    f"left as they are, and this fit keeps its own in '{self._folder}'.",
+                    stacklevel=5,
+                )
+                self._open(self._folder / _MANIFEST, identity)
         except (OSError, ValueError) as error:
             problem = str(error)
-        agreed = cluster.agree({"problem": np.array(problem), "plan": np.array(json.dumps(plan))})
-        if problem := str(agreed["problem"]):
+        if problem := str(cluster.agree({"problem": np.array(problem)})["problem"]):
             raise ValueError(f"Cannot use checkpoint '{folder}': {problem}")
-        self.plan: dict[str, Any] = json.loads(str(agreed["plan"]))
 
     @staticmethod
-    def _open(manifest: Path, identity: dict[str, Any], plan: dict[str, Any]) -> dict[str, Any]:
+    def _open(manifest: Path, identity: dict[str, Any]) -> int:
+        """Returns the folder's format version."""
         if not manifest.exists():
             if any(manifest.parent.glob("stage-*.npz")):
                 raise ValueError(f"it holds stages but no {_MANIFEST}. Delete it, or name another folder.")
             with atomic.writing(manifest) as scratch:
-                scratch.write_text(json.dumps(formats.stamped(identity | {"plan": plan}), indent=1))
-        stored = formats.checked(json.loads(manifest.read_text()), "checkpoint")
+                scratch.write_text(json.dumps(formats.stamped(identity), indent=1))
+        written = json.loads(manifest.read_text())
+        stored = formats.checked(written, "checkpoint")
         differences = [
             f"other {name}" if name.endswith("data") else f"{name}={stored[name]!r}, not {value!r}"
             for name, value in identity.items()
@@ -63,7 +69,7 @@ class Checkpoint:
         ]
         if differences:
             raise ValueError(f"it was written with {'; '.join(differences)}. Go back to those, or name another folder.")
-        return plan | stored["plan"]
+        return int(written["format_version"])
 
     def once(self, name: str, compute: Callable[[], Values]) -> Values:
         """The stored result of this name, or else a new one, stored. All workers get the chief's."""

@@ -1,18 +1,22 @@
 """One call of `fit`: its data, its checkpoint, and work that runs side by side and can be interrupted."""
 
 import contextlib
+import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+import tensorflow as tf
 import threadpoolctl
 
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.maths import devices
 from keras_drgp.training.checkpoint import Checkpoint
 from keras_drgp.training.cluster import Cluster
 from keras_drgp.training.series import Series
@@ -45,40 +49,55 @@ class Job:
     data: Series
     cluster: Cluster
     checkpoint: Checkpoint
+    deadline: float = math.inf  # by `time.monotonic`, after which work that pauses is given up
+    device: str = field(default_factory=devices.chosen)
     _cancelled: threading.Event = field(default_factory=threading.Event)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """NumPy's own threads would only spin beside TensorFlow's, and make results depend on their number."""
         keep_freed_memory()
-        with threadpoolctl.threadpool_limits(1, "blas"):
+        with threadpoolctl.threadpool_limits(1, "blas"), self._placed():
             yield
 
+    def _placed(self) -> Any:
+        """A strategy places its own work."""
+        return tf.device(self.device) if self.cluster.size == 1 else contextlib.nullcontext()
+
     def pause(self) -> None:
-        """Called often by work in a thread, which ends here after a Ctrl-C."""
+        """Called often by work in a thread, which ends here after a Ctrl-C or past the deadline."""
         if self._cancelled.is_set():
             raise CancelledError
+        if time.monotonic() > self.deadline:
+            raise TimeoutError
 
     def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """The results of the work that succeeds, in order. If all of it fails numerically, the first error."""
+        """The results of the work that succeeds in time, in order. If none does, the first error."""
 
-        def attempt(item: Item) -> Result | FloatingPointError:
+        def attempt(item: Item) -> Result | FloatingPointError | TimeoutError:
             try:
-                return work(item)
-            except FloatingPointError as error:
+                with self._placed():  # the scope is each thread's own
+                    self.pause()
+                    return work(item)
+            except (FloatingPointError, TimeoutError) as error:
                 return error
 
         threads = thread_count(len(items)) if self.cluster.size == 1 else 1  # collectives must keep their order
-        if threads == 1:
+        if threads <= 1:
             found = [attempt(item) for item in items]
         else:
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    found = list(pool.map(attempt, items))
+                    futures = [pool.submit(attempt, item) for item in items]
+                    # On Windows, Ctrl-C cannot end a wait that has no timeout.
+                    while (waited := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                        for future in waited.done:
+                            future.result()
+                    found = [future.result() for future in futures]
                 except BaseException:
                     self._cancelled.set()
                     raise
-        results = [each for each in found if not isinstance(each, FloatingPointError)]
-        if not results and isinstance(found[0], FloatingPointError):
+        results = [each for each in found if not isinstance(each, (FloatingPointError, TimeoutError))]
+        if found and not results and isinstance(found[0], Exception):
             raise found[0]
         return results

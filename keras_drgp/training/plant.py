@@ -9,8 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import linalg
 
-from keras_drgp.common.spec import Spec
-from keras_drgp.common.wiring import Architecture
+from keras_drgp.common.wiring import StateSpace
 from keras_drgp.maths import gp
 from keras_drgp.maths.initial import Values
 
@@ -51,12 +50,12 @@ class Plant:
 
     @property
     def order(self) -> int:
-        """n."""
+        """The dimension of the state, n."""
         return self.transition.shape[1]
 
     @property
     def count(self) -> int:
-        """M."""
+        """The number of features, M."""
         return self.spectra.shape[1]
 
     @property
@@ -83,9 +82,9 @@ class Plant:
         """The inverse of `arrays`. Other entries are ignored."""
         return cls(*(x if (x := arrays[field.name]).ndim else x.item() for field in fields(cls)))  # type: ignore[arg-type]
 
-    def architecture(self) -> Architecture:
+    def architecture(self) -> StateSpace:
         """Its wiring."""
-        return Architecture.state_space(Spec(), tuple(self.delays.tolist()), len(self.noise), self.order, self.count)
+        return StateSpace.of(tuple(self.delays.tolist()), len(self.noise), self.order, self.count)
 
     def values(self) -> Values:
         """Each GP's parameters, as the engine takes them."""
@@ -188,12 +187,13 @@ class Plant:
         return np.maximum(1 - np.abs(poles[near]), 0), slopes
 
     def stabilised(self) -> "Plant":
-        """With any pole that lies outside the unit circle moved onto it. The features are bounded already."""
-        rows, columns = self._free_modes
-        poles, vectors = np.linalg.eig(self.transition[rows, columns])
-        if not self.bounded or np.all(np.abs(poles) <= 1):
+        """With its linear part scaled down if a pole is outside the unit circle, as `linalg.stable` does in a graph.
+
+        The features are bounded already.
+        """
+        radius = np.abs(np.linalg.eigvals(self.transition[self._free_modes])).max(initial=0)
+        if not self.bounded or radius <= 1:
             return self
         transition = self.transition.copy()
-        transition[rows, columns] = ((vectors * (poles / np.maximum(np.abs(poles), 1))) @ np.linalg.pinv(vectors)).real
-        transition[rows, columns] /= max(np.abs(np.linalg.eigvals(transition[rows, columns])).max(), 1)
+        transition[self._free_modes] /= radius
         return replace(self, transition=transition)

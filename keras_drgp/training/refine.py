@@ -6,6 +6,7 @@ extended Kalman filter, which on a plant without disturbances is nearly a free s
 correlated count for less, or the weights would learn the record's drift as if the inputs had caused it.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,40 +16,34 @@ from keras_drgp.common.wiring import Architecture
 from keras_drgp.maths import ensemble, gp, jacobian, tracing
 from keras_drgp.maths.ensemble import Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.maths.initial import Values
-from keras_drgp.training import errors
-from keras_drgp.training.candidate import layer, lean_group
+from keras_drgp.maths.initial import Values, layer
+from keras_drgp.training import errors, search
+from keras_drgp.training.candidate import lean_group
 from keras_drgp.training.errors import Errors
 from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches, cut, thinned
 
 MOST_WEIGHTS = 2500  # the cost grows with their square
-_PROCESS_NOISES = (0.02, 0.1, 0.5, 2.5)  # as shares of the measurement noise
-_ROUNDS, _STEPS = 3, 4
+_PROCESS_NOISES = (0.02, 0.1, 0.4, 2.5)  # as shares of the measurement noise: the least, the first tries, the most
+_ROUNDS, _STEPS = 3, 3
 _STRETCH = 100  # long enough for errors to add up, and short enough that they do not run off
-_LONG_STRETCH = 1000
-_WIDTH = 4  # stretches side by side, which share the time loop's overhead
 _MOST_DERIVATIVES = 1_500_000  # samples times weights
 _LEAST_NOISE = 1e-6
-_MOST_CORRELATION = 0.96  # so that errors count for no less than a fiftieth
+_LONGEST_CORRELATION = 50.0  # so that errors count for no less than a fiftieth
 
 
-def _filter(batch: Stretches, arch: Architecture, values: Values, variance: float, count: int = 0) -> Iterator[Run]:
+def _filter(rows: Stretches, arch: Architecture, values: Values, variance: float, count: int = 0) -> Iterator[Run]:
     """Filter from the member's own states, with the derivatives in `count` weights, if any."""
-    mean = batch.before(arch, values["state_mean"])[None]
-    covariance = np.tile(variance * np.eye(arch.state_size), (*mean.shape[:2], 1, 1))
-    belief = Belief(mean, covariance, np.zeros((*mean.shape, count)) if count else None)
-    return ensemble.pieces(lean_group(arch, values), "extended", batch.known(arch), batch.y, belief, _STRETCH)
+    mean, covariance = np.zeros((1, 1, arch.state_size)), variance * np.eye(arch.state_size)[None, None]
+    fresh = Belief(mean, covariance, np.zeros((*mean.shape, count)) if count else None)
+    first = rows.before(arch, values["state_mean"])[:, None]
+    return rows.pieces(lean_group(arch, values), rows.y[:, None], first, fresh)
 
 
 def filtered_states(arch: Architecture, data: Series, values: Values) -> np.ndarray:
     """The states (N, ·) that a trained stack infers, given a rough guess of them in "state_mean"."""
-    states = values["state_mean"].copy()
-    for batch in Stretches(data, cut(data.records, arch.lead, _LONG_STRETCH)).batches(_WIDTH):
-        found = np.concatenate([piece.states[:, 0] for piece in _filter(batch, arch, values, 0.1)])
-        usable = batch.inside & np.isfinite(found).all(-1)
-        states[batch.rows[usable]] = found[usable]
-    return states
+    found = ensemble.joined(_filter(Stretches(data), arch, values, 0.1)).states[:, 0, 0]
+    return np.where(np.isfinite(found), found, values["state_mean"])
 
 
 class _Weights:
@@ -91,26 +86,32 @@ def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[],
     """
     most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * jacobian.size(arch))
     stretches = Stretches(data, thinned(cut(data.records, arch.lead, _STRETCH), max(most, 8)))
-    batches, weights = list(stretches.batches(_WIDTH)), _Weights(arch, values)
+    weights, solver = _Weights(arch, values), search.LevenbergMarquardt(1.0)
     vector, noise = weights.vector(), np.full(arch.outputs, 0.01)
-    prior, damping, repetition = np.ones_like(vector), 1.0, 1.0
+    prior, discount = np.ones_like(vector), 1.0
     plain = np.array_equal(weights.basis, np.eye(len(vector)))
 
     def measure(vector: np.ndarray, process: float, derivatives: bool = False) -> Errors:
         pause()
         moved, count = weights.at(vector, noise, process), len(vector) * derivatives
-        e = errors.total(errors.gather(_filter(b, arch, moved, 3 * noise.min(), count), b.y) for b in batches)
+        e = errors.gather(_filter(stretches, arch, moved, 3 * noise.min(), count), stretches.y)
         to = weights.basis
         return e._replace(gradient=to.T @ e.gradient, curvature=to.T @ e.curvature @ to) if count and not plain else e
 
     def cost(e: Errors, vector: np.ndarray) -> float:
-        return float((e.squares.sum() + e.log_variance) / repetition + prior @ np.square(vector))
+        return float((e.squares.sum() + e.log_variance) / discount + prior @ np.square(vector))
 
     def likeliest_noise() -> tuple[np.ndarray, float]:
         """Each output's noise, and the process noise as a share of it."""
-        tries = [measure(vector, process) for process in _PROCESS_NOISES]
-        best = int(np.nanargmin([e.deviance for e in tries]))
-        return np.clip(noise * tries[best].mean_squares, _LEAST_NOISE, 1.0), _PROCESS_NOISES[best]
+        at = functools.cache(lambda process: measure(vector, process))
+        least, *first, most = _PROCESS_NOISES
+        process = search.likeliest_level(lambda each: at(each).deviance, first, least, most)
+        return np.clip(noise * at(process).mean_squares, _LEAST_NOISE, 1.0), process
+
+    def propose(damping: float) -> tuple[np.ndarray, float]:
+        factor = linalg.cho_factor(current.curvature / discount + np.diag(prior * (1 + damping)))
+        moved = vector + linalg.cho_solve(factor, current.gradient / discount - prior * vector)
+        return moved, cost(measure(moved, process), moved)
 
     try:
         precision = None
@@ -121,15 +122,12 @@ def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[],
                 prior = np.repeat(np.clip(used / (size + 1e-12), 1e-4, 1e2), arch.num_features)
             noise, process = likeliest_noise()
             current = measure(vector, process, derivatives=True)
-            repetition = errors.repetition(min(max(errors.correlation(current.in_order), 0), _MOST_CORRELATION))
+            discount = min(current.autocorrelation_time, _LONGEST_CORRELATION)
             for _ in range(_STEPS):
-                factor = linalg.cho_factor(current.curvature / repetition + np.diag(prior * (1 + damping)))
-                moved = vector + linalg.cho_solve(factor, current.gradient / repetition - prior * vector)
-                if cost(measure(moved, process), moved) < cost(current, vector):
-                    vector, current, damping = moved, measure(moved, process, derivatives=True), damping / 4
-                else:
-                    damping *= 10
-            precision = current.curvature / repetition + np.diag(prior)
+                if (found := solver.step(propose, cost(current, vector))) is None:
+                    break
+                vector, current = found[0], measure(found[0], process, derivatives=True)
+            precision = current.curvature / discount + np.diag(prior)
         return weights.at(vector, *likeliest_noise(), precision)
     except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or not positive definite
         return values

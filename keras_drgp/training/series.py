@@ -54,7 +54,7 @@ class Series:
         """The columns (*rows.shape, Q) of values (N, C). Ahead of a record, its first values count as held."""
         return values[rows[..., None] - np.minimum(columns.lags, self.age[rows][..., None]), columns.channels]
 
-    def without(self, rows: np.ndarray) -> "Series":
+    def without(self, rows: np.ndarray | slice) -> "Series":
         """The same records with the outputs of some rows, or a mask of them, missing."""
         y = self.y.copy()
         y[rows] = np.nan

@@ -4,6 +4,7 @@ Without process noise the filter never corrects, and those are the errors of a f
 prediction errors, which suit a plant that is pushed by disturbances, logged in closed loop, or unstable.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,16 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from keras_drgp.maths import ensemble, initial
+from keras_drgp.common.kernels import KERNELS
+from keras_drgp.maths import ensemble
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training import errors
+from keras_drgp.training import errors, search
 from keras_drgp.training.candidate import Candidate, group
 from keras_drgp.training.errors import Errors
 from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
+from keras_drgp.training.stretches import Stretches
 
 DIRECTIONS = 12  # of the weights' uncertainty that a simulation carries; each costs as much as a state
-TOLERANCE = 3e-3  # the gain in the log of the squared errors below which an iteration counts as calm
+TOLERANCE = 3e-3  # the gain in the log of the squared errors below which an iteration counts as converged
 _LINEAR_PRIOR = 1e-3  # a precision that only pins down what the data leaves open, such as the states' basis
 _PLAUSIBLE = 4.0  # the least precision in the error bars, which are first-order and so hold only for small changes
 _FIRST_STATE_PRIOR = 1e-2
@@ -31,8 +34,6 @@ _ROOM = 2.0  # times the squared error in training, for that on new data
 _LEAST_SHRINK = 0.1  # on both noises together, which keeps the filter as it is
 # Damping in proportion to the curvature alone lets a weight that the data hardly sees move far, which ruins a step.
 _BY_CURVATURE, _BY_SIZE_IF_LINEAR = 1e-6, 1e-3  # the damping's two shares; with a GP the second is 1
-_FIRST_DAMPING, _LEAST_DAMPING, _TRIES = 3.0, 1e-3, 12
-_PIECE = 1024  # steps per call
 _PROBE = 3000  # steps
 
 
@@ -41,49 +42,39 @@ def _shared_order(plant: Plant) -> int:
     return next((size for size in ((4, 6, 8) if plant.count else (4, 8)) if size >= plant.order), plant.order)
 
 
-def _run(
-    plant: Plant, data: Series, rows: slice, y: np.ndarray, state: np.ndarray, derivatives: bool
+def _filter(
+    plant: Plant, stretches: Stretches, y: np.ndarray, first: np.ndarray, derivatives: bool = False
 ) -> Iterator[ensemble.Run]:
-    """Filter some rows. The derivatives are in the padded plant's vector, and then in the first state."""
-    wide = plant.padded(_shared_order(plant))
-    arch, size = wide.architecture(), wide.order
-    known = data.lagged(data.u, np.arange(rows.start, rows.stop), arch.known)[:, None, None]
+    """The derivatives are in the padded plant's vector, and then in the first state of the stretch."""
+    wide = replace(plant, first_states=first).padded(_shared_order(plant))
+    size = wide.order
     sensitivity = np.pad(np.eye(size), [(0, 0), (len(wide.vector()), 0)])[None, None] if derivatives else None
-    belief = Belief(np.pad(state, (0, size - plant.order))[None, None], np.zeros((1, 1, size, size)), sensitivity)
-    undelayed = replace(arch, delays=(0,) * arch.inputs, input_horizon=1)  # one graph for all delays
-    return ensemble.pieces(group(undelayed, [wide.values()]), "extended", known, y[:, None], belief, _PIECE)
+    fresh = Belief(np.zeros((1, 1, size)), np.zeros((1, 1, size, size)), sensitivity)
+    return stretches.pieces(group(wide.architecture(), [wide.values()]), y[:, None], wide.first_states[:, None], fresh)
 
 
-def _usable(plant: Plant, data: Series, rows: slice) -> np.ndarray:
+def usable(plant: Plant, data: Series) -> np.ndarray:
     """The outputs, without those that follow from inputs ahead of the log."""
-    return np.where(data.age[rows, None] < plant.delays.max(initial=0), np.nan, data.y[rows])
+    return np.where(data.age[:, None] < plant.delays.max(initial=0), np.nan, data.y)
 
 
-def _errors(plant: Plant, data: Series, number: int, columns: np.ndarray | None = None) -> Errors:
-    y = _usable(plant, data, data.records[number])
-    return errors.gather(_pieces(plant, data, number, columns is not None), y[:, None], columns)
+def _pieces(plant: Plant, data: Series, derivatives: bool = False) -> Iterator[ensemble.Run]:
+    return _filter(plant, Stretches(data), usable(plant, data), plant.first_states, derivatives)
 
 
-def _pieces(plant: Plant, data: Series, number: int, derivatives: bool = False) -> Iterator[ensemble.Run]:
-    record = data.records[number]
-    return _run(plant, data, record, _usable(plant, data, record), plant.first_states[number], derivatives)
-
-
-def simulate(plant: Plant, data: Series, rows: slice, state: np.ndarray) -> np.ndarray:
-    """The free simulation (rows, outputs) of the mean functions from a state."""
-    pieces = _run(replace(plant, process=0.0), data, rows, np.nan * data.y[rows], state, False)
-    return np.concatenate([piece.mean[:, 0, 0] for piece in pieces])
+def simulate(plant: Plant, data: Series) -> np.ndarray:
+    """The free simulation (N, outputs) of the mean functions."""
+    return ensemble.joined(_pieces(plant, data.without(slice(None)))).mean[:, 0, 0]
 
 
 def states(plant: Plant, data: Series) -> np.ndarray:
     """The filtered states (N, order). Where the outputs are missing, they are simulated."""
-    found = [piece.states[:, 0, 0] for number in range(len(data.records)) for piece in _pieces(plant, data, number)]
-    return np.clip(np.nan_to_num(np.concatenate(found)[:, : plant.order]), -1e6, 1e6)
+    return np.clip(np.nan_to_num(ensemble.joined(_pieces(plant, data)).states[:, 0, 0, : plant.order]), -1e6, 1e6)
 
 
 def measure(plant: Plant, data: Series) -> Errors:
     """The filter's errors."""
-    return errors.total(_errors(plant, data, number) for number in range(len(data.records)))
+    return errors.gather(_pieces(plant, data), usable(plant, data))
 
 
 def _rescaled(plant: Plant, e: Errors) -> Plant:
@@ -93,18 +84,10 @@ def _rescaled(plant: Plant, e: Errors) -> Plant:
 
 def with_likeliest_noise(plant: Plant, data: Series) -> Plant:
     """The plant with the process noise that suits its errors, to within a factor of two, and its measurement noise."""
-    tried: dict[float, Errors] = {}
-
-    def best(levels: np.ndarray) -> float:
-        for level in set(np.clip(levels, _LEAST_PROCESS, _MOST_PROCESS).tolist()) - set(tried):
-            tried[level] = measure(replace(plant, process=level), data)
-        return min(sorted(tried), key=lambda level: tried[level].deviance)
-
-    level = best(np.r_[plant.process or 1e6, 0.1, 10, 1e3])
-    for _ in range(3):
-        if level == (level := best(level * np.array([1, 0.25, 4]))):
-            break
-    return _rescaled(replace(plant, process=level), tried[level])
+    at = functools.cache(lambda level: measure(replace(plant, process=level), data))
+    first = plant.process or 1e6, 0.1, 10, 1e3
+    level = search.likeliest_level(lambda each: at(each).deviance, first, _LEAST_PROCESS, _MOST_PROCESS)
+    return _rescaled(replace(plant, process=level), at(level))
 
 
 def with_fitting_spread(plant: Plant, data: Series) -> Plant:
@@ -115,14 +98,11 @@ def with_fitting_spread(plant: Plant, data: Series) -> Plant:
     if not plant.bounded or not len(plant.delays):
         return plant
     record = max(data.records, key=lambda each: each.stop - each.start)
-    rows, state = (
-        slice(record.start, min(record.stop, record.start + _LONG)),
-        plant.first_states[data.records.index(record)],
-    )
-    y = _usable(plant, data, rows)
+    rows = Stretches(data, [slice(record.start, min(record.stop, record.start + _LONG))])
+    y, state = usable(plant, data)[rows.rows], plant.first_states[[data.records.index(record)]]
     while True:
-        runs = list(_run(plant, data, rows, np.nan * y, state, False))
-        mean, variance = (np.concatenate([getattr(x, name)[:, 0, 0] for x in runs]) for name in ("mean", "variance"))
+        run = ensemble.joined(_filter(plant, rows, np.nan * y, state))
+        mean, variance = run.mean[:, 0, 0], run.variance[:, 0, 0]
         with np.errstate(all="ignore"):
             ratio = np.nan_to_num(_ROOM * np.nansum(np.square(y - mean)) / np.sum(variance[~np.isnan(y)]))
         if ratio > _LEAST_SHRINK or plant.process <= _LEAST_PROCESS or np.isnan(y).all():
@@ -147,7 +127,7 @@ def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generato
             lines = np.vstack(
                 [outputs / (np.linalg.norm(outputs, axis=1, keepdims=True) + 1e-9), lines[: int(plant.direct.sum())]]
             )
-        spread = 1.2 * np.sqrt(initial.prior_variances(kernel, count, rng) / max(used.sum(), 1))
+        spread = 1.2 * np.sqrt(KERNELS[kernel].prior_variances(count, rng) / max(used.sum(), 1))
         frequencies = rng.normal(size=(count, size)) * spread[:, None] * used
         if single := count // 2 * bool(len(lines)):
             scales = np.geomspace(0.7, 4.0, single)[:, None]
@@ -177,22 +157,22 @@ class Fit(NamedTuple):
 
     plant: Plant
     curve: np.ndarray
-    worth: float  # how many independent errors its own are worth
+    effective_sample_size: float  # of its errors
 
 
 class Trainer:
     """Moves a plant's weights under a prior around those of `centre`.
 
-    The GP's prior counts `strength` times, as suits errors that are correlated over that many samples.
+    The GP's prior counts `prior_weight` times, as suits errors that are correlated over that many samples.
     """
 
-    def __init__(self, centre: Plant, strength: float = 1.0, pause: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, centre: Plant, prior_weight: float = 1.0, pause: Callable[[], None] = lambda: None) -> None:
         self.centre, self.pause = centre.vector(), pause
         line, inputs = centre.states.stop + 1, len(centre.delays)
         linear = (np.arange(len(centre.transition)) < line)[:, None]
-        transition = np.where(linear, _LINEAR_PRIOR, strength / np.square(centre.pace))
-        readout = np.where(linear, _LINEAR_PRIOR, np.full(len(centre.noise), strength))
-        spectra = np.full(centre.spectra.shape, strength)
+        transition = np.where(linear, _LINEAR_PRIOR, prior_weight / np.square(centre.pace))
+        readout = np.where(linear, _LINEAR_PRIOR, np.full(len(centre.noise), prior_weight))
+        spectra = np.full(centre.spectra.shape, prior_weight)
         transition[inputs : inputs + centre.integrators] = spectra[..., inputs : inputs + centre.integrators] = 0
         readout[:inputs] *= centre.direct[:, None]
         precisions = replace(centre, transition=transition, readout=readout, spectra=spectra)  # 0 marks a fixed weight
@@ -205,16 +185,21 @@ class Trainer:
         self.columns = np.r_[np.flatnonzero(wide > 0), len(wide) + np.arange(centre.order)]
 
     def _normal(self, plant: Plant, data: Series) -> _Normal:
-        size, parts = len(self.prior), []
+        self.pause()
+        size, numbers = len(self.prior), np.repeat(np.cumsum(data.age == 0) - 1, len(plant.noise))
+        sums = np.zeros((len(data.records), plant.order, size + plant.order + 1))
 
-        def record(number: int) -> Errors:
-            self.pause()
-            e = _errors(plant, data, number, self.columns)
-            pull = e.gradient[size:] - e.scale * _FIRST_STATE_PRIOR * plant.first_states[number]
-            parts.append((e.curvature[size:, size:].copy(), np.c_[e.curvature[size:, :size], pull]))
-            return e._replace(gradient=e.gradient[:size], curvature=e.curvature[:size, :size])
+        def by_record(first: int, error: np.ndarray, change: np.ndarray) -> None:
+            own = numbers[first * len(plant.noise) :][: len(error)]
+            for number in range(own[0], own[-1] + 1):
+                rows = slice(*np.searchsorted(own, [number, number + 1]))
+                sums[number, :, :-1] += change[rows, size:].T @ change[rows]
+                sums[number, :, -1] += error[rows] @ change[rows, size:]
 
-        return _Normal(errors.total(map(record, range(len(data.records)))), parts)
+        e = errors.gather(_pieces(plant, data, derivatives=True), usable(plant, data), self.columns, by_record)
+        sums[..., -1] -= e.scale * _FIRST_STATE_PRIOR * plant.first_states
+        parts = [(each[:, size:-1], np.delete(each, slice(size, -1), 1)) for each in sums]
+        return _Normal(e._replace(gradient=e.gradient[:size], curvature=e.curvature[:size, :size]), parts)
 
     def _offset(self, plant: Plant) -> np.ndarray:
         return (plant.vector() - self.centre)[self.free]
@@ -244,40 +229,31 @@ class Trainer:
         first_states = plant.first_states + [move @ np.r_[-step, 1] for move in moves]
         return replace(plant.at(vector), first_states=first_states).stabilised()
 
+    def _proposal(
+        self, plant: Plant, normal: _Normal, data: Series, damping: float
+    ) -> tuple[tuple[Plant, Errors], float]:
+        moved = self._moved(plant, normal, damping)
+        e = measure(moved, data)
+        return (moved, e), self._cost(moved, e)
+
     def fit(self, plant: Plant, data: Series, iterations: int, tolerance: float = TOLERANCE) -> Fit:
         """Iterate until the mean squared error falls by less than the `tolerance`, twice running."""
-        plant, damping, calm = plant.stabilised(), _FIRST_DAMPING, 0
-        e = kept = measure(plant, data)
-        count, cost = max(e.counts.sum(), 1), self._cost(plant, e)
-        curve = [e.deviance]
+        plant, solver, small_gains = plant.stabilised(), search.LevenbergMarquardt(), 0
+        e = measure(plant, data)
+        count, curve = max(e.counts.sum(), 1), [e.deviance]
         with np.errstate(all="ignore"):
-            while len(curve) <= iterations and calm < 2:
-                if (
-                    abs(np.log(kept.mean_squares + 1e-300)).max() > 5
-                    or np.ptp(np.log(kept.mean_squares + 1e-300)) > 0.5
-                ):
-                    plant = _rescaled(plant, kept)  # the outputs' weights are out of date
-                    cost = self._cost(plant, kept := measure(plant, data))
-                try:
-                    normal = self._normal(plant, data)
-                except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or is singular
+            while len(curve) <= iterations and small_gains < 2:
+                misfit = np.log(e.mean_squares + 1e-300)
+                if abs(misfit).max() > 5 or np.ptp(misfit) > 0.5:  # the outputs' weights are out of date
+                    e = measure(plant := _rescaled(plant, e), data)
+                cost, normal = self._cost(plant, e), self._normal(plant, data)
+                if (found := solver.step(functools.partial(self._proposal, plant, normal, data), cost)) is None:
                     break
-                for _ in range(_TRIES):
-                    try:
-                        moved = self._moved(plant, normal, damping)
-                        e = measure(moved, data)
-                        if self._cost(moved, e) < cost:
-                            break
-                    except ValueError:
-                        pass
-                    damping = max(5 * damping, _LEAST_DAMPING)
-                else:
-                    break
-                calm = calm + 1 if cost - self._cost(moved, e) < tolerance * count else 0
-                plant, kept, cost, damping = moved, e, self._cost(moved, e), damping / 3
+                (plant, e), lower = found
+                small_gains = small_gains + 1 if cost - lower < tolerance * count else 0
                 curve.append(e.deviance)
-        worth = count / errors.memory(kept.in_order)
-        return Fit(_rescaled(plant, kept), (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2, worth)
+        losses = (np.array(curve) / count + 1 + np.log(2 * np.pi)) / 2
+        return Fit(_rescaled(plant, e), losses, count / e.autocorrelation_time)
 
     def directions(self, plant: Plant, data: Series) -> np.ndarray:
         """Changes of the vector (W, `DIRECTIONS`), each one posterior deviation long, that move a simulation most.
@@ -298,7 +274,7 @@ class Trainer:
         try:
             with np.errstate(all="ignore"):
                 normal = self._normal(plant, data)
-                precision = normal.eliminated()[0] / errors.memory(normal.errors.in_order)
+                precision = normal.eliminated()[0] / normal.errors.autocorrelation_time
                 precision += np.diag(np.maximum(self.prior, _PLAUSIBLE * self.metric))
                 precision[np.diag_indices_from(precision)] *= 1 + 1e-11
                 effect = self._normal(still, probe).eliminated()[0]  # blind to a change of basis, as the fit is
@@ -309,18 +285,24 @@ class Trainer:
         return found
 
 
-def candidate(plant: Plant, start: Plant, data: Series, directions: np.ndarray, size: tuple[int, int]) -> Candidate:
-    """The plant in the engine's terms, padded to a `size` (order, features), with its states and its `start`'s."""
+def candidate(plant: Plant, curve: np.ndarray) -> Candidate:
+    """The plant in the engine's terms, in a size whose graph its training has compiled."""
+    wide = plant.padded(_shared_order(plant))
+    return Candidate(wide.architecture(), wide.values() | {"first_states": wide.first_states}, str(plant), curve)
+
+
+def prepared(plant: Plant, start: Plant, data: Series, directions: np.ndarray, size: tuple[int, int]) -> Candidate:
+    """The same for use: padded to a `size` (order, features), with `directions`, and its states and its `start`'s."""
     wide, moves = plant.padded(*size), [plant.at(each).padded(*size) for each in directions.T]
+    run, padding = ensemble.joined(_pieces(plant, data)), (0, wide.order - plant.order)
+    start = replace(start, first_states=plant.first_states, process=plant.process, noise=plant.noise)
+    variance = np.pad(np.diag(run.belief.covariance[0, 0])[: plant.order], padding)
     values = wide.values() | {
         "0/directions": np.stack([each.transition for each in moves], -1),
         "1/directions": np.stack([each.readout for each in moves], -1),
-        "state_mean": np.pad(states(plant, data), [(0, 0), (0, wide.order - plant.order)]),
+        "first_states": wide.first_states,
+        "state_mean": np.pad(np.clip(np.nan_to_num(run.states[:, 0, 0, : plant.order]), -1e6, 1e6), [(0, 0), padding]),
+        "log_state_variance": np.log(np.clip(np.nan_to_num(variance), 1e-20, 1e4))[None],
+        "initial_states": states(start, data),
     }
-    start = replace(start, first_states=plant.first_states, process=plant.process, noise=plant.noise)
-    values |= {"initial_states": states(start, data), "order": np.array(plant.order)}
-    last = slice(max(data.records[-1].start, len(data) - _PROBE), len(data))
-    *_, settled = _run(plant, data, last, data.y[last], values["state_mean"][last.start, : plant.order], False)
-    variance = np.pad(np.diag(settled.belief.covariance[0, 0])[: plant.order], (0, wide.order - plant.order))
-    values["log_state_variance"] = np.log(np.clip(np.nan_to_num(variance), 1e-20, 1e4))[None]
     return Candidate(replace(wide.architecture(), directions=len(moves)), values, str(plant), np.zeros(1))

@@ -1,12 +1,13 @@
-"""Stretches of a `Series` side by side, as one batch that starts from a member's own states."""
+"""Stretches of a `Series`, laid end to end for one run of the engine that starts afresh at each."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.maths import ensemble
+from keras_drgp.maths.ensemble import Group, Options, Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.maths.initial import Values
 from keras_drgp.training.series import Series
 
 
@@ -33,33 +34,43 @@ def rows_of(stretches: Sequence[slice]) -> np.ndarray:
 
 
 class Stretches:
-    """B stretches, padded to T steps. `rows` is (T, B), and `y` (T, B, outputs) with NaN for the padding."""
+    """Stretches that do not overlap, by default the records.
 
-    def __init__(self, data: Series, stretches: Sequence[slice]) -> None:
-        self.data, self.stretches = data, list(stretches)
-        self.starts, stops = np.array([(each.start, each.stop) for each in stretches]).T
-        rows = self.starts + np.arange((stops - self.starts).max())[:, None]
-        self.inside = rows < stops
-        self.rows = np.minimum(rows, stops - 1)
-        self.y = np.where(self.inside[..., None], data.y[self.rows], np.nan)
+    Attributes:
+        rows: The rows of all, (T,), and `numbers` the stretch that each belongs to.
+        y: Their outputs, (T, outputs).
+    """
 
-    def known(self, arch: Architecture) -> np.ndarray:
-        """The known columns of each step, (T, 1, B, ·)."""
-        return self.data.lagged(self.data.u, self.rows, arch.known)[:, None]
+    def __init__(self, data: Series, stretches: Sequence[slice] | None = None) -> None:
+        self.data, stretches = data, data.records if stretches is None else stretches
+        self.starts, self.rows = np.array([each.start for each in stretches]), rows_of(stretches)
+        self.numbers = np.searchsorted(self.starts, self.rows, "right") - 1
+        self.y = data.y[self.rows]
 
     def before(self, arch: Architecture, states: np.ndarray) -> np.ndarray:
-        """The stack's state (B, state_size) ahead of each stretch, from states (N, hidden_layers · width)."""
-        return self.data.lagged(states, self.starts - 1, arch.state)
+        """The stack's state (stretches, state_size) ahead of each, from states (N, hidden_layers · width).
 
-    def belief(self, arch: Architecture, members: Sequence[Values]) -> Belief:
-        """The members' learned states and variances ahead of each stretch."""
-        mean = np.stack([self.before(arch, each["state_mean"]) for each in members])
-        variances = (np.broadcast_to(np.exp(m["log_state_variance"]), m["state_mean"].shape) for m in members)
-        covariance = np.stack([self.before(arch, each) for each in variances])[..., None] * np.eye(arch.state_size)
-        return Belief(mean, covariance, np.zeros((*mean.shape, arch.directions)) if arch.directions else None)
+        Ahead of a record, its first states count as held.
+        """
+        return self.data.lagged(states, self.starts - (self.data.age[self.starts] > 0), arch.state)
 
-    def batches(self, width: int) -> Iterator["Stretches"]:
-        """The stretches `width` at a time, so that one compiled graph serves any number. Empty ones fill the last."""
-        for first in range(0, len(self.starts), width):
-            part = self.stretches[first : first + width]
-            yield Stretches(self.data, part + [slice(part[0].start, part[0].start)] * (width - len(part)))
+    def known(self, arch: Architecture) -> np.ndarray:
+        """The known columns of each step, (T, 1, 1, ·)."""
+        return self.data.lagged(self.data.u, self.rows, arch.known)[:, None, None]
+
+    def pieces(
+        self, group: Group, y: np.ndarray, first: np.ndarray, fresh: Belief, compiled: bool = True
+    ) -> Iterator[Run]:
+        """An extended Kalman filter on outputs (T, 1, outputs). Unless `compiled`, it is one piece.
+
+        Each stretch starts from its `first` means (stretches, K, S), with the rest of the `fresh` belief.
+        """
+        options = Options(restart=np.diff(self.numbers, prepend=-1) > 0, first=first[self.numbers, :, None])
+        if not compiled:
+            return iter([ensemble.run(group, "extended", self.known(group.arch), y, fresh, options)])
+        shared = group._replace(arch=group.arch.undelayed())
+        return ensemble.pieces(shared, "extended", self.known(group.arch), y, fresh, options)
+
+    def run(self, group: Group, moments: str, belief: Belief) -> Run:
+        """The filter through a single stretch, under any moments."""
+        return ensemble.run(group.ready(), moments, self.known(group.arch), self.y[:, None], belief)

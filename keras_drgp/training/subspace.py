@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from keras_drgp.common.correlation import redundant
 from keras_drgp.common.wiring import Lags
 from keras_drgp.training.plant import Plant
 from keras_drgp.training.series import Series
@@ -99,7 +100,9 @@ def dead_times(data: Series) -> np.ndarray:
     def deviance(x: np.ndarray, targets: np.ndarray) -> float:
         return float(len(x) * np.log(np.square(targets - x @ _ridge(x, targets)).mean(0) + 1e-12).sum())
 
-    for channel in [*range(count)] * min(count, 2):
+    # An input that repeats the others has no effect of its own, so any delay would fit it.
+    separate = [channel for channel in range(count) if channel not in redundant(data.u)]
+    for channel in separate * min(count, 2):
         others = np.hstack([own, *(banks[i, rows - 1 - delays[i]] for i in range(count) if i != channel)])
         basis = np.linalg.qr(others)[0]
         rest = y[rows] - basis @ (basis.T @ y[rows])

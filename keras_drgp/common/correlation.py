@@ -1,0 +1,41 @@
+"""What correlation costs: in time it leaves fewer independent samples, and between inputs it hides their effects."""
+
+import numpy as np
+
+
+def autocorrelation_time(series: np.ndarray) -> float:
+    """How many terms say as much as one independent term: the autocorrelations' sum, out to the first negative one."""
+    spectrum = np.square(np.abs(np.fft.rfft(series, 2 * len(series) or 1)))
+    covariance = np.fft.irfft(spectrum, 2 * len(series) or 2)[: len(series)]
+    if not (len(series) and covariance[0] > 0):
+        return 1.0
+    return float(2 * covariance[: np.argmax(np.append(covariance, -1) <= 0)].sum() / covariance[0] - 1)
+
+
+def effective_sample_size(errors: np.ndarray) -> float:
+    """How many independent errors say as much of a variance as these (time,), which are NaN where there is none.
+
+    A variance is a mean of squares, whose autocorrelations are the squares of the errors' own.
+    """
+    errors = errors[~np.isnan(errors)]
+    if not np.any(errors):
+        return float(len(errors))
+    covariance = np.fft.irfft(np.square(np.abs(np.fft.rfft(errors, 2 * len(errors)))))[: len(errors)]
+    correlations = covariance[: len(errors) // 2 + 1] / covariance[0]
+    clear = np.square(correlations[np.abs(correlations) > 2.5 / np.sqrt(len(errors))])  # above what chance gives
+    return float(len(errors) / max(2 * clear.sum() - 1, 1.0))
+
+
+def from_the_others(columns: np.ndarray) -> np.ndarray:
+    """Each of the columns (N, C) as the others predict it by least squares."""
+    centred = columns - columns.mean(0)
+    gram, found = centred.T @ centred, np.empty_like(columns)
+    for index in range(columns.shape[1]):
+        others = np.arange(columns.shape[1]) != index
+        found[:, index] = centred[:, others] @ np.linalg.lstsq(gram[others][:, others], gram[others, index], 1e-10)[0]
+    return found + columns.mean(0)
+
+
+def redundant(columns: np.ndarray) -> list[int]:
+    """The places of the columns (N, C) that vary, but of which the others explain all but a hundredth."""
+    return np.flatnonzero((columns - from_the_others(columns)).var(0) < 0.01 * columns.var(0)).tolist()

@@ -1,0 +1,123 @@
+"""The account of a fit, which is saved with the model."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+Spread = tuple[float, float]  # the mean over a mixture's members, and their standard deviation
+_SHOWN_ROWS = 10
+
+
+class Dynamics(NamedTuple):
+    """The best linear state-space model that a fit found. Times are in samples."""
+
+    order: int
+    dead_times: tuple[int, ...]  # of each input
+    time_constants: tuple[float, ...]  # slowest first; infinite for an integrator, and negative for a mode that grows
+    periods: tuple[float | None, ...]  # of those modes that oscillate
+
+    def __str__(self) -> str:
+        modes = [
+            ("integrating" if np.isinf(time) else f"{time:.3g}" if time >= 0 else f"growing in {-time:.3g}")
+            + (f" (period {period:.3g})" if period else "")
+            for time, period in zip(self.time_constants, self.periods, strict=True)
+        ]
+        delay = f"dead time {', '.join(map(str, self.dead_times))}" if any(self.dead_times) else "no dead time"
+        return f"order {self.order}; {delay}; time constants {', '.join(modes)} (in samples)"
+
+
+class Response(NamedTuple):
+    """One output's answer to a step around the inputs' means. Times are in samples, and NaN is "it does not settle"."""
+
+    gain: Spread  # in the user's units
+    dead_time: Spread
+    time_constant: Spread  # from the end of the dead time to 63% of the change
+
+    def __str__(self) -> str:
+        names = "gain", "dead time", "time constant"
+        parts = [f"{name} {x[0]:.3g} ± {x[1]:.2g}" for name, x in zip(names, self, strict=True) if not np.isnan(x[0])]
+        return ", ".join(["does not settle"] * bool(np.isnan(self.gain[0])) + parts)
+
+
+class Effect(NamedTuple):
+    """What one input does."""
+
+    name: str
+    cost: float  # the held-out RMSE without what only this input says, over that with it; up to 1, it does not help
+    redundant: bool  # whether the other inputs all but repeat it, so that its effect cannot be told from theirs
+    responses: tuple[Response, ...]  # of each output
+
+    def __str__(self) -> str:
+        responses = "cannot be told from the other inputs" if self.redundant else "; ".join(map(str, self.responses))
+        return f"  {self.cost:5.2f}  {self.name}: {responses}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a fit chose. Printing it gives a few lines of text.
+
+    Attributes:
+        members: A description of each model in the mixture, largest share first.
+        shares: The weight of each.
+        held_out_error: The mixture's simulation RMSE on the held-out data over that of the training mean,
+            or None if nothing was held out. It chose the mixture, so it is optimistic.
+        curves: For each start, its loss per sample after each iteration: the negative bound for a lag member,
+            and the negative log-likelihood for the others.
+        note: Whatever else the recipe decided.
+        dynamics: The order, dead times and time constants of the best linear model, if that family was tried.
+        against_linear: The mixture's held-out RMSE over that linear model's.
+        inputs: An `Effect` for each input, dearest to leave out first.
+        spikes: The record and the row of each measurement that was left out as a spike.
+        independent_errors: How many independent errors the calibration of long simulations rests on.
+    """
+
+    members: tuple[str, ...]
+    shares: tuple[float, ...]
+    held_out_error: float | None
+    curves: tuple[np.ndarray, ...]
+    note: str
+    dynamics: Dynamics | None = None
+    against_linear: float | None = None
+    inputs: tuple[Effect, ...] = ()
+    spikes: tuple[tuple[int, int], ...] = ()
+    independent_errors: float | None = None
+
+    def __str__(self) -> str:
+        lines = [f"Kept from {len(self.curves)} start{'s' * (len(self.curves) != 1)}:"]
+        lines += [f"  {share:4.0%}  {text}" for share, text in zip(self.shares, self.members, strict=True)]
+        if self.dynamics is not None:
+            lines.append(f"The best linear model has {self.dynamics}.")
+        if self.held_out_error is not None:
+            ratio = self.against_linear
+            linear = "" if ratio is None else f", and {ratio:.2g} times that of the linear model"
+            lines.append(f"Held-out simulation error: {self.held_out_error:.3g} times that of the mean{linear}.")
+        if self.inputs:
+            lines += ["Inputs, by the factor on that error without each, and the mixture's answer to a step:"]
+            lines += map(str, self.inputs)
+        if self.spikes:
+            rows = [f"{row}" + f" of record {record}" * bool(record) for record, row in self.spikes[:_SHOWN_ROWS]]
+            lines.append(f"Left out as spikes: rows {', '.join(rows)}{', …' * (len(self.spikes) > _SHOWN_ROWS)}.")
+        return "\n".join([*lines, self.note]).strip()
+
+    def to_json(self) -> str:
+        """For a config."""
+        curves = [np.round(each, 4).tolist() for each in self.curves]
+        return json.dumps(
+            {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {"curves": curves}
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> "Report":
+        """The inverse of `to_json`."""
+
+        def frozen(value: object) -> object:
+            return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+        stored = json.loads(text)
+        found = cls(**{name: frozen(value) for name, value in stored.items()})  # type: ignore[arg-type]
+        inputs = tuple(Effect(*each[:3], tuple(Response(*x) for x in each[3])) for each in found.inputs)
+        dynamics = found.dynamics and Dynamics(*found.dynamics)
+        return dataclasses.replace(found, curves=tuple(map(np.array, found.curves)), dynamics=dynamics, inputs=inputs)

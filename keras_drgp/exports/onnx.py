@@ -1,0 +1,229 @@
+"""A model's step as ONNX, inside a scan over time, inside a scan over the batch."""
+
+import functools
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_drgp import __version__
+from keras_drgp.common import atomic
+from keras_drgp.exports import program
+from keras_drgp.exports.program import Operation, View
+from keras_drgp.exports.steps import Step
+
+try:
+    import onnx
+    from onnx import TensorProto, helper, numpy_helper
+except ImportError:
+    raise ImportError("An export as ONNX needs the `onnx` extra. Install it with: pip install onnx") from None
+
+_OPSET, _IR_VERSION = 18, 8
+_STATUS_BITS = np.array([1.0, 2.0, 4.0, 8.0])
+
+
+class _Graph:
+    """Nodes as they are added. Its arrays are float64."""
+
+    def __init__(self, prefix: str) -> None:
+        self.nodes, self.tables, self._numbers, self._prefix = [], [], itertools.count(), prefix  # type: ignore[var-annotated]
+        self._known: dict[Any, str] = {}
+
+    def table(self, values: np.ndarray) -> str:
+        key = values.dtype.str, values.shape, values.tobytes()
+        if key not in self._known:
+            self._known[key] = f"{self._prefix}{next(self._numbers)}"
+            self.tables.append(numpy_helper.from_array(values, self._known[key]))
+        return self._known[key]
+
+    def __call__(self, op: str, *inputs: Any, name: str | None = None, **attributes: Any) -> str:
+        """An input that is not a name is a constant. The same node is made only once."""
+        names = [each if isinstance(each, str) else self.table(np.asarray(each)) for each in inputs]
+        key = op, *names, name, str(attributes)
+        if key not in self._known:
+            self._known[key] = name or f"{self._prefix}{next(self._numbers)}"
+            self.nodes.append(helper.make_node(op, names, [self._known[key]], **attributes))
+        return self._known[key]
+
+    def finished(self, inputs: list[Any], outputs: list[Any]) -> Any:
+        return helper.make_graph(self.nodes, self._prefix, inputs, outputs, self.tables)
+
+
+def _info(name: str, shape: Any = None, kind: int = TensorProto.DOUBLE) -> Any:
+    return helper.make_tensor_value_info(name, kind, shape)
+
+
+def _without_repeats(view: View) -> View:
+    """With length 1 along each axis that only repeats it, since broadcasting brings that back."""
+    for axis in range(len(view.shape)):
+        if all(np.all(x == x.take([0], axis)) for x in view):
+            view = view.arranged(lambda x, axis=axis: x.take([0], axis))  # type: ignore[misc]
+    return view
+
+
+class _Body:
+    """A program's operations as nodes."""
+
+    def __init__(self, steps: program.Program, graph: _Graph, arguments: list[str]) -> None:
+        self.steps, self.node = steps, graph
+        self.buffers = {
+            n: (name, (size,))
+            for n, (name, size) in enumerate(zip(arguments, steps.arguments.values(), strict=True), 1)
+        }
+        for each in steps.operations:
+            self.buffers[each.buffer] = getattr(self, each.kind)(each), each.shape
+
+    def _shaped(self, buffer: int, shape: tuple[int, ...]) -> str:
+        name, own = self.buffers[buffer]
+        return name if own == shape else self.node("Reshape", name, np.array(shape, np.int64))
+
+    def array(self, view: View) -> str:
+        """A view, by one gather from the buffers that it takes from."""
+        if (values := self.steps.constant(view)) is not None:
+            narrow = program.is_coarse(values) or (values.size > 64 and np.array_equal(np.float32(values), values))
+            return (
+                self.node("Cast", np.float32(values), to=TensorProto.DOUBLE)
+                if narrow
+                else self.node.table(np.asarray(values))
+            )
+        sources, parts, places, first = np.unique(view.buffers).tolist(), [], np.zeros(view.shape, np.int32), 0
+        for source in sources:
+            own = view.buffers == source
+            if source == program.CONSTANT:
+                values, places[own] = np.unique(self.steps.constants[view.places[own]], return_inverse=True)
+                parts.append(self.node.table(values))
+                first += len(values)
+                continue
+            size = int(np.prod(self.buffers[source][1]))
+            if len(sources) == 1 and np.array_equal(view.places.ravel(), np.arange(size)):
+                return self._shaped(source, view.shape)
+            parts.append(self._shaped(source, (size,)))
+            places[own], first = first + view.places[own], first + size
+        return self.node("Gather", parts[0] if len(parts) == 1 else self.node("Concat", *parts, axis=0), places)
+
+    def elementwise(self, each: Operation) -> str:
+        views = list(map(_without_repeats, each.operands))
+        whole = np.broadcast_shapes(*(x.shape for x in views)) == each.shape
+        first, *others = map(self.array, views if whole else each.operands)
+        if each.name == "Where":
+            return self.node("Where", self.node("Cast", first, to=TensorProto.BOOL), *others)
+        if each.name == "Cos":  # ONNX Runtime has long had only the sine in float64
+            return self.node("Sin", self.node("Add", first, np.pi / 2))
+        found = self.node(each.name, first, *others)
+        return self.node("Cast", found, to=TensorProto.DOUBLE) if each.name in ("Less", "Greater", "Equal") else found
+
+    def reduce(self, each: Operation) -> str:
+        return self.node(f"Reduce{each.name}", self.array(each.operands[0]), np.array([-1]), keepdims=0)
+
+    def product(self, each: Operation) -> str:
+        return self.node("MatMul", *map(self.array, each.operands))
+
+    def _pick(self, x: str, index: int, axis: int) -> str:
+        return self.node("Gather", x, np.array([index]), axis=axis)
+
+    def cholesky(self, each: Operation) -> str:
+        """ONNX has no factorisations, so it goes column by column."""
+        node, rest, columns, size = self.node, self.array(each.operands[0]), [], each.shape[-1]
+        for index in range(size):
+            column = node("Mul", self._pick(rest, index, -1), 1.0 * (np.arange(size)[:, None] >= index))
+            columns.append(node("Div", column, node("Sqrt", self._pick(column, index, -2))))
+            row = node("Reshape", columns[-1], np.array([*each.shape[:-2], 1, size]))
+            rest = node("Sub", rest, node("Mul", columns[-1], row))
+        return node("Concat", *columns, axis=-1)
+
+    def solve(self, each: Operation) -> str:
+        """Likewise, row by row."""
+        node, (factor, rest), rows = self.node, map(self.array, each.operands), []
+        for index in range(each.shape[-2]):
+            column = self._pick(factor, index, -1)
+            rows.append(node("Div", self._pick(rest, index, -2), self._pick(column, index, -2)))
+            rest = node("Sub", rest, node("Mul", column, rows[-1]))
+        return node("Concat", *rows, axis=-2)
+
+
+def _scan(graph: _Graph, body: Any, carried: list[str], scanned: list[str], outputs: list[str]) -> None:
+    graph.nodes.append(helper.make_node("Scan", [*carried, *scanned], outputs, body=body, num_scan_inputs=len(scanned)))
+
+
+def _optional(name: str, shape: list[Any]) -> Any:
+    kind = helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.FLOAT, shape))
+    return helper.make_value_info(name, kind)
+
+
+def _or_else(graph: _Graph, name: str, default: np.ndarray) -> str:
+    """An optional input, or its default."""
+    given, absent = _Graph(f"{name}_given"), _Graph(f"{name}_absent")
+    results = given("OptionalGetElement", name), absent("Identity", np.float32(default))
+    branches = [
+        each.finished([], [_info(x, None, TensorProto.FLOAT)]) for each, x in zip((given, absent), results, strict=True)
+    ]
+    return graph("If", graph("OptionalHasElement", name), then_branch=branches[0], else_branch=branches[1])
+
+
+def write(step: Step, path: Path) -> None:
+    """`u`, `y` and `state` go in as float32, and the last two have defaults: nothing measured, and the first state."""
+    inputs, outputs, size = len(step.u), len(step.y), len(step.first_state)
+    steps = program.translate(
+        step.function, {"u": step.u[None, None], "y": step.y[None, None], "state": step.first_state[None]}
+    )
+    names = [name for name in steps.results if name != "state"]
+
+    one = _Graph("t")
+    body = _Body(steps, one, ["u_now", "y_now", "state_now"])
+    flat = {
+        name: body.array(view.arranged(lambda x: x.reshape(x.shape[2:] if x.ndim > 2 else x.shape[1:])))
+        for name, view in steps.results.items()
+    }
+    flat["novelty"] = one("Reshape", flat["novelty"], np.zeros(0, np.int64)) if "novelty" in flat else ""
+    results = [_info(one("Identity", flat[name], name=f"{name}_step")) for name in ("state", *names)]
+    in_time = one.finished([_info("state_now", [size]), _info("u_now", [inputs]), _info("y_now", [outputs])], results)
+
+    row, series = _Graph("r"), [f"{name}_row" for name in ("state", *names)]
+    _scan(row, in_time, ["state_first"], ["u_run", "y_run"], series)
+    in_batch = row.finished(
+        [_info("state_first", [size]), _info("u_run", ["time", inputs]), _info("y_run", ["time", outputs])],
+        list(map(_info, series)),
+    )
+
+    top, stacked = _Graph("m"), [f"{name}_all" for name in ("state", *names)]
+    double = functools.partial(top, "Cast", to=TensorProto.DOUBLE)
+    batch, both = top("Shape", "u", end=1), top("Shape", "u", end=2)
+    state = top(
+        "Expand", double(_or_else(top, "state", step.first_state[None])), top("Concat", batch, np.array([size]), axis=0)
+    )
+    y = top(
+        "Expand",
+        double(_or_else(top, "y", np.full((1, 1, outputs), np.nan))),
+        top("Concat", both, np.array([outputs]), axis=0),
+    )
+    _scan(top, in_batch, [], [state, double("u"), y], stacked)
+    shapes = {"state": ["batch", size], "novelty": ["batch", "time"], "status": ["batch"]}
+    results = []
+    for name, found in zip(("state", *names), stacked, strict=True):
+        if name == "status":  # each bit that any step has
+            halved = top("Floor", top("Div", top("Unsqueeze", found, np.array([-1])), _STATUS_BITS))
+            bits = top("ReduceMax", top("Mod", halved, 2.0, fmod=1), np.array([1]), keepdims=0)
+            found = top("MatMul", bits, _STATUS_BITS)
+        kind, shown = (
+            TensorProto.INT32 if name == "status" else TensorProto.FLOAT,
+            "next_state" if name == "state" else name,
+        )
+        results.append(
+            _info(top("Cast", found, to=kind, name=shown), shapes.get(name, ["batch", "time", outputs]), kind)
+        )
+    order = ["mean", "variance", "next_state", "status", "novelty", "drift"]
+    arguments = [
+        _info("u", ["batch", "time", inputs], TensorProto.FLOAT),
+        _optional("y", ["batch", "time", outputs]),
+        _optional("state", ["batch", size]),
+    ]
+    graph = top.finished(arguments, sorted(results, key=lambda each: order.index(each.name)))
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
+    model.producer_name, model.producer_version = "keras-drgp", __version__
+    cold = {} if step.cold_state is None else {"cold_state": np.float32(step.cold_state).tolist()}
+    helper.set_model_props(model, {name: json.dumps(value) for name, value in (step.metadata | cold).items()})
+    onnx.checker.check_model(model)
+    with atomic.writing(path) as scratch:
+        scratch.write_bytes(model.SerializeToString())

@@ -1,0 +1,47 @@
+"""What Keras does not tell a layer: which loss it is trained on, and which wrapper calls it.
+
+Both are read from the call stack while a graph is traced, so that no method of Keras's has to be replaced.
+"""
+
+import inspect
+from typing import Any
+
+import keras
+
+_SQUARED = ("mse", "mean_squared_error", "meansquarederror")
+USE_ONNX = (
+    "GP layers keep their states and variances in float64, which LiteRT's built-in ops and Keras's converters lack. "
+    'Use `keras_drgp.export(model, "model.onnx", format="onnx")`, or `format="c"` for a small device.'
+)
+
+
+def enclosing(kind: type) -> list[Any]:
+    """The objects of a class whose methods are running, innermost first."""
+    found, frame = [], inspect.currentframe()
+    while frame is not None:
+        if "self" in frame.f_code.co_varnames + frame.f_code.co_cellvars and isinstance(
+            frame.f_locals.get("self"), kind
+        ):
+            found.append(frame.f_locals["self"])
+        frame = frame.f_back
+    return found
+
+
+def loss_kind(loss: Any) -> str:
+    """Of what `compile` was given: "squared", "bound", another "stock" loss, or one of the user's "own"."""
+    each = keras.tree.flatten(loss)
+    if any(type(x).__name__ == "GaussianNLL" for x in each):
+        return "bound"
+    if all((x if isinstance(x, str) else getattr(x, "__name__", type(x).__name__)).lower() in _SQUARED for x in each):
+        return "squared"
+    return (
+        "stock"
+        if all(isinstance(x, str) or str(getattr(x, "__module__", "")).startswith("keras.") for x in each)
+        else "own"
+    )
+
+
+def running_loss() -> str | None:
+    """The `loss_kind` of the outermost compiled model that is running; None in a loop of the user's own."""
+    losses = [model.loss for model in enclosing(keras.Model) if getattr(model, "loss", None) is not None]
+    return loss_kind(losses[-1]) if losses else None

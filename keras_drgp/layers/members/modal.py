@@ -1,0 +1,186 @@
+"""Banks of linear modes and GPs in turn, which are parallel in time."""
+
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_drgp.common.checks import check_count
+from keras_drgp.common.settings import Settings
+from keras_drgp.common.spec import Spec
+from keras_drgp.common.wiring import Architecture, Modal
+from keras_drgp.layers.members.base import Member
+from keras_drgp.maths import gp, modal
+from keras_drgp.maths.initial import Values, layer
+from keras_drgp.maths.loop import swapped
+from keras_drgp.recipes import fitting
+from keras_drgp.recipes.families.modal import with_states
+from keras_drgp.training import modal as training
+from keras_drgp.training.candidate import Candidate
+
+_LONGEST = 100.0  # samples, for the slowest mode of a layer that is not adapted
+
+
+@keras.saving.register_keras_serializable("keras_drgp")
+class ModalGP(Member):
+    """Two banks of stable linear modes, each followed by a GP, in the place of `LSTM` and `Dense`.
+
+    Nothing nonlinear is fed back, so the mean of a whole sequence is a few large products and a scan of logarithmic
+    depth, in the dtype of its output. Variances and `measured` outputs take the recurrence, one step after another.
+
+    Call `adapt(u, y)` first. It identifies a linear model, with its dead times and any integrator, and the layer
+    starts as exactly that; training learns a correction, in units of that model's errors. For a nonlinearity inside
+    a loop, such as friction or hysteresis, use `StateSpaceGP` or `DeepRecurrentGP`.
+
+    Args:
+        units: The number of outputs.
+        modes: The decaying oscillations in each bank.
+        channels: The signals that pass from each bank to its GP, beside the linear model's outputs.
+        num_features: The cosine features of each GP, or its inducing points for "nystrom".
+        variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
+        kernel: "squared_exponential" or "spectral_mixture"; for "ss" and "vss" also "matern12", "matern32",
+            "matern52" or "rational_quadratic".
+        num_data: The number of measured training samples, which weighs the prior against them. By default those
+            that `adapt` saw, or else 1,000.
+        seed: For the starting values. By default they follow `keras.utils.set_random_seed`.
+        output: "mean" for an ordinary tensor (batch, time, units), "pair" for (mean, variance), which the next GP
+            layer takes, or "moments" for the packed (batch, time, units, 3) that `kd.losses.GaussianNLL` takes.
+        return_sequences: Whether to return every step, or the last.
+        return_state: Whether to return the two states after the output.
+        stateful: Whether each batch starts from the states that the last one ended in.
+        go_backwards: Whether to take the sequence from its end, and return the outputs in that order.
+        zero_output_for_mask: Whether a masked step gives zero instead of the output before it.
+        **kwargs: `name`, `trainable`, and `dtype` for the output.
+
+    Call arguments:
+        inputs: (batch, time, channels), or a (mean, variance) pair of those.
+        initial_state: The states that `return_state` gave.
+        mask: (batch, time). A masked step leaves the states alone.
+        measured: Outputs (batch, time, units) that correct the state after each step, with NaN where there is none.
+
+    Raises:
+        ValueError: For an argument out of range, or inputs of another shape than it was built for.
+
+    Example:
+        >>> layer = kd.layers.ModalGP(1)
+        >>> layer.adapt(u, y)
+        >>> network = keras.Sequential([keras.Input((None, 1)), layer])
+        >>> network.compile(keras.optimizers.Adam(0.01), "mse")
+        >>> history = network.fit(kd.windows(u, y), epochs=5, shuffle=False, verbose=0)
+        >>> kd.predict(network, u[None]).variance.shape
+        (1, 250, 1)
+    """
+
+    family = "modal"
+    of_the_variance = ("log_noise_variance",)
+
+    def __init__(
+        self,
+        units: int = 1,
+        *,
+        modes: int = training.MODES,
+        channels: int = training.CHANNELS,
+        num_features: int = training.FEATURES,
+        variant: str = "ss",
+        kernel: str = "squared_exponential",
+        num_data: int | None = None,
+        seed: int | None = None,
+        output: str = "mean",
+        return_sequences: bool = True,
+        return_state: bool = False,
+        stateful: bool = False,
+        go_backwards: bool = False,
+        zero_output_for_mask: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        options = return_sequences, return_state, stateful, go_backwards, zero_output_for_mask
+        super().__init__(units, num_data, seed, *options, output=output, **kwargs)
+        self.modes, self.channels = check_count("modes", modes), check_count("channels", channels)
+        self.num_features, self.spec = check_count("num_features", num_features), Spec(variant, kernel)
+
+    @classmethod
+    def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
+        """Its GPs' kind."""
+        return {"num_features": arch.num_features, "kernel": arch.spec.kernel}
+
+    def _wiring(self, delays: tuple[int, ...], order: int) -> Modal:
+        return Modal.of(self.spec, delays, self.units, order, self.modes, self.channels, self.num_features)
+
+    def wiring(self, inputs: int) -> Architecture:
+        """With no linear model."""
+        return self._wiring((0,) * inputs, 0)
+
+    def random_values(self, arch: Any, rng: np.random.Generator) -> Values:
+        """With nothing to correct, it starts as a random linear filter."""
+        values = modal.initial_values(arch, _LONGEST, rng)
+        values["outer/skip"][arch.outputs : -1] = rng.normal(size=(self.channels, arch.outputs)) / self.channels
+        return values
+
+    def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
+        """The weights are in fitting units already."""
+        further = ("weight_scale", *["pseudo_inputs"] * (self.spec.variant != "ss"), "inverse_periods")
+        names = [
+            *modal.learned(values),
+            *(name for name in values if name.endswith(further)),
+            "outer/log_noise_variance",
+        ]
+        return dict.fromkeys(names, 1.0)
+
+    def stack(self, values: dict[str, tf.Tensor]) -> list[gp.Parameters]:
+        """The banks are stages without features."""
+        return modal.stack(self.arch, values)
+
+    def output_noise(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
+        """Without assembling the stack."""
+        return tf.exp(values["outer/log_noise_variance"])
+
+    def kl(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
+        """Of both GPs, with the prior on the linear weights."""
+        return sum(gp.kl(self.spec, layer(values, name)) for name in modal.GPS) + modal.penalty(values)
+
+    def shift_readout(self, change: np.ndarray) -> None:
+        """Its read-out is in units of the linear model's errors."""
+        line, weights = np.split(change / self.held("model/error_scale"), [-self.arch.num_features])
+        self.assign({name: self.held(name) + x for name, x in (("outer/skip", line), ("outer/weight_mean", weights))})
+
+    def needs_spread(self, measured: Any, training: bool | None) -> bool:
+        """Its mean does not depend on the variances."""
+        return super().needs_spread(measured, True)
+
+    def mean_path(
+        self, values: dict[str, tf.Tensor], known: tf.Tensor, state: tf.Tensor, counts: Any, training: bool | None
+    ) -> tuple[Any, ...]:
+        """In float32, unless float64 is asked for or a kernel matrix has to be inverted."""
+        dtype = "float64" if self.spec.inducing or self.output_dtype() == "float64" else "float32"
+        return modal.run(self.arch, values, swapped(tf.cast(known[:, 0], dtype)), state, counts, bool(training))
+
+    def settings(self) -> Settings:
+        """The best linear model."""
+        return Settings(family="linear", restarts=1)
+
+    def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
+        """That model, with both GPs at zero."""
+        linear, own = super().identified(task)
+        plant, data = linear.origin.deployed, task.job.data
+        if not plant.bounded:
+            raise ValueError(
+                "The plant is unstable, so it cannot be simulated freely. Use `StateSpaceGP` with `measured`."
+            )
+        arch = self._wiring(tuple(plant.delays.tolist()), plant.order)
+        values = training.with_stack(arch, training.from_linear(arch, plant, data, self.generator()))
+        squares = np.square(task.units[3] * np.maximum(values["model/error_scale"], own["own/error"]))
+        return replace(linear, arch=arch, values=values, origin=plant), own | {
+            "log_calibration": np.zeros(self.units),
+            "learned_noise": squares,
+        }
+
+    def with_states(self, member: Candidate, task: fitting.Task) -> Candidate:
+        """They are only found when asked for."""
+        return with_states(member, task.job.data)
+
+    def get_config(self) -> dict[str, Any]:
+        """The arguments that rebuild this layer, with its wiring and the format version."""
+        sizes = {name: getattr(self, name) for name in ("modes", "channels", "num_features")}
+        return super().get_config() | sizes | {"variant": self.spec.variant, "kernel": self.spec.kernel}

@@ -1,0 +1,77 @@
+"""How a layer that returns only its mean still trains on the bound, and still has a variance to give.
+
+The negative bound per sample, times twice the noise over the number of outputs, is the mean squared error, plus the
+mean variance of the function, plus the KL terms weighed by that same factor. So a layer adds those two to a stock
+`loss="mse"`. It never sees the targets, but the gradient that reaches its output is the error times a known factor,
+and it keeps their running mean square as its noise, much as batch normalisation keeps its statistics.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+_ORIGIN = "_keras_drgp_origin"
+_WANTED = contextvars.ContextVar("variances_wanted", default=False)
+_RATE = 0.05  # at which the noise follows each batch's errors
+
+
+class Origin(NamedTuple):
+    """What a plain output knows of the GP layers that it came straight from."""
+
+    layers: tuple[Any, ...]  # consecutive ones, the last of which made it
+    variance: Any = None  # of a measurement, if variances are wanted
+    handed_on: Any = None  # of the function alone, for the next GP layer
+
+
+def origin(tensor: Any) -> Origin | None:
+    """A tensor's, or that of a pair's mean."""
+    return getattr(tensor[0] if isinstance(tensor, (list, tuple)) else tensor, _ORIGIN, None)
+
+
+def with_origin(tensor: tf.Tensor, found: Origin) -> tf.Tensor:
+    """The tensor, which now knows it."""
+    setattr(tensor, _ORIGIN, found)
+    return tensor
+
+
+@contextlib.contextmanager
+def variances_wanted() -> Iterator[None]:
+    """Layers that are called inside work out their variances, and leave them in their outputs' `Origin`."""
+    token = _WANTED.set(True)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
+
+def wants_variances() -> bool:
+    """Whether this call is inside `variances_wanted`."""
+    return _WANTED.get()
+
+
+def learning_noise(mean: tf.Tensor, term: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    """The mean (..., units) and a term of the loss as they are. Their gradients move the `noise` variable (units,).
+
+    The term's gradient is whatever factor is on the whole loss, as under mixed precision or on several replicas.
+    Steps that are masked or have no weight get no gradient, and so do not count.
+    """
+
+    @tf.custom_gradient
+    def watched(mean: tf.Tensor, term: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+        def backward(d_mean: tf.Tensor, d_term: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            factor = tf.cast(d_term, tf.float64)
+            slopes = tf.reshape(tf.cast(tf.convert_to_tensor(d_mean), tf.float64), [-1, mean.shape[-1]])
+            counts = tf.reduce_sum(tf.cast(slopes != 0, tf.float64), 0)
+            errors = slopes * tf.reduce_sum(counts) / (2 * tf.where(factor > 0, factor, 1))
+            squares, old = tf.reduce_sum(tf.square(errors), 0) / counts, tf.convert_to_tensor(noise)
+            new = tf.where(old > 0, old + _RATE * (squares - old), squares)
+            noise.assign(tf.where(tf.math.is_finite(new), new, old))
+            return d_mean, d_term
+
+        return (tf.identity(mean), tf.identity(term)), backward
+
+    return watched(mean, tf.cast(term, keras.config.floatx()))

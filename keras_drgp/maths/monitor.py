@@ -1,0 +1,79 @@
+"""What a model watches while it runs: how long ago it was corrected, how new its inputs are, and how its errors drift.
+
+Each running quantity has a closed form over a whole sequence, and a plain one for a single step, which is what the
+exports translate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from keras_drgp.maths import linalg, loop
+
+PROTOTYPES = 32  # points that stand for the training data; each costs a product at every step
+HORIZONS = (1, 8, 64, 512)  # steps since a measurement, at which the calibration has a factor
+FADE = 0.99  # of a measurement's recency in a step, which float32 can follow past the last horizon
+DRIFT_RATE = 0.05  # so that the drift statistic looks back over about 20 measurements
+_FARTHEST = 5.0  # deviations that one error counts for, so that a lone spike raises no alarm
+
+
+class Monitor(NamedTuple):
+    """What is usual. Its V columns are the standardised inputs, and then the predicted outputs."""
+
+    prototypes: Any  # (PROTOTYPES, V)
+    whitening: Any  # under which held-out data lay within 1 of a prototype, (V, V)
+    middle: Any  # of each input's range, (inputs,)
+    reach: Any  # from there to the end of what counts as inside it, (inputs,)
+    drift_limits: Any  # of the running mean of the errors and of their squares less 1, in deviations, (2, outputs)
+
+
+def recency(before: tf.Tensor, y: Any, steps: Any, fade: float) -> tf.Tensor:
+    """1 just after a measurement in `y` (B, T, outputs), and fading. Ahead of each step and after the last."""
+    times, factor = tf.range(steps + 1), linalg.constant(fade)
+    unmeasured = before[:, None] * (factor ** tf.cast(times, tf.float64))[:, None]
+    if y is None:
+        return unmeasured
+    if y.shape[1] == 1:
+        return tf.concat([unmeasured[:, :1], tf.where(tf.math.is_nan(y), unmeasured[:, 1:], np.float64(1))], 1)
+    measured = loop.latest(tf.pad(tf.transpose(~tf.math.is_nan(y), [0, 2, 1]), [[0, 0], [0, 0], [1, 0]]))
+    measured = tf.transpose(measured, [0, 2, 1])
+    return tf.where(measured < 0, unmeasured, factor ** tf.cast(times[:, None] - measured, tf.float64))
+
+
+def horizon_weights(recent: tf.Tensor) -> tf.Tensor:
+    """For each recency, its weights (..., HORIZONS) on the calibration's factors: linear in the horizon's log."""
+    horizon = 1 + tf.math.log(tf.maximum(recent, FADE ** (HORIZONS[-1] - 1))) / np.log(FADE)
+    place = tf.math.log(horizon)[..., None] / np.log(HORIZONS[1])
+    return tf.nn.relu(1 - tf.abs(place - np.arange(len(HORIZONS), dtype=np.float64)))
+
+
+def novelty(monitor: Monitor, u: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
+    """For standardised inputs and predicted outputs (B, T, ·): above 1 where they were not seen, (B, T)."""
+    points, prototypes = tf.concat([u, mean], -1) @ monitor.whitening, monitor.prototypes @ monitor.whitening
+    nearest = tf.reduce_min(tf.reduce_sum(tf.square(prototypes), -1) - points @ (2 * tf.transpose(prototypes)), -1)
+    distance = tf.sqrt(tf.maximum(nearest + tf.reduce_sum(tf.square(points), -1), 1e-12))
+    return tf.reduce_max(tf.concat([distance[..., None], tf.abs(u - monitor.middle) / monitor.reach], -1), -1)
+
+
+def running_errors(before: tf.Tensor, errors: tf.Tensor) -> tf.Tensor:
+    """The running mean of errors (B, T, outputs) in deviations, and of their squares less 1: (B, T, 2 · outputs).
+
+    They stay as they are where an error is NaN.
+    """
+    missing = tf.math.is_nan(errors)
+    errors = tf.minimum(tf.maximum(tf.where(missing, np.float64(0), errors), -_FARTHEST), _FARTHEST)
+    values, seen = tf.concat([errors, tf.square(errors) - 1], -1), tf.tile(tf.cast(~missing, tf.float64), [1, 1, 2])
+    if errors.shape[1] == 1:
+        return before[:, None] + DRIFT_RATE * seen * (values - before[:, None])
+    # The sum of terms that fade, through logarithms, for which all are first made positive.
+    shift, faded = 2 * _FARTHEST, np.log1p(-DRIFT_RATE) * tf.cumsum(seen, 1)
+    terms = tf.math.log(DRIFT_RATE * (values + shift)) - faded - 1e4 * (1 - seen)
+    sums = tf.math.cumulative_logsumexp(tf.concat([tf.math.log(before + shift)[:, None], terms], 1), 1)
+    return tf.exp(sums[:, 1:] + faded) - shift
+
+
+def drift(monitor: Monitor, running: tf.Tensor) -> tf.Tensor:
+    """From `running_errors`: above 1 where an output's errors are no longer as they were, (B, T, outputs)."""
+    bias, excess = tf.split(running, 2, -1)
+    return tf.maximum(tf.abs(bias) / monitor.drift_limits[0], excess / monitor.drift_limits[1])

@@ -1,0 +1,85 @@
+"""The paper's model: different starts on the bound, and then refinement on the filter's errors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from keras_drgp.recipes import starts
+from keras_drgp.recipes.families.base import ROUNDS, Family, Ranked
+from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.training import lag
+from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.job import Job
+from keras_drgp.training.restarts import Restarts, spread
+from keras_drgp.training.series import Series
+from keras_drgp.training.stretches import Stretches, cut, rows_of, thinned
+
+LENGTH = 3000  # of longer data, restarts see only this much
+_PIECE = 500  # and in pieces of this length, so that they meet all of its operating points
+_ROUND_ENDS = (0.0, 0.2, 0.5, 1.0)  # as shares of `iterations`; the last round refines
+_FINAL_SHARE = 0.3  # of a member's iterations so far, on all of the data
+_FINAL_WORK = 200_000  # iterations times samples, past which those are cut short
+_FINAL_STAGE = 10  # iterations between checkpoints on long data
+
+
+def with_first_states(member: Candidate, data: Series) -> Candidate:
+    """With the state ahead of each record, from states for all of the data."""
+    first = Stretches(data).before(member.arch, member.values["state_mean"])
+    return replace(member, values=member.values | {"first_states": first})
+
+
+class LagFamily(Family):
+    """The bound needs no gaps in its states, so it trains on the stretches between the held-out blocks."""
+
+    def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
+        super().__init__(job, holdout, feedthrough)
+        lead, self.rows = job.arch.lead, np.flatnonzero(~holdout.held)
+        if len(self.rows) > LENGTH:
+            pieces = cut(self.data.take(self.rows).records, lead, max(_PIECE, 10 * lead))
+            pieces = thinned(pieces, round(len(pieces) * LENGTH / len(self.rows)))
+            self.rows = self.rows[rows_of([slice(each.start - lead, each.stop) for each in pieces])]
+        self.restarts = Restarts(job, self.data.take(self.rows))
+
+    def _spread(self, member: Candidate, data: Series) -> Candidate:
+        """With the usual starting states for the rows that it has not seen."""
+        values = spread(member.values, self.rows, lag.starting_states(member.arch, data))
+        return with_first_states(replace(member, values=values), data)
+
+    def _judged(self, member: Candidate) -> Candidate:
+        first = self._spread(member, self.data).values["first_states"]
+        return replace(member, values=member.values | {"first_states": first})
+
+    def starts(self, linear: Ranked) -> list[Candidate]:
+        """Beside other families, half of the table."""
+        chosen = starts.starts(self.job.settings, self.job.arch, self.feedthrough)
+        chosen = chosen[: -(-len(chosen) // 2) + 1] if linear else chosen
+        return self.job.each(lambda pair: self._judged(self.restarts.begin(*pair)), list(enumerate(chosen)))
+
+    def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
+        """L-BFGS, or in the last round refinement."""
+        settings, name = self.job.settings, f"lag-{member.number}-{number}"
+        if number < ROUNDS - 1:
+            iterations = int(np.diff(np.ceil(settings.iterations * np.array(_ROUND_ENDS)))[number])
+            yield self._judged(self.restarts.advance(name, member, iterations, number == 0)) if iterations else member
+        elif settings.refine and settings.noise_variance is None:
+            yield self._judged(self.restarts.refined(name, member))
+
+    def finish(self, member: Candidate) -> Candidate:
+        """A little more of the bound, and refinement again if it had that."""
+        job, name = self.job, f"final-lag-{member.number}-{len(member.curve)}"
+        if len(self.rows) == len(job.data):
+            return member
+        whole = Restarts(job, job.data)
+        after = whole.adopted(member, self.holdout.searched[self.rows])
+        iterations = min(int(np.ceil(_FINAL_SHARE * (len(member.curve) - 1))), max(_FINAL_WORK // len(job.data), 5))
+        step = _FINAL_STAGE if len(job.data) > 2 * len(self.rows) else max(iterations, 1)
+        for done in range(0, iterations, step):
+            after = whole.advance(f"{name}-{done}", after, min(step, iterations - done), warm_up=True)
+        if member.origin.unrefined is not None:
+            after = whole.refined(f"{name}-refined", after)
+        return with_first_states(after, job.data)
+
+    def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
+        """Its weights' uncertainty is part of it already."""
+        return list(members) if finished else [self._spread(each, self.holdout.data) for each in members]

@@ -1,0 +1,107 @@
+"""A modal member's training: Adam on the errors of a free simulation of whole records."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_drgp.common.wiring import Modal
+from keras_drgp.maths import modal, tracing
+from keras_drgp.maths.initial import Values
+from keras_drgp.maths.tracing import Loose
+from keras_drgp.training import state_space
+from keras_drgp.training.plant import Plant
+from keras_drgp.training.series import Series
+
+MODES, CHANNELS, FEATURES = 8, 4, 24
+_LONGEST = 0.2  # of a record's length, for the slowest mode at the start
+_RATE, _MOMENTUM, _SCALE_MOMENTUM = 0.02, 0.9, 0.99
+
+
+def from_linear(arch: Modal, plant: Plant, data: Series, rng: np.random.Generator) -> Values:
+    """A member that is this linear model, with "first_states" ahead of each record."""
+    longest = max(each.stop - each.start for each in data.records)
+    values = modal.initial_values(arch, _LONGEST * longest, rng, plant.direct)
+    errors = state_space.usable(plant, data) - state_space.simulate(plant, data)
+    wide = plant.padded(arch.order)
+    process = wide.values()["0/log_noise_variance"]
+    return values | {
+        "model/a": wide.transition[wide.states],
+        "model/b": np.delete(wide.transition, wide.states, 0),
+        "model/c": wide.readout[wide.states],
+        "model/d": np.delete(wide.readout, wide.states, 0),
+        "model/log_process_variance": process,
+        "model/error_scale": np.clip(np.nan_to_num(np.sqrt(np.nanmean(np.square(errors), 0)), nan=1.0), 1e-5, 1.0),
+        "outer/log_noise_variance": np.log(plant.noise),
+        "first_states": first_states(arch, plant, data),
+    }
+
+
+def first_states(arch: Modal, plant: Plant, data: Series) -> np.ndarray:
+    """The banks start at rest. The linear model's state is held one step ahead, as a bank's is."""
+    held = data.u[[each.start for each in data.records]]
+    states = np.c_[held, plant.first_states, np.ones(len(held))] @ plant.transition
+    return np.pad(states, [(0, 0), (0, arch.state_size - plant.order)])
+
+
+def weights(values: Values) -> Values:
+    """Only the entries that `maths.modal` reads."""
+    return {name: x for name, x in values.items() if name.partition("/")[0] in ("model", *modal.BANKS, *modal.GPS)}
+
+
+def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, first: tf.Tensor) -> tuple[Any, ...]:
+    """The negative log posterior per sample, its gradient, and each output's mean squared error."""
+    moving = {name: values[name] for name in modal.learned(values)}
+    seen = ~tf.math.is_nan(y)
+    counts = tf.maximum(tf.reduce_sum(tf.cast(seen, tf.float64), [0, 1]), 1)
+    with tf.GradientTape() as tape:
+        tape.watch(moving)
+        mean = modal.run(arch, values, known, first).mean
+        errors = tf.where(seen, mean - tf.where(seen, y, 0.0), 0.0)
+        squares = tf.cast(tf.reduce_sum(tf.square(errors), [0, 1]), tf.float64) / counts + 1e-14
+        prior = modal.penalty(values) + sum(tf.reduce_sum(tf.square(values[f"{n}/weight_mean"])) for n in modal.GPS) / 2
+        loss = (tf.reduce_sum(counts * tf.math.log(squares)) / 2 + prior) / tf.reduce_sum(counts)
+    gradient = tape.gradient(loss, moving, unconnected_gradients="zero")
+    return loss, tf.concat([tf.reshape(gradient[name], [-1]) for name in sorted(moving)], 0), squares
+
+
+def train(
+    arch: Modal, values: Values, data: Series, steps: int, pause: Callable[[], None]
+) -> tuple[Values, np.ndarray]:
+    """The values after some steps at a falling rate, and the negative log-likelihood per sample at each.
+
+    Both noise levels follow the squared errors.
+    """
+    starts, stops = np.array([(each.start, each.stop) for each in data.records]).T
+    rows = starts[:, None] + np.arange((stops - starts).max())
+    scored, rows = (rows < stops[:, None]) & (rows >= starts[:, None] + max(arch.delays, default=0)), rows % len(data)
+    arrays = data.lagged(data.u, rows, arch.known), np.where(scored[..., None], data.y[rows], np.nan)
+    known, y = (Loose(x.astype(np.float32), (0, 1)) for x in arrays)
+    own = weights(values)
+    names, curve, squares = sorted(modal.learned(own)), [], []
+    ends, mean, square = np.cumsum([own[name].size for name in names]), 0.0, 0.0
+    for step in range(1, steps + 1):
+        pause()
+        loss, gradient, errors = tracing.call(
+            _loss, arch.undelayed(), own, known, y, Loose(values["first_states"], (0,))
+        )
+        if not np.isfinite(gradient).all():
+            raise FloatingPointError("A modal member's errors are not finite.")
+        curve.append(loss + (1 + np.log(2 * np.pi)) / 2)
+        squares.append(errors)
+        mean += (1 - _MOMENTUM) * (gradient - mean)
+        square += (1 - _SCALE_MOMENTUM) * (np.square(gradient) - square)
+        rate = _RATE * min(step / 10, (1 + np.cos(np.pi * step / (steps + 1))) / 2)
+        change = rate * mean / (1 - _MOMENTUM**step) / (np.sqrt(square / (1 - _SCALE_MOMENTUM**step)) + 1e-8)
+        own |= {n: own[n] - x.reshape(own[n].shape) for n, x in zip(names, np.split(change, ends[:-1]), strict=True)}
+    gain = np.minimum(np.log(squares[-1] / squares[0]), 0)
+    own["outer/log_noise_variance"] = np.minimum(own["outer/log_noise_variance"], np.log(squares[-1]))
+    own["model/log_process_variance"] = own["model/log_process_variance"] + gain.mean()
+    return values | own, np.array(curve)
+
+
+def with_stack(arch: Modal, values: Values) -> Values:
+    """The values with each stage's parameters added, under names such as "0/linear"."""
+    stack = tracing.call(modal.stack, arch.undelayed(), weights(values))
+    return values | {f"{index}/{name}": x for index, p in enumerate(stack) for name, x in p.items()}

@@ -68,7 +68,7 @@ def standardised(record: str) -> tuple:
 
 
 def accuracy(method: str, record: str) -> dict:
-    """In deviations of the training outputs. A test that has a window is run from its own start, on the inputs alone."""
+    """In deviations of the training outputs. A test with a window is run from its start, on the inputs alone."""
     import keras
 
     import keras_drgp as kd

@@ -93,8 +93,8 @@ def train(
     Returns each output's mean squared error there, under the best weights, which the model is left with.
     """
     length, simulate = None if whole else min(_WINDOW, *splits), simulator(model)
-    parts = ([x[:split] for x, split in zip(each, splits, strict=True)] for each in (u, y))
-    data = windows(*parts, length, warm_up=(length or 0) // 4, seed=0, weights=True)
+    seen_u, seen_y = ([x[:split] for x, split in zip(each, splits, strict=True)] for each in (u, y))
+    data = windows(seen_u, seen_y, length, warm_up=(length or 0) // 4, seed=0, weights=True)
     data = iter(
         (data.repeat() if whole else data.unbatch().repeat().batch(_BATCH)).map(
             lambda *x: [tf.cast(each, tf.float32) for each in x]
@@ -127,7 +127,7 @@ def network(
     batches: int = 1000,
     seed: int = 0,
 ) -> list[Simulation]:
-    """A network of the layers `make(units, outputs)`, trained on windows. A lone GP layer adapts and trains on whole records.
+    """A network of the layers `make(units, outputs)`, trained on windows, or adapted if it is one GP layer.
 
     Its size and its stopping point are chosen by simulating the last fifth of the training records. Its variance is
     that of its error there, or if it ends in a GP layer its own, calibrated there.

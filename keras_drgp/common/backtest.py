@@ -1,6 +1,6 @@
 """What a backtest returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +82,7 @@ class Backtest:
         import pandas as pd
 
         def table(step: int) -> Any:
-            own = Simulation(**vars(self._at(step)) | {"names": tuple(self._outputs), "index": self.origins})
+            own = replace(self._at(step), names=tuple(self._outputs), index=self.origins)
             measured = {f"{name} measured": self.measured[:, step, i] for i, name in enumerate(self._outputs)}
             return own.to_frame(level).assign(**measured)
 

@@ -75,8 +75,8 @@ class Timing(NamedTuple):
         if not self.follows(last, times) and times is not None and last is not None:
             apart = times[0] - last
             warnings.warn(
-                f"This run begins {_duration(abs(apart))} {'after' if apart > 0 else 'before'} {what}, but goes on from "
-                "there as if one step had passed. Pass the measurements just before it as `history=(u_past, y_past)`.",
+                f"This run begins {_duration(abs(apart))} {'after' if apart > 0 else 'before'} {what}, but goes on "
+                "as if one step had passed. Pass the measurements just before it as `history=(u_past, y_past)`.",
                 stacklevel=5,
             )
 

@@ -80,7 +80,7 @@ class Architecture:
     @staticmethod
     def from_config(config: dict[str, Any]) -> "Architecture":
         """The inverse of `config`. Format 2 named no family, and had dead times only in a state space."""
-        fields = config | {"spec": Spec(**config["spec"]), "delays": tuple(config["delays"] or ())}
+        fields: dict[str, Any] = config | {"spec": Spec(**config["spec"]), "delays": tuple(config["delays"] or ())}
         family = fields.pop("family", "lag" if config["delays"] is None else "state_space")
         return next(each for each in (Architecture, StateSpace, Modal) if each.family == family)(**fields)
 

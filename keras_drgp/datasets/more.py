@@ -38,7 +38,8 @@ def _daisy(name: str, inputs: Any, outputs: Any, train: int | None = None) -> Pa
 
 def _debutanizer() -> Parts:
     source = "AnkurP771/Debutanizer-Data-Analysis", "4388d7cf8575ff93e22131df2915d7f6961c8ad7"
-    return _split(*np.hsplit(np.loadtxt(find(published(*source, "debutanizer_data.txt"))), [7]))
+    table = np.loadtxt(find(published(*source, "debutanizer_data.txt")))
+    return _split(table[:, :7], table[:, 7:])
 
 
 def _two_tanks() -> Parts:
@@ -62,7 +63,8 @@ def _hoop_motor() -> Parts:
 def _motor_generator() -> Parts:
     """Every 100th sample after the start-up."""
     files = (published(*_SYSIDENTPY, f"datasets/generator/{name}_cc.csv") for name in "xy")
-    return _split(*(np.loadtxt(find(file))[10_000::100] for file in files))
+    u, y = (np.loadtxt(find(file))[10_000::100] for file in files)
+    return _split(u, y)
 
 
 def _buck_converter() -> Parts:

@@ -125,9 +125,9 @@ class _Writer:
         if fixed.any():  # those are first copied beside the other buffers
             values, places[fixed] = np.unique(self.steps.constants[view.places[fixed]], return_inverse=True)
             self._spare -= 1
-            first = self._allot(self._spare, len(values))
-            self.lines.append(f"memcpy(w+{first},{self.table(values)},{len(values)}*sizeof(double));")
-            places[fixed] += first
+            copy = self._allot(self._spare, len(values))
+            self.lines.append(f"memcpy(w+{copy},{self.table(values)},{len(values)}*sizeof(double));")
+            places[fixed] += copy
         for buffer in np.unique(view.buffers[~fixed]).tolist():
             places[view.buffers == buffer] += self.live[buffer][0]
         return f"w[{self._index(places, counters)}]"
@@ -164,7 +164,8 @@ class _Writer:
             body = f"double s=0;for(long k=0;k<{a.shape[-1]};k++)s+={at(a, row, 'k')}*{at(b, 'k', column)};{target}=s;"
         elif each.kind == "solve":
             a, b = each.operands
-            body = f"double s={at(b, row, column)};for(long k=0;k<{row};k++)s-={at(a, row, 'k')}*{at(result, 'k', column)};"
+            body = f"double s={at(b, row, column)};"
+            body += f"for(long k=0;k<{row};k++)s-={at(a, row, 'k')}*{at(result, 'k', column)};"
             body += f"{target}=s/{at(a, row, row)};"
         else:
             body = f"double s={at(each.operands[0], row, column)};for(long k=0;k<{column}&&k<{row};k++)"
@@ -212,7 +213,7 @@ def write(step: Step, path: Path) -> None:
     source = [
         f'#include "{path.stem}.h"\n\n#include <math.h>\n#include <string.h>\n',
         *(
-            declared(*key, table)
+            declared(key[0], key[1], table)
             for key, table in code.tables.items()
             if re.search(rf"\b{table}\b", body + "".join(functions))
         ),
@@ -231,7 +232,8 @@ def write(step: Step, path: Path) -> None:
         for x in steps.results
         if x not in ("state", "status")
     ]
-    cold = f"\n/* Start from an unknown state, which measurements then have to set. */\nvoid {name}_init_cold({name}_model *model);\n"
+    cold = "\n/* Start from an unknown state, which measurements then have to set. */\n"
+    cold += f"void {name}_init_cold({name}_model *model);\n"
     header = _HEADER.format(
         name=name,
         upper=upper,

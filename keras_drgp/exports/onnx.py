@@ -68,7 +68,7 @@ class _Body:
 
     def __init__(self, steps: program.Program, graph: _Graph, arguments: list[str]) -> None:
         self.steps, self.node = steps, graph
-        self.buffers = {
+        self.buffers: dict[int, tuple[str, tuple[int, ...]]] = {
             n: (name, (size,))
             for n, (name, size) in enumerate(zip(arguments, steps.arguments.values(), strict=True), 1)
         }

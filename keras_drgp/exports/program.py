@@ -230,11 +230,11 @@ def translate(function: Callable[..., dict[str, tf.Tensor]], examples: dict[str,
                 results = build.translated(op, operands, inputs, tuple(found[0].shape))
                 views |= {x.name: each for x, each in zip(op.outputs, results, strict=True) if each.buffers.any()}
     names = sorted(concrete.structured_outputs)
-    results = {
+    outputs = {
         name: build.view(views.get(x.name, shown[x.name])) for name, x in zip(names, concrete.outputs, strict=False)
     }
     sizes = {name: each.size for name, each in examples.items()}
-    return Program(np.concatenate(build.constants), sizes, _needed(build.operations, list(results.values())), results)
+    return Program(np.concatenate(build.constants), sizes, _needed(build.operations, list(outputs.values())), outputs)
 
 
 def _run_loop(op: tf.Operation, inputs: list[tf.Tensor]) -> list[tf.Tensor]:

@@ -19,7 +19,7 @@ _POINTWISE = ("Dense", "Activation", "ReLU", "Normalization", "Rescaling", "Drop
 
 
 class Step(NamedTuple):
-    """`function(u, y, state)` takes float64 (B, 1, inputs), (B, 1, outputs) and (B, size), and returns tensors by name."""
+    """`function(u, y, state)` maps float64 (B, 1, inputs), (B, 1, outputs) and (B, size) to tensors by name."""
 
     function: Callable[..., Outputs]
     first_state: np.ndarray
@@ -73,7 +73,8 @@ def _link(layer: Any, is_last: bool) -> _Link:
         return _Link(lambda x, states, _: (layer(x), []), [])
     raise ValueError(
         f"Layer '{layer.name}' ({type(layer).__name__}) cannot run one step at a time. That takes GP layers, LSTM, GRU "
-        f"and SimpleRNN that return sequences, a causal Conv1D, or {', '.join(_POINTWISE)}. Export a SavedModel instead."
+        f"and SimpleRNN that return sequences, a causal Conv1D, or {', '.join(_POINTWISE)}. "
+        "Export a SavedModel instead."
     )
 
 

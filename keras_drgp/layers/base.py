@@ -69,7 +69,8 @@ class GPLayer(Float64Layer):
         check_choice("output", output, OUTPUTS)
         policy = keras.dtype_policies.get(kwargs.pop("dtype", None)) if output != "moments" else None
         super().__init__(**kwargs)
-        self.output_form, self.output_policy = output, policy
+        self.output_form = output
+        self.output_policy: Any = policy
         self.moments_input, self.seed = moments_input, None if seed is None else check_count("seed", seed, 0)
         self.supports_masking = True
 

@@ -47,7 +47,7 @@ class SequenceLayer(GPLayer):
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """Each step's moments (B, T, ·) and the last states, for inputs of which the first `counts` (B,) steps are real."""
+        """Each step's moments (B, T, ·) and the last states. The first `counts` (B,) steps are real."""
         raise NotImplementedError
 
     def sequence_shape(self, shape: Any) -> tuple[Any, ...]:
@@ -177,7 +177,7 @@ class SequenceLayer(GPLayer):
                 return None
             return tf.ensure_shape(x, [*head.shape[:2], *x.shape[2:]]) if self.return_sequences else x[:, -1]
 
-        found = Moments(*map(returned, found[:2]), found.noise, *map(returned, found[3:]))
+        found = Moments._make([*map(returned, found[:2]), found.noise, *map(returned, found[3:])])
         return self.emit(found, given, mask if self.return_sequences else None, training), states
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:

@@ -67,7 +67,7 @@ class Trackers(keras.layers.Layer):
     def add_inducing(
         self, layer: keras.layers.Layer, cost: Callable[[], tf.Tensor], training: bool | None, weight: Any = 1.0
     ) -> None:
-        """It is a term of the bound in training; otherwise it is part of the output's variance, and is only reported."""
+        """A term of the bound in training. Otherwise it is part of the output's variance, and is only reported."""
         if "inducing" in self.terms and layer.trainable and not _SUPPRESSED.get():
             value = self.reported("inducing", cost())
             if training:

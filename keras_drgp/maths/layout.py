@@ -1,8 +1,8 @@
 """What a fitted model is made of, and the flat vector that holds its state.
 
 A state holds, in this order: the last inputs, standardised and newest first; each output's recency; its running
-errors; and for each group of members their latent means, the upper triangles of their covariances row by row, and their sensitivities.
-Outside the model a fingerprint follows.
+errors; and for each group of members their latent means, the upper triangles of their covariances row by row,
+and their sensitivities. Outside the model a fingerprint follows.
 """
 
 from collections.abc import Sequence

@@ -51,7 +51,7 @@ def on_arrays(
     group: Group, moments: str, known: tf.Tensor, y: Any, belief: Belief, options: Options = USUAL, once: bool = False
 ) -> Run:
     """`ensemble.run`, for a forecast that is made eagerly."""
-    options = Options(*(x.numpy() if tf.is_tensor(x) else x for x in options))
+    options = Options(*(x.numpy() if isinstance(x, tf.Tensor) else x for x in options))
     return ensemble.run(group, moments, known.numpy(), None if y is None else y.numpy(), belief, options, once)
 
 

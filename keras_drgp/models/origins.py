@@ -144,5 +144,5 @@ def delayed_filter(simulator: Simulator, u: Any, y: Any, delay: int, history: An
             drift[lost:] = behind.drift[0]
     waiting = inputs[len(drawn) :]
     found = simulator.run(waiting, None, first)._replace(drift=drift if drift is None else drift[None])
-    shown = {name: x if x is None else x[None, len(before) :] for name, x in series.items()}
+    shown: dict[str, Any] = {name: x if x is None else x[None, len(before) :] for name, x in series.items()}
     return simulator.result(found._replace(**shown), record, (first.numpy(), waiting))

@@ -58,7 +58,7 @@ def _separated(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[tuple[np.nda
 def _root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """A square root of the Gramian, by doubling, which stays accurate for slow poles and tiny singular values."""
     for _ in range(26):  # steps of up to 2²⁶, by when a pole that is not kept exactly has died out
-        b, a = np.linalg.qr(np.hstack([b, a @ b]).T, "r").T, a @ a
+        b, a = np.transpose(np.linalg.qr(np.hstack([b, a @ b]).T, "r")), a @ a
     return b
 
 
@@ -98,7 +98,8 @@ def reduced(system: Any, order: int | str | None) -> Any:
         return system
     stable, rest = _separated(a, b, c)
     kept = _minimal(*rest)
-    a, b, c, values = _balanced(*stable, (_root(*stable[:2]), _root(stable[0].T, stable[2].T)))
+    a, b, c = stable
+    a, b, c, values = _balanced(a, b, c, (_root(a, b), _root(a.T, c.T)))
     bounds = 2 * np.append(np.cumsum(values[::-1])[::-1], 0)
     if isinstance(order, str):
         count = min(int(np.argmax(bounds <= _TOLERANCE * values.max(initial=0))), len(a))

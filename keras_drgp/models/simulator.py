@@ -183,12 +183,11 @@ class Simulator:
         state = State.of(
             np.r_[found.state[0], self.fingerprint], None if record.times is None else record.times[-1], pending
         )
-        mean, variance, *watched = (
-            x if x is None else np.asarray(x[0]) for x in (*found[:2], found.novelty, found.drift)
-        )
+        novelty, drift = (x if x is None else np.asarray(x[0]) for x in (found.novelty, found.drift))
+        mean, variance = np.asarray(found.mean[0]), np.asarray(found.variance[0])
         one_step = record.y is not None and pending is None and np.isnan(record.y).mean() < 0.5
         return Simulation(
-            mean, variance, state, self.names[1], record.index, *watched, self.degrees_of_freedom(one_step)
+            mean, variance, state, self.names[1], record.index, novelty, drift, self.degrees_of_freedom(one_step)
         )
 
     def _with_input_variance(
@@ -268,9 +267,8 @@ class Simulator:
         for u, y in zip(*held, strict=True):
             first = min(max(self.layout.lead, min(self.warm_up, len(y) // 4)), len(y) - 1)
             found = self.run(u[first:], None, self.run(u[:first], y[:first], self.mixture.cold(u[None])).state)
-            runs.append(
-                Simulation(*(x[0].numpy() for x in found[:2]), degrees_of_freedom=self.degrees_of_freedom(False))
-            )
+            mean, variance = found.mean[0].numpy(), found.variance[0].numpy()
+            runs.append(Simulation(mean, variance, degrees_of_freedom=self.degrees_of_freedom(False)))
             measured.append(y[first:])
         scores = Simulation.join(runs).score(np.concatenate(measured))
         return {"val_loss": scores.nlpd, "val_rmse": scores.rmse, "val_coverage": scores.coverage}

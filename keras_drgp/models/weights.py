@@ -110,7 +110,7 @@ class MixtureModel(keras.Model):
 
     def _member(self, place: int, arch: Any) -> Member:
         kind = BY_FAMILY[arch.family]
-        options = kind.arguments_for(arch, self.settings) | {"name": f"member_{place + 1}", "seed": 0}
+        options: dict[str, Any] = kind.arguments_for(arch, self.settings) | {"name": f"member_{place + 1}", "seed": 0}
         member = kind(arch.outputs, **options, propagation=self._layout().propagation)
         member.adopt(arch, {})
         member.trainable = self.trainable

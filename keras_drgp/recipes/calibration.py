@@ -79,7 +79,8 @@ class Forecasts(NamedTuple):
         Past one step, no factor is below the one before it: long horizons have the fewest errors to show for them.
         """
         nearest, outputs = self.weights().argmax(-1), np.arange(self.y.shape[1])
-        factors, sizes = np.ones((2, len(monitor.HORIZONS), len(outputs)))
+        factors: np.ndarray = np.ones((len(monitor.HORIZONS), len(outputs)))
+        sizes = np.zeros_like(factors)
         for _ in range(_PASSES):
             errors = self.errors(shares, factors[nearest, outputs])
             for place, output in np.ndindex(factors.shape):

@@ -45,7 +45,8 @@ def task(
     records.check_trainable(found, arch.lead)
     footprint.check(arch, settings, sum(map(len, found.y)))
     identity = dataclasses.asdict(settings) | {"training data": fingerprint([*found.u, *found.y])}
-    (data, units), places = _standardised(found), ()
+    data, units = _standardised(found)
+    places: tuple[tuple[int, int], ...] = ()
     if settings.recipe == "auto" and (spikes := cluster.agree({"mask": outliers.spikes(data)})["mask"]).any():
         places = tuple(
             (n, int(row)) for n, rows in enumerate(data.records) for row in np.flatnonzero(spikes[rows].any(1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_drgp.common.records import Records
-from keras_drgp.common.report import Dynamics, Report
+from keras_drgp.common.report import Dynamics, Effect, Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.wiring import Architecture, Lags
 from keras_drgp.maths import monitor
@@ -95,11 +95,9 @@ def _mixture(
         seen = ~np.isnan(data.y[data.records[-1]][::-1])
         recency = np.where(seen.any(0), monitor.FADE ** np.argmax(seen, 0), 0.0)
         end = Carry(past, recency[None], rest[1], [end_belief(job, *part) for part in parts])
-    order, states = (
-        [place for places, _ in groups for place in places],
-        (layout.pack(x)[0].numpy() for x in (end, typical)),
-    )
-    frame = Frame(*units, shares[order], np.ones((len(monitor.HORIZONS), layout.outputs)), *states)
+    order = [place for places, _ in groups for place in places]
+    states = (layout.pack(x)[0].numpy() for x in (end, typical))
+    frame = Frame._make([*units, shares[order], np.ones((len(monitor.HORIZONS), layout.outputs)), *states])
     return Mixture(layout, [each for _, each in groups], frame), order
 
 
@@ -170,10 +168,11 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: Sequence[str] = (), 
     )
     if not all(np.isfinite(value).all() for value in numbers.values()):
         raise FloatingPointError("The fit ended in a state that is not finite. Try a larger `noise_variance`.")
-    frame, watch = (kind(*(numbers[name] for name in kind._fields)) for kind in (Frame, Monitor))
+    frame, watch = Frame._make(map(numbers.get, Frame._fields)), Monitor._make(map(numbers.get, Monitor._fields))
     mixture = mixture._replace(frame=frame, monitor=watch)
 
-    modes, effects = outcome.linear and dynamics(outcome.linear), ()
+    modes = None if outcome.linear is None else dynamics(outcome.linear)
+    effects: tuple[Effect, ...] = ()
     if described and judged is not None and holdout is not None:
         slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
         effects = inputs.effects(judged.ready(), mixture.ready(), holdout, tuple(names), slowest)

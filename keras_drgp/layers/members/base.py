@@ -35,7 +35,7 @@ class Member(MemberWeights):
     """A whole stack of GPs under one joint covariance.
 
     Its two states are the latent means followed by the last inputs, and their spread: the covariance, the
-    sensitivity to the weights and those inputs' variances. A run that works out only the mean leaves the spread as it was.
+    sensitivity to the weights and those inputs' variances. A run for the mean alone leaves the spread as it was.
 
     Attributes:
         share: Its weight in the `DRGP` that it belongs to, if any.
@@ -112,7 +112,7 @@ class Member(MemberWeights):
 
     def take(self, member: Candidate, units: handover.Units, samples: int) -> None:
         """Become a trained member."""
-        own = dict(zip(UNITS, units, strict=True)) | {"own/samples": np.float64(samples)}
+        own = dict(zip(UNITS, units, strict=True)) | {"own/samples": np.array(float(samples))}
         self.adopt(member.arch, member.values | self.derived(member.arch, member.values) | own)
 
     def build(self, inputs_shape: Any, initial_state_shape: Any = None, measured_shape: Any = None) -> None:

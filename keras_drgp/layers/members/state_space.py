@@ -103,7 +103,8 @@ class StateSpaceGP(Member):
 
     def random_values(self, arch: Architecture, rng: np.random.Generator) -> Values:
         """Leaky integrators of a mix of the inputs, and small GPs."""
-        values, count, poles = {}, arch.num_features, np.linspace(*_POLES, arch.width)
+        values: Values = {}
+        count, poles = arch.num_features, np.linspace(*_POLES, arch.width)
         for index, stage in enumerate(arch.stages):
             columns, units = stage.columns, stage.units
             linear = np.vstack([rng.normal(size=(columns, units)) / np.sqrt(columns), np.zeros(units)])

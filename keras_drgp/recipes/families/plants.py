@@ -107,7 +107,7 @@ class PlantFamily(Family):
         )
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """Padded to one size, so that they run side by side, and with the directions in which their weights are unsure."""
+        """Padded to one size, to run side by side, and with the directions in which their weights are unsure."""
         models: list[Model] = [each.origin for each in members]
         size = max(each.plant.order for each in models), max(each.plant.count for each in models)
         trained_on, data = (self.job.data,) * 2 if finished else (self.data, self.holdout.data)

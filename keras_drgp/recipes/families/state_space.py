@@ -31,7 +31,8 @@ class StateSpaceFamily(PlantFamily):
         suit a GP unless the best model says otherwise.
         """
         settings, ranked = self.job.settings, [(x.origin, score) for x, score in linear if not x.origin.arx_lags]
-        (best, least), near = ranked[0], {}
+        best, least = ranked[0]
+        near: dict[int, Model] = {}
         for model, score in ranked:
             if score < least + _NEAR and not (model.plant.process and self.data.u.shape[1]):
                 near.setdefault(model.plant.order, model)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -11,6 +12,10 @@ from keras_drgp.cli import arguments, console
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status. KERAS_DRGP_DEBUG=1 shows tracebacks and TensorFlow's messages."""
     options = arguments.parser().parse_args(argv)
+    if "tensorflow" not in sys.modules:  # which would otherwise take all of a card's memory as it starts
+        os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+        if options.command not in ("check", "demo") and not getattr(options, "lstm", False):
+            os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
     with warnings.catch_warnings(), console.quiet():
         warnings.showwarning = lambda message, *_, **__: console.complain("warning", message)
         try:

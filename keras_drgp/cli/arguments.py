@@ -8,6 +8,7 @@ from typing import NoReturn
 from keras_drgp import __version__
 from keras_drgp.common.checks import check_count
 from keras_drgp.common.settings import YES_OR_NO, Settings
+from keras_drgp.exports import FORMATS
 
 MODEL_FLAGS = tuple(field.name for field in dataclasses.fields(Settings) if field.metadata["flag"])
 
@@ -34,6 +35,16 @@ _WHOLE = _number(int, "a whole number of at least 0", lambda value: value >= 0)
 _POSITIVE = _number(float, "a number above 0", lambda value: 0 < value < float("inf"))
 _SHARE = _number(float, "a share from 0 to 0.9", lambda value: 0 <= value <= 0.9)
 _LEVEL = _number(float, "between 0 and 1", lambda value: 0 < value < 1)
+_FRACTION = _number(float, "from 0 to 1", lambda value: 0 <= value <= 1)
+_VARIANCE = _number(float, "a number of at least 0", lambda value: 0 <= value < float("inf"))
+_STEP = _number(float, "'auto', 'none' or a number above 0", lambda value: 0 < value < float("inf"))
+
+
+def _equation(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be like room=east, not {text!r}")
+    return column, value
 
 
 def _add_file_flags(command: argparse.ArgumentParser) -> None:
@@ -41,10 +52,11 @@ def _add_file_flags(command: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the time column, or 'none' to ignore it")
     add(
         "--resample",
-        type=_POSITIVE,
+        type=lambda text: text if text in ("auto", "none") else _STEP(text),
         metavar="STEP",
-        help="put the samples on even steps, in the time column's unit (seconds, for dates)",
+        help="'auto' (the default), 'none', or a step in the time column's unit (seconds, for dates)",
     )
+    add("--where", action="append", type=_equation, metavar="COLUMN=VALUE", help="only these rows, such as room=east")
     add("--fill-gaps", type=_WHOLE, metavar="N", help="interpolate up to N missing inputs in a row")
     switch = argparse.BooleanOptionalAction
     add("--hold", action=switch, help="keep each input at its last value, if it is logged when it changes")
@@ -87,6 +99,12 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     )
     add("--refit", action="store_true", help="after scoring, fit again on everything and save that model")
     add("--lstm", action="store_true", help="also score a stock LSTM")
+    add(
+        "--time-limit",
+        type=_POSITIVE,
+        metavar="SECONDS",
+        help="for each fit, after which the best model so far is taken",
+    )
     add("--checkpoint", metavar="FOLDER", help="keep finished stages there, and go on from them")
     add = command.add_argument_group("the model").add_argument
     for field in (each for each in dataclasses.fields(Settings) if each.name in MODEL_FLAGS):
@@ -100,22 +118,43 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     _add_file_flags(command)
 
 
-def _add_simulate(command: argparse.ArgumentParser) -> None:
+def _add_model_and_file(command: argparse.ArgumentParser, text: str) -> Callable[..., object]:
     add = command.add_argument
     add("model", metavar="MODEL.keras")
-    add("file", metavar="FILE", help="the inputs, and perhaps measured outputs at its top")
-    add("--out", required=True, metavar="FILE", help=".csv, .tsv, .txt or .xlsx")
-    add(
-        "--input",
-        action="append",
-        metavar="COLUMN",
-        help="if the columns are not named as they were in training",
-    )
+    add("file", metavar="FILE", help=text)
+    add("--input", action="append", metavar="COLUMN", help="if the columns are not named as they were in training")
     add("--output", action="append", metavar="COLUMN", help="likewise")
+    _add_file_flags(command)
+    return add
+
+
+def _add_simulate(command: argparse.ArgumentParser) -> None:
+    add = _add_model_and_file(command, "the inputs, and perhaps measured outputs at its top")
+    add("--out", required=True, metavar="FILE", help=".csv, .tsv, .txt or .xlsx")
     add("--level", type=_LEVEL, default=0.95, help="of the interval (0.95)")
     add("--warm-up", type=_WHOLE, metavar="N", help="rows whose measured outputs set the starting state")
     add("--cold", action="store_true", help="without measured outputs, start from an unknown state")
-    _add_file_flags(command)
+    add("--filter", action="store_true", help="let every measured output correct the state")
+    add("--delay", type=_WHOLE, default=0, metavar="N", help="filter with outputs that were drawn N rows earlier")
+    add("--input-variance", action="append", type=_VARIANCE, metavar="V", help="of forecast inputs; repeat for each")
+    add("--input-correlation", type=_FRACTION, default=0.0, metavar="SHARE", help="of that variance which lasts (0)")
+    add("--monitor", action="store_true", help="also write the novelty and the drift")
+
+
+def _add_backtest(command: argparse.ArgumentParser) -> None:
+    add = _add_model_and_file(command, "inputs and measured outputs")
+    add("--horizon", type=_COUNT, required=True, metavar="N", help="the steps of each forecast")
+    add("--stride", type=_COUNT, default=1, metavar="N", help="the steps between two origins (1)")
+    add("--out", metavar="FILE", help="for every forecast: .csv, .tsv, .txt or .xlsx")
+    add("--level", type=_LEVEL, default=0.95, help="of the intervals in that file (0.95)")
+    add("--plot", metavar="FILE.png", help="for the scores against the horizon")
+
+
+def _add_update(command: argparse.ArgumentParser) -> None:
+    add = _add_model_and_file(command, "new inputs and measured outputs")
+    add("--out", metavar="FILE.keras", help="where to save (default: in its place, keeping the previous model)")
+    add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
+    add("--calibration-only", action="store_true", help="change only the width of the intervals")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -129,16 +168,27 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
 
+    inspect = command("inspect", "show what a log holds and how to fit it, or a model's report")
+    inspect.add_argument("file", metavar="FILE")
+    inspect.add_argument("--plot", metavar="FILE.png", help="where to save the picture (NAME.log.png)")
+    _add_file_flags(inspect)
     _add_fit(command("fit", "fit a model to logged files, score it and save it"))
     _add_simulate(command("simulate", "predict the outputs for the inputs in a file"))
-    add = command("export", "write a model's next version for TF Serving").add_argument
+    _add_backtest(command("backtest", "forecast from every row of a file, and score each horizon"))
+    _add_update(command("update", "take a file's new samples into a model"))
+    add = command("linearize", "write a linear model of low order around a steady state").add_argument
     add("model", metavar="MODEL.keras")
-    add("folder", metavar="FOLDER", help="the model's folder, which holds the numbered versions")
-    add = command("demo", "learn a simulated pair of water tanks, beside a stock LSTM").add_argument
+    add("--at", type=float, nargs="+", required=True, metavar="VALUE", help="of each input")
+    add("--order", type=_COUNT, metavar="N", help="by default the lowest that is within 1%%")
+    add("--out", required=True, metavar="FILE", help=".mat or .npz")
+    add = command("export", "write a model for TF Serving, as ONNX or as C").add_argument
+    add("model", metavar="MODEL.keras")
+    add("folder", metavar="TARGET", help="the folder of the numbered versions for TF Serving, or a .onnx or .c file")
+    add("--format", choices=FORMATS, help="by default as the target's name says")
+    add("--overwrite", action="store_true", help="replace a .onnx or .c file")
+    add = command("demo", "swap an LSTM for a GP layer, on a simulated pair of water tanks").add_argument
     add("--plot", default="demo.png", metavar="FILE.png", help="where to save the picture (demo.png)")
     add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
-    add = command(
-        "check", "time a hybrid and a default fit on this device, and compare its numbers with the CPU's"
-    ).add_argument
-    add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")
+    add = command("check", "time the layers beside an LSTM on each device, and compare their numbers").add_argument
+    add("--restarts", type=_COUNT, metavar="N", help="also time a DRGP fit with so many starts on each device")
     return top

@@ -9,66 +9,77 @@ import numpy as np
 
 from keras_drgp import datasets
 
-_BATCHES = 20
-_SAME = 1e-6  # relative difference between devices that rounding explains
+_LENGTHS = (80, 2000)
+_SECONDS = 1.0  # for which batches are timed
+_SAME = 5e-3  # relative difference between devices that rounding explains, in a GPU's short float32 products too
 
 
-def _timed(work: Callable[[], Any]) -> float:
+def _timed(work: Callable[..., Any], *arguments: Any) -> float:
     began = time.perf_counter()
-    work()
+    work(*arguments)
     return time.perf_counter() - began
 
 
-def _networks() -> dict[str, Any]:
+def _layers(device: str) -> dict[str, Any]:
+    """Print each layer's time for a batch, and return the models."""
     import keras
 
-    from keras_drgp import baselines
+    from keras_drgp import baselines, layers
 
     keras.utils.set_random_seed(0)
-    return {"LSTM": baselines.stock_network(keras.layers.LSTM, 64, 1, 1), "hybrid": baselines.hybrid(1, 1, 500)}
+    stacks = {"LSTM": baselines.lstm(64, 1), "ModalGP": [layers.ModalGP()], "StateSpaceGP": [layers.StateSpaceGP()]}
+    models = {name: baselines.compiled(stack, 1, False) for name, stack in stacks.items()}  # as cuDNN needs
+    for length in _LENGTHS:
+        u, y = np.random.default_rng(0).standard_normal((2, 32, length, 1), np.float32)
+        usual = None
+        for name, model in models.items():
+            first, times = _timed(model.train_on_batch, u, y), [_timed(model.train_on_batch, u, y)]
+            while sum(times) < _SECONDS:
+                times.append(_timed(model.train_on_batch, u, y))
+            each = float(np.median(times))
+            usual = usual or each
+            print(
+                f"{device} {name}: {1e3 * each:.1f} ms per batch of 32 x {length}, {each / usual:.2f} times the "
+                f"LSTM's, after {first:.0f} s for the first",
+                flush=True,
+            )
+    return models
+
+
+def _fit(device: str, restarts: int) -> None:
+    from keras_drgp.models.drgp import DRGP
+
+    data, model = datasets.simulated("tanks"), DRGP(restarts=restarts)
+    seconds = _timed(lambda: model.fit(data.u_train, data.y_train, verbose=0))
+    error = model.simulate(data.u_test).score(data.y_test).rmse
+    print(f"{device} DRGP: {seconds:.0f} s to fit 500 samples; RMSE {error:.3f} at a noise of 0.1", flush=True)
 
 
 def run(options: argparse.Namespace) -> None:
     """Print the times on each device, and fail if one gives other numbers than the CPU for the same weights."""
     print("Loading TensorFlow.", flush=True)
 
-    import keras
     import tensorflow as tf
 
-    from keras_drgp.models.drgp import DRGP
+    from keras_drgp.models.predicting import predict
 
-    data = datasets.simulated("tanks")
-    u, y = (((x[np.arange(32)[:, None] * 10 + np.arange(50)] - 5) / 2.5).astype(np.float32) for x in data[:2])
     devices = ["/CPU:0", *["/GPU:0"] * bool(tf.config.list_logical_devices("GPU"))]
-    fitted, weights, numbers = [], [], []
+    u, numbers = np.random.default_rng(0).standard_normal((4, 50, 1), np.float32), []
+    weights: dict[str, Any] = {}
     for device in devices:
         with tf.device(device):
-            networks, model = _networks(), DRGP(restarts=options.restarts)
-            for name, network in networks.items():
-                first = _timed(lambda n=network: n.train_on_batch(u, y))  # type: ignore[misc]
-                each = _timed(lambda n=network: [n.train_on_batch(u, y) for _ in range(_BATCHES)]) / _BATCHES  # type: ignore[misc]
-                print(
-                    f"{device} {name}: {1e3 * each:.1f} ms per batch of 32 x 50, after {first:.0f} s to compile",
-                    flush=True,
-                )
-            seconds = _timed(lambda m=model: m.fit(data.u_train, data.y_train, verbose=0))  # type: ignore[misc]
-            scores = model.simulate(data.u_test).score(data.y_test)
-            print(
-                f"{device} DRGP: {seconds:.0f} s to fit 500 samples; RMSE {scores.rmse:.3f} at a noise of 0.1",
-                flush=True,
-            )
-            fitted.append(model)
-            weights.append(networks["hybrid"].get_weights())
-            networks["hybrid"].set_weights(weights[0])  # the CPU's, since training amplifies rounding
-            copy = keras.models.clone_model(fitted[0])
-            copy.set_weights(fitted[0].get_weights())
-            result = copy.simulate(data.u_test)
-            numbers.append([np.asarray(networks["hybrid"](u)), result.mean, result.variance])
+            models = _layers(device)
+            for name in list(models)[1:] if devices[1:] else ():  # the CPU's weights, since training amplifies rounding
+                models[name].set_weights(weights.setdefault(name, models[name].get_weights()))
+                result = predict(models[name], u)
+                numbers.append(np.stack([result.mean, np.sqrt(result.variance)]))
+            if options.restarts:
+                _fit(device, options.restarts)
     if len(devices) == 1:
         print("TensorFlow sees no GPU, so there is nothing to compare. On Linux, install the `gpu` extra.")
         return
-    difference = max(np.abs(a - b).max() / np.abs(a).max() for a, b in zip(*numbers, strict=True))
-    if not difference < _SAME:
+    on_cpu, on_gpu = np.split(np.stack(numbers), 2)
+    if not (difference := np.abs(on_gpu - on_cpu).max() / np.abs(on_cpu).max()) < _SAME:
         raise ValueError(
             f"with the same weights, the GPU's numbers differ from the CPU's by {difference:.1e}. Use the CPU."
         )

@@ -3,13 +3,11 @@
 import argparse
 from pathlib import Path
 
+from keras_drgp import exports
 from keras_drgp.cli import paths
 
 
-def run(options: argparse.Namespace) -> None:
-    """Export a model as the version after the highest in the folder."""
-    paths.model_file(options.model)
-    folder = options.folder.rstrip("/") or "/"
+def _next_version(folder: str) -> str:
     if "://" in folder:
         from keras_drgp.models import remote
 
@@ -20,10 +18,21 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(
             f"'{folder}' is not a folder of versions. Name the folder above them, as in saved_models/oven."
         )
-    target = f"{folder}/{max((int(name) for name in names if name.isdecimal()), default=0) + 1}"
-    model = paths.load_model(options.model)
+    return f"{folder}/{max((int(name) for name in names if name.isdecimal()), default=0) + 1}"
 
-    from keras_drgp.models.serving import export
 
-    export(model, target)
+def run(options: argparse.Namespace) -> None:
+    """Export a model as one file, or as the version after the highest in a folder."""
+    paths.model_file(options.model)
+    target = options.folder.rstrip("/") or "/"
+    by_suffix = {suffix: name for name, suffix in exports.FORMATS.items()}
+    kind = options.format or by_suffix.get(Path(target).suffix * (not Path(target).is_dir()), by_suffix[""])
+    if suffix := exports.FORMATS[kind]:
+        target = target if Path(target).suffix else str(Path(target, Path(options.model).with_suffix(suffix).name))
+        paths.check_target("the target", target, [suffix])
+        if Path(target).exists() and not options.overwrite:
+            raise ValueError(f"'{target}' exists. Choose another name, or replace it with --overwrite.")
+    else:
+        target = _next_version(target)
+    exports.export(paths.load_model(options.model), target, format=kind, overwrite=options.overwrite)
     print(f"Exported {target}")

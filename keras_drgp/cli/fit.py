@@ -13,10 +13,11 @@ from keras_drgp.cli import paths, reading
 from keras_drgp.cli.arguments import MODEL_FLAGS
 from keras_drgp.common import records
 from keras_drgp.common.backend import require_tensorflow
+from keras_drgp.common.clock import Timing
 from keras_drgp.common.results import Simulation
 from keras_drgp.common.settings import Settings
 from keras_drgp.files import Log
-from keras_drgp.files.log import Options, read
+from keras_drgp.files.log import read
 from keras_drgp.files.stamps import TOLERANCE
 
 _CONTEXT = 500  # measured samples that set the state ahead of a held-out end
@@ -32,7 +33,8 @@ def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[st
     lines: list[str] = []
     units: list[float | None] = []
     for path in options.files:
-        found = read(path, options.input, options.output, Options(**reading.given(options)))
+        step = logs[0].step if logs else None
+        found = read(path, options.input, options.output, reading.with_defaults(reading.given(options)), step=step)
         long = [log for log in found.logs if _trained(len(log.y), options.holdout) > horizon]
         if not long:
             length = max(len(log.y) for log in found.logs)
@@ -66,7 +68,7 @@ def _fit(options: argparse.Namespace, settings: Settings, logs: list[Log], ends:
 
     model = DRGP(**dataclasses.asdict(settings), name="drgp")
     u, y = ([getattr(log, part)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy")
-    model.fit(u, y, checkpoint=options.checkpoint and Path(options.checkpoint) / stage)
+    model.fit(u, y, time_limit=options.time_limit, checkpoint=options.checkpoint and Path(options.checkpoint) / stage)
     return model
 
 
@@ -120,23 +122,18 @@ def run(options: argparse.Namespace) -> None:
     def save(model: Any) -> None:
         how = reading.given(options) | {"unit": unit}
         model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
+        model._about.timing = Timing(logs[0].step if unit else None)
         model.save(options.model)
 
     model = _fit(options, settings, logs, ends, "scored")
     if options.holdout:  # the saved model goes on from the end of the log, not from the split
         simulator = model._simulator()
-        model._set(
-            {
-                "end_state": simulator.run(
-                    held.u[-1], held.y[-1], simulator.mixture.continuing(held.u[-1][None])
-                ).state[0]
-            }
-        )
-    if kept := paths.keep_previous(options.model):
-        print(f"{options.model} exists, and is replaced. The previous model is kept as {kept}.")
+        end = simulator.run(held.u[-1], held.y[-1], simulator.mixture.continuing(held.u[-1][None])).state
+        model._set({"end_state": end[0]})
+    paths.keep_previous(options.model)
     save(model)
 
-    from keras_drgp.cli import report
+    from keras_drgp.cli import figures, report
 
     verdict = ["Nothing was held out, so there is no verdict: the figure shows training data."]
     if options.holdout:
@@ -148,7 +145,7 @@ def run(options: argparse.Namespace) -> None:
         first = max(len(whole.y[-1]) - 2000, settings.horizon)
         u, y, shown = whole.u[-1], whole.y[-1], _shown(logs[-1:], [first])
         results = {"DRGP": model.simulate(u[first:], history=(u[:first][-_CONTEXT:], y[:first][-_CONTEXT:]))}
-    report.save(report.draw(model, results, shown, "Held-out end" if options.holdout else "Training data"), picture)
+    figures.save(figures.draw(model, results, shown, "Held-out end" if options.holdout else "Training data"), picture)
     if options.refit and options.holdout:
         save(_fit(options, settings, logs, [len(y) for y in whole.y], "all"))
     print(f"Saved {options.model} and {picture}", *verdict, sep="\n")

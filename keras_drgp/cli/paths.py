@@ -37,6 +37,14 @@ def model_file(path: str) -> dict[str, Any]:
     return stored | {"config": formats.checked(stored["config"], "model")}
 
 
+def fitted_config(path: str) -> dict[str, Any]:
+    """That of a fitted `DRGP`."""
+    stored = model_file(path)
+    if stored.get("class_name") != "DRGP" or not stored["config"]["channels"]:
+        raise ValueError(f"{path} is not a fitted DRGP. Make one with 'keras-drgp fit'.")
+    return dict(stored["config"])
+
+
 def load_model(path: str) -> Any:
     """The model in a .keras file."""
     from keras_drgp.common.backend import require_tensorflow
@@ -44,10 +52,6 @@ def load_model(path: str) -> Any:
     require_tensorflow()
 
     import keras
-
-    import keras_drgp.layers.losses
-    import keras_drgp.layers.metrics
-    import keras_drgp.models.drgp  # noqa: F401  (these register the classes)
 
     try:
         return keras.saving.load_model(path)
@@ -60,11 +64,9 @@ def load_model(path: str) -> Any:
         ) from None
 
 
-def keep_previous(path: str) -> Path | None:
-    """Copy a model that is about to be replaced to NAME.previous.keras."""
-    if not Path(path).exists():
-        return None
-    kept = Path(path).with_suffix(".previous.keras")
-    with atomic.writing(kept) as scratch:
-        shutil.copy2(path, scratch)
-    return kept
+def keep_previous(path: str) -> None:
+    """Copy a model that is about to be replaced to NAME.previous.keras, and say so."""
+    if Path(path).exists():
+        with atomic.writing(kept := Path(path).with_suffix(".previous.keras")) as scratch:
+            shutil.copy2(path, scratch)
+        print(f"{path} exists, and is replaced. The previous model is kept as {kept}.")

@@ -1,19 +1,34 @@
-"""Reading logs for a command: the flags that say how, and the account of what was read."""
+"""Reading logs for a command: the flags that say how, the way that a model remembers, and the account of it."""
 
 import argparse
+import warnings
 from typing import Any
 
-from keras_drgp.files.log import Options, Reading
+from keras_drgp.cli import paths
+from keras_drgp.files.log import Log, Options, Reading, read
+from keras_drgp.files.stamps import DAY, TOLERANCE
+from keras_drgp.files.table import MissingColumn
+
+# These describe one file's layout, so they are dropped again for a file that cannot be read with them.
+_LAYOUT = ("delimiter", "encoding", "header_row", "sheet", "where")
 
 
 def given(options: argparse.Namespace) -> dict[str, Any]:
     """The fields of `Options` that the flags set."""
     found = {name: value for name in Options._fields if (value := getattr(options, name)) is not None}
+    found |= {"where": dict(found["where"])} if "where" in found else {}
     return found | ({"time": False} if found.get("time", "").lower() == "none" else {})
 
 
+def with_defaults(fields: dict[str, Any]) -> Options:
+    """An uneven clock is evened out, unless a flag says what to do with gaps."""
+    usual = None if fields.keys() & {"hold", "fill_gaps", "split_gaps"} else "auto"
+    resample = fields.get("resample", usual)
+    return Options(**fields)._replace(resample=None if resample == "none" else resample)
+
+
 def describe(path: str, reading: Reading) -> str:
-    """One line on a file: its size, its clock, its step, and what was done to it."""
+    """A file's size, its clock, its step, and what was done to it."""
     first, count = reading.logs[0], sum(len(log.y) for log in reading.logs)
     unit = " s" if reading.unit else " (in its own unit)"
     if first.time is not None:
@@ -21,5 +36,73 @@ def describe(path: str, reading: Reading) -> str:
     else:
         clock = "no clock, so the rows count as evenly spaced" + (f" ({first.step:g} s, it says)" if first.step else "")
     absent = sum(int(log.y.isna().to_numpy().sum()) for log in reading.logs)
-    notes = reading.notes + [f"{absent} output values are missing"] * bool(absent)
-    return "; ".join([f"{path}: {count} samples", clock, *notes]) + "."
+    notes = reading.notes + [f"{absent} output values are missing"] * bool(absent and not reading.evened)
+    return f"{'; '.join([f'{path}: {count} samples', clock, *notes])}.\n{reading.evened}".strip()
+
+
+def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[Options]:
+    """How the model's log was read, then less and less of that, always under what the flags say."""
+    known = {name: value for name, value in metadata.get("reading", {}).items() if name in Options._fields}
+    if metadata.get("time"):
+        known["time"] = metadata["time"]
+    dropped: list[tuple[str, ...]] = [(), _LAYOUT, (*_LAYOUT, "time"), (*_LAYOUT, "time", "resample")]
+    return [with_defaults({k: v for k, v in known.items() if k not in names} | given(options)) for names in dropped]
+
+
+def _first_reading(path: str, columns: tuple[Any, Any], attempts: list[Options], *further: Any) -> Reading:
+    """A reading that found no clock is only taken where the model's own clock is not in the file."""
+    errors: list[ValueError] = []
+    for number, attempt in enumerate(attempts):
+        if number == 2 and not isinstance(errors[-1], MissingColumn):
+            break
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                found = read(path, *columns, attempt, *further)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+        return found
+    raise errors[0] if len(errors) == 2 else errors[-1]
+
+
+def for_model(options: argparse.Namespace, needs_outputs: bool) -> Reading:
+    """`options.file` with the columns that `options.model` remembers, unless the flags name others. It says so."""
+    config = paths.fitted_config(options.model)
+    metadata, (count_u, count_y) = config["metadata"], config["channels"]
+    inputs, outputs = options.input or config["columns"][0], options.output or config["columns"][1]
+    for count, names, kind in ((count_u, inputs, "input"), (count_y * needs_outputs, outputs, "output")):
+        if count and not names:
+            raise ValueError(
+                f"{options.model} was fitted on arrays without names. Name its {count} {kind}s with --{kind}."
+            )
+    columns, step = (inputs or [], outputs or [f"output {i + 1}" for i in range(count_y)]), metadata.get("step")
+    required = needs_outputs or bool(options.output)
+    found = _first_reading(options.file, columns, _attempts(options, metadata), required, step)
+    log = found.logs[0]
+    if [log.u.shape[1], log.y.shape[1]] != config["channels"]:
+        raise ValueError(
+            f"{options.model} has {count_u} inputs and {count_y} outputs, but the flags give {log.u.shape[1]} and "
+            f"{log.y.shape[1]}."
+        )
+    # Where either unit is unknown, as it is in format 1, the two columns may simply share one.
+    own_unit, unit = metadata.get("reading", {}).get("unit"), found.unit
+    units = [1.0] if own_unit and unit else [1.0, (unit or 1) / (own_unit or 1), *[DAY] * ("reading" not in metadata)]
+    if step and log.step and all(abs(log.step / (step * each) - 1) > TOLERANCE for each in units):
+        raise ValueError(
+            f"{options.file} is sampled every {log.step:g}, but the model was fitted at {step:g}. If both are in the "
+            f"same unit, use --resample {step / (unit or 1):g}; if only the unit differs, --time none."
+        )
+    print(describe(options.file, found), flush=True)
+    return found
+
+
+def long_enough(logs: list[Log], least: int) -> list[Log]:
+    """The records of at least so many samples."""
+    found = [log for log in logs if len(log.y) >= least]
+    if not found:
+        raise ValueError(f"this takes {least} samples in a row, but the file has {max(len(x.y) for x in logs)}.")
+    if short := len(logs) - len(found):
+        warnings.warn(f"{short} records have fewer than {least} samples, and are left out.", stacklevel=2)
+    return found

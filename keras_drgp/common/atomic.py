@@ -2,8 +2,8 @@
 
 import contextlib
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,7 +18,9 @@ def writing(path: PathLike) -> Iterator[Path]:
     """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
+    # Not `tempfile.mkdtemp`: on Windows, what is moved out of its folder stays readable by the owner alone.
+    folder = target.parent / f".partial-{secrets.token_hex(4)}"
+    folder.mkdir()
     try:
         scratch = folder / target.name
         yield scratch

@@ -1,5 +1,6 @@
 """What a backtest returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,20 @@ class Backtest:
     novelty: np.ndarray | None
     names: records.Names
     degrees_of_freedom: np.ndarray
+
+    @classmethod
+    def join(cls, parts: Sequence["Backtest"]) -> "Backtest":
+        """Those of one model on several records, as one.
+
+        Args:
+            parts: With the same horizon.
+
+        Returns:
+            One with all of their origins.
+        """
+        names = [name for name in list(vars(parts[0]))[:7] if getattr(parts[0], name) is not None]
+        joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return replace(parts[0], **joined)
 
     @property
     def _outputs(self) -> list[str]:

@@ -88,13 +88,9 @@ class Simulation:
 
         def joined(name: str) -> Any:
             first, *later = each = [getattr(part, name) for part in parts]
-            return (
-                None
-                if any(x is None for x in each)
-                else first.append(later)
-                if name == "index"
-                else np.concatenate(each)
-            )
+            if any(x is None for x in each):
+                return None
+            return first.append(later) if name == "index" else np.concatenate(each)
 
         series = {name: joined(name) for name in ("mean", "variance", "index", "novelty", "drift")}
         return replace(parts[-1], **series, degrees_of_freedom=min(part.degrees_of_freedom for part in parts))

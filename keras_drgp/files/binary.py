@@ -117,4 +117,8 @@ def parquet(content: bytes) -> Table:
         columns = [
             x.astype(np.float64) if x.dtype.kind in "biuf" else x.astype(str).where(x.notna(), "") for x in columns
         ]
-    return Table([str(name) for name in frame.columns], columns)
+    names = [str(name) for name in frame.columns]
+    for place, kind in enumerate(each.kind for each in frame.dtypes):
+        if names[place] == "__index_level_0__" and kind in "mMf":  # pandas' name for an index that has none
+            names[place] = "index time" if "time" in map(folded, names) else "time"
+    return Table(names, columns, units={place: "s" for place, each in enumerate(frame.dtypes) if each.kind == "m"})

@@ -9,25 +9,8 @@ import pandas as pd
 from keras_drgp.files.table import Table, folded
 
 MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "---",
-        "?",
-        ".",
-        "–",
-        "—",
-        "nan",
-        "-nan",
-        "na",
-        "n/a",
-        "n.a.",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-    }
+    {"", "-", "--", "---", "?", ".", "–", "—"}
+    | {"nan", "-nan", "na", "n/a", "n.a.", "<na>", "null", "none", "missing", "unavailable", "unknown"}
     | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!", "1.#qnan", "-1.#ind"}
 )
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}

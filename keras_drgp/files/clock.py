@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import cells, stamps
-from keras_drgp.files.stamps import TIME_OF_DAY, Clock
+from keras_drgp.files.stamps import DURATION, TIME_OF_DAY, Clock
 from keras_drgp.files.table import Column, Table, folded
 
 _WORDS = (
@@ -54,7 +54,10 @@ def _rank(table: Table, index: int) -> int | None:
         return int(_share(column, _DATE) > 0.5)  # a date alone may have its times beside it
     if _LIKELY.search(folded(name)) and _moves_one_way(_values(table, index)):
         return 3 - bool(re.search(f"{_WORDS}", folded(name)) and not re.search("ora|tid", folded(name)))
-    return 4 if _share(column, _STAMPED) > 0.9 and column.nunique() > 1 else None
+    if stamps.unit_of(f"({table.units.get(index, '').strip('()[]')})") and _moves_one_way(_values(table, index)):
+        return 3
+    dated = max(_share(column, _STAMPED), _share(column, DURATION)) > 0.9 or stamps.spelled_out(column[:50]) is not None
+    return 4 if dated and column.nunique() > 1 else None
 
 
 def columns(table: Table, time: Column | bool, taken: Sequence[int]) -> list[int]:
@@ -69,6 +72,7 @@ def columns(table: Table, time: Column | bool, taken: Sequence[int]) -> list[int
     times, dates = (
         [i for i in (*found, *free) if _share(table.columns[i], each) > 0.5] for each in (TIME_OF_DAY, _DATE)
     )
+    dates = dates or [i for i in (*found, *free) if _share(table.columns[i], r"(19|20)\d{6}") == 1]
     return [dates[0], times[0]] if found and times and dates and found[0] in (times[0], dates[0]) else found
 
 
@@ -101,6 +105,8 @@ def read(
     if len(positions) > 1:
         written = written + " " + table.columns[positions[1]][kept]
     written = written.rename(name)
+    if stamps.unit_of(header) in (None, stamps.DAY) and (dates := stamps.spelled_out(written)) is not None:
+        return stamps.of_dates(dates, None, timezone)._replace(written=dates)
     if written.dtype.kind == "f" or sum(map(cells.is_number, written.iloc[:9])) > len(written.iloc[:9]) / 2:
         written = cells.numbers(table, positions[0], decimal)[kept].rename(name)
         if written.isna().any():
@@ -110,4 +116,6 @@ def read(
         return stamps.of_numbers(written, header)
     if written.str.fullmatch(TIME_OF_DAY, case=False).all():
         return stamps.of_times_of_day(written, header)
+    if written.str.fullmatch(DURATION, case=False).all():
+        return stamps.of_durations(written)
     return stamps.of_dates(written, day_first, timezone)

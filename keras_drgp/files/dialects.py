@@ -42,6 +42,7 @@ def strip_preamble(lines: list[str], head: int) -> float | None:
     first = max((index for index in markers if index < head and not _has_data(lines[:index])), default=-1)
     lines[: first + 1] = [""] * (first + 1)
     for index in (each for each in markers if each > first):  # a later segment's header, and its names
+        index += "".join(lines[index + 1 : index + 2]).startswith("X_Value")
         while index >= 0 and not _has_data(lines[index : index + 1]):
             lines[index], index = "", index - 1
     return step if step and 0 < step < float("inf") else None

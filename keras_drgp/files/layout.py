@@ -40,22 +40,33 @@ def _is_units(row: np.ndarray, numeric: np.ndarray) -> bool:
     return _is_label(row[numeric]) or all(is_text(cell) or cell in ("", "-") for cell in row)
 
 
+def _is_numbered(row: np.ndarray, later: np.ndarray) -> bool:
+    """Whether a row names its channels by number, as "time,1,2" does: after a word, in a column of figures."""
+    figures = [cell for cell in row if is_number(cell)]
+    whole = all(map(str.isdecimal, figures)) and len(set(figures)) == len(figures)
+    named = is_text(row[0]) and not re.search(r"\d", row[0]) and bool(re.search(r"\d", later[0]))
+    return bool(named and whole and (len(figures) > 1 or figures == ["1"]) and (row != "").sum() >= (later != "").sum())
+
+
 def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> int | None:
-    """The last row that has most of the wanted names, or else the fullest row of labels above the data."""
+    """The fullest row that has most of the wanted names, or else the fullest row of labels above the data."""
     names = {folded(each) for each in wanted if isinstance(each, str) and not each.strip().isdecimal()}
     full = [index for index, row in enumerate(head) if all(map(is_number, row[numeric]))]
     width = np.median([(row != "").sum() for row in head[full]]) if full else 0
-    data = next((index for index in full if (head[index] != "").sum() >= width), len(head))
+    numbered = [index for index, row in enumerate(head) if full and _is_numbered(row, head[full[-1]])]
+    data = next((index for index in full if (head[index] != "").sum() >= width and index not in numbered), len(head))
     above = range(data)
     hits = [len(names & set(map(folded, head[index]))) for index in above]
     if any(hits):
-        return max(above, key=lambda index: (hits[index], index))
+        return max(above, key=lambda index: (hits[index], min((head[index] != "").sum(), width), index))
 
     def distinct(index: int) -> int:
         return len({cell for cell in head[index] if cell and cell[0] not in "(["})
 
     labels = [index for index in above if _is_label(head[index][numeric])]
-    return max(labels[-3:], key=distinct, default=None)
+    if not labels or data - 3 <= max((index for index in numbered if index < data), default=-4) < labels[0]:
+        labels = [index for index in numbered if index < data][-1:] + labels
+    return max(labels[-4:], key=distinct, default=None)
 
 
 def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
@@ -131,7 +142,9 @@ def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None
     if header is not None and sum(map(bool, names)) < 2 < used:  # one cell above a wide table is a title
         header, names = None, [""] * used
     names = [name or f"column {index + 1}" for index, name in enumerate(names[:used])]
-    units = dict(enumerate(head[header + 1][:used])) if header is not None and header + 1 < start else {}
+    under = [] if header is None else list(head[header + 1 : start])
+    repeats = bool(under) and set(under[0]) <= {"", *names}  # tags again, then their descriptions, and the units last
+    units = dict(enumerate(under[-repeats][:used])) if len(under) > repeats else {}
     increments = [units.get(i, "") for i, name in enumerate(names) if folded(name) == "increment"]  # as Rigol writes it
     step = next(
         (

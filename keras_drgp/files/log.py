@@ -1,8 +1,9 @@
 """From a logger's file to inputs and outputs, in four stages: bytes, table, clock and even samples."""
 
 import csv
+import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import pandas as pd
 
 from keras_drgp.common import atomic
 from keras_drgp.common.checks import check_choice, check_count, check_positive
-from keras_drgp.files import binary, cells, clock, matlab, samples, source, steps, tags, text
+from keras_drgp.files import binary, cells, clock, matlab, quality, samples, source, steps, tags, text, uneven
+from keras_drgp.files.advice import Uneven
 from keras_drgp.files.samples import Samples
 from keras_drgp.files.stamps import DAY, Clock
 from keras_drgp.files.table import Column, MissingColumn, Table
@@ -37,7 +39,7 @@ class Options(NamedTuple):
     """How to read a file. `read_log` documents them, and the command line has a flag for each."""
 
     time: Column | bool = True
-    resample: float | None = None
+    resample: Any = None
     fill_gaps: int = 0
     hold: bool = False
     split_gaps: bool = False
@@ -49,6 +51,7 @@ class Options(NamedTuple):
     header_row: int | None = None
     sheet: str | None = None
     day_first: bool | None = None
+    where: Mapping[Column, Any] | None = None
 
 
 class Reading(NamedTuple):
@@ -57,15 +60,21 @@ class Reading(NamedTuple):
     logs: list[Log]
     unit: float | None  # the seconds in one unit of `resample`, if known
     notes: list[str]  # what was done as asked; whatever was not asked for is a warning
+    evened: str = ""  # what `resample="auto"` did, in two lines
 
 
-def _table(path: Path, wanted: list[Column], options: Options) -> Table:
+def table_of(path: Path, wanted: list[Column], options: Options) -> Table:
+    """The first two stages."""
     content, kind = source.load(path)
     if kind == "text":
-        return text.read(content, wanted, options.delimiter, options.encoding, options.header_row)
-    if kind == "workbook":
-        return binary.workbook(content, wanted, options.sheet, options.header_row)
-    return matlab.read(content, wanted) if kind == "matlab" else getattr(binary, kind)(content)
+        table = text.read(content, wanted, options.delimiter, options.encoding, options.header_row)
+    elif kind == "workbook":
+        table = binary.workbook(content, wanted, options.sheet, options.header_row)
+    else:
+        table = matlab.read(content, wanted) if kind == "matlab" else getattr(binary, kind)(content)
+    for column, value in (options.where or {}).items():
+        table = table.where(column, value)
+    return table
 
 
 def _signals(
@@ -79,19 +88,23 @@ def _signals(
     labels = {i: table.names[i] if table.names.count(table.names[i]) == 1 else f"column {i + 1}" for i in taken}
     rows = table.rows(taken)
 
+    columns = [quality.without_flagged(table, at) if at in taken else x for at, x in enumerate(table.columns)]
+    table = dataclasses.replace(table, columns=columns)
+
+    def numbers(at: int) -> pd.Series:
+        return quality.without_stand_ins(cells.numbers(table, at, options.decimal, options.missing), labels[at])
+
     def frame(columns: list[Column]) -> pd.DataFrame:
         named: dict[str, Any] = {}
         for column in columns:
-            read = {
-                labels[at]: cells.numbers(table, at, options.decimal, options.missing) for at in table.matches(column)
-            }
+            read = {labels[at]: numbers(at) for at in table.matches(column)}
             named |= read or {str(column): np.nan}
         return pd.DataFrame(named, rows, dtype=np.float64)
 
     return Samples(frame(inputs), frame(outputs)), taken
 
 
-def _timed(
+def timed(
     table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: Options
 ) -> tuple[Samples, Clock | None]:
     """The signals and the clock, without the empty rows at either end."""
@@ -118,6 +131,8 @@ def _timed(
         table.rows([*taken, *time])
         found = clock.read(table, time, kept, *given)
         tags.check_not_mixed(table, found, time)
+        ticks = pd.Series(found.ticks, found.written.index)
+        tags.check_one_series(table, ticks, [*time, *taken], None, options.split_gaps)
     elif options.time is True:
         clock.warn_of_holes(table, taken)
     return signals.at(kept), found
@@ -156,9 +171,9 @@ def _even(signals: Samples, found: Clock, options: Options) -> list[tuple[Sample
     return stretches
 
 
-def _records(path: Path, inputs: list[Column], outputs: list[Column], required: bool, options: Options) -> Reading:
-    table = _table(path, [*inputs, *outputs], options)
-    (signals, found), notes = _timed(table, inputs, outputs, required, options), []
+def _records(signals: Samples, found: Clock | None, declared: float | None, options: Options, step: Any) -> Reading:
+    """The last stage. `declared` is the step that the file states, and `step` the one that "auto" is to take."""
+    notes, auto, how = [], options.resample == "auto", ""
     if found is not None:
         found, places = steps.ordered(found, options.resample is not None)
         notes += ["turned the rows round, since the newest came first"] * bool(places[0] > places[-1])
@@ -171,17 +186,33 @@ def _records(path: Path, inputs: list[Column], outputs: list[Column], required: 
         if late := int(np.argmax(signals.u.notna().all(axis=1).to_numpy())):
             warnings.warn(f"The first {late} rows are left out, since not every input has had a value.", stacklevel=3)
             signals, found = signals.at(slice(late, None)), found and found.at(slice(late, None))
-    if options.resample is not None and (found is None or len(found.ticks) < 2):
-        raise ValueError("--resample needs a time column. Name it with --time.")
-    stretches = [(signals, table.step)] if found is None else _even(signals, found, options)
-    unit, filled = (1.0 if table.step else None) if found is None else found.unit, 0
+    if auto and found is not None and not uneven.is_even(signals, found):
+        stretches, how = uneven.evened(signals, found, step and step / (found.unit or 1))
+    else:
+        options = options._replace(resample=None) if auto else options
+        if options.resample is not None and (found is None or len(found.ticks) < 2):
+            raise ValueError("--resample needs a time column. Name it with --time.")
+        stretches = [(signals, declared)] if found is None else _even(signals, found, options)
+    unit, filled = (1.0 if declared else None) if found is None else found.unit, 0
     logs: list[Log] = []
     for stretch, step in stretches:
-        records, count = samples.completed(stretch, options.fill_gaps, options.split_gaps)
+        if how and len(stretches) > 1 and stretch.u.isna().any(axis=1).all():
+            continue
+        records, count = samples.completed(stretch, options.fill_gaps, options.split_gaps or bool(how))
         filled += count
         for record in records:
             u, y, time = (x if x is None else x.reset_index(drop=True) for x in record)
             logs.append(Log(u, y, time, step and float(f"{step * (unit or 1):.12g}")))
+    if not logs:
+        raise ValueError("its inputs never all have a value at once. Leave out those that are empty.")
+    if how:
+        absent = sum(int(log.y.isna().to_numpy().sum()) for log in logs)
+        how = (
+            f"Its {len(signals.y)} rows are uneven, and became {sum(len(log.y) for log in logs)} samples "
+            f"with a step of {logs[0].step:g}{' s' * bool(unit)}, in {len(logs)} record{'s' * (len(logs) > 1)}.\n"
+            f"It {how}, and left {absent} outputs missing where nothing was measured."
+        )
+        return Reading(logs, unit, notes, how)
     notes += [f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}"] * bool(options.resample)
     notes += [f"filled in {filled} missing input values"] * bool(filled) + [
         f"split it into {len(logs)} records at its gaps"
@@ -189,17 +220,39 @@ def _records(path: Path, inputs: list[Column], outputs: list[Column], required: 
     return Reading(logs, unit, notes)
 
 
-def read(path: atomic.PathLike, inputs: Any, outputs: Any, options: Options, require_outputs: bool = True) -> Reading:
-    """As `read_log`."""
+def read(
+    path: atomic.PathLike,
+    inputs: Any,
+    outputs: Any,
+    options: Options,
+    require_outputs: bool = True,
+    step: float | None = None,
+) -> Reading:
+    """As `read_log`. If "auto" has to resample, it takes the given `step`, which is as `Log.step` is."""
     inputs, outputs = ([each] if isinstance(each, (str, int)) else list(each) for each in (inputs, outputs))
     check_choice("decimal", options.decimal, (None, ".", ","))
     check_count("fill_gaps", options.fill_gaps, 0)
-    if options.resample is not None:
+    if isinstance(options.resample, str):
+        check_choice("resample", options.resample, ("auto",))
+    elif options.resample is not None:
         check_positive("resample", options.resample)
+    if not isinstance(options.where or {}, Mapping):
+        raise ValueError(f'`where` must be like {{"room": "east"}}, but is {options.where!r}.')
     if not inputs and not outputs:
         raise ValueError("Name at least one column, as an input or an output.")
     try:
-        return _records(Path(path), inputs, outputs, require_outputs, options)
+        table = table_of(Path(path), [*inputs, *outputs], options)
+
+        def attempt(changes: dict[str, Any]) -> Reading:
+            own = options._replace(**changes)
+            signals, found = timed(table, inputs, outputs, require_outputs, own)
+            return _records(signals, found, table.step, own, step)
+
+        try:
+            return attempt({})
+        except Uneven as error:
+            advice = error.advised(lambda changes: [len(x.y) * (x.step or 1) for x in attempt(changes).logs])
+            raise ValueError(advice) from None
     except (ValueError, OverflowError, csv.Error) as error:
         raise (MissingColumn if isinstance(error, MissingColumn) else ValueError)(f"{path}: {error}") from None
 
@@ -210,7 +263,7 @@ def read_log(
     outputs: Column | Sequence[Column] = (),
     *,
     time: Column | bool = True,
-    resample: float | None = None,
+    resample: float | str | None = None,
     fill_gaps: int = 0,
     hold: bool = False,
     split_gaps: bool = False,
@@ -222,27 +275,48 @@ def read_log(
     header_row: int | None = None,
     sheet: str | None = None,
     day_first: bool | None = None,
+    where: Mapping[Column, Any] | None = None,
     require_outputs: bool = True,
 ) -> Any:
-    """Read text, .xlsx, .mat, .npz or Parquet, packed or not, as a `Log` of (time, channels) tables.
-
-    Whatever is ambiguous raises a ValueError. It names the command line's flag that settles it, which is the
-    keyword of the same name here. docs/files.md describes the formats.
+    """Read text, .xlsx, .mat, .npz or Parquet, packed or not. It does not load TensorFlow.
 
     Args:
         path: The file, of at most 500 MB once unpacked.
-        inputs, outputs: Columns or tags by name (in any case), or columns by number from 1.
+        inputs: Columns or tags by name, in any case, or columns by number from 1. A name wins over a number.
+        outputs: Likewise.
         time: The time column, whose steps are checked. True finds it, and False ignores it.
-        resample: Put the samples on even steps of this length, in the time column's own unit (seconds, for dates).
+        resample: "auto" puts an uneven log on even steps, splits it at outages, and warns of what it did. A number
+            is the step to take, in the time column's own unit (seconds, for dates).
         fill_gaps: Interpolate up to this many missing inputs in a row.
         hold: Keep each input at its last value until the next, for signals that are logged when they change.
-        split_gaps: Return a list with a `Log` for each stretch between gaps in the time or the inputs.
+        split_gaps: Make a record of each stretch between gaps in the time or the inputs.
         timezone: Of dates in local time, such as "Europe/Berlin", so that a clock change is no gap.
-        missing: Further spellings of a missing value, such as "-999".
-        delimiter, decimal, encoding, sheet, day_first: Found from the file unless given.
-        header_row: The row of the names, from 1, or 0 for none. Likewise.
+        missing: Further spellings of a missing value, such as "-99".
+        delimiter: One character, "tab" or "space". This and the next five are found from the file unless given.
+        decimal: "." or ",".
+        encoding: Such as "cp1250".
+        header_row: The row of the names, from 1, or 0 for none.
+        sheet: Of a workbook.
+        day_first: Whether 01/02/2024 is in February.
+        where: Only the rows with these values, such as `{"room": "east"}`.
         require_outputs: With False, an output that is not in the file is all NaN.
+
+    Returns:
+        A `Log`, with tables `u` and `y` (time, channels), the `time` and the `step`. It is a list of them under
+        `split_gaps`, and where "auto" finds outages.
+
+    Raises:
+        ValueError: For whatever is ambiguous. It names the command line's flag that settles it, which is the keyword
+            of the same name here.
+
+    Example:
+        >>> np.savetxt("log.csv", np.c_[0.5 * np.arange(250), u, y], header="time pump level")
+        >>> log = kd.read_log("log.csv", "pump", "level", resample="auto")
+        >>> log.y.shape, log.step
+        ((250, 1), 0.5)
     """
     given = locals()
-    logs = read(path, inputs, outputs, Options(*(given[name] for name in Options._fields)), require_outputs).logs
-    return logs if split_gaps else logs[0]
+    found = read(path, inputs, outputs, Options(*(given[name] for name in Options._fields)), require_outputs)
+    if found.evened:
+        warnings.warn(f"{path}: {found.evened}", stacklevel=2)
+    return found.logs if split_gaps or found.logs[1:] else found.logs[0]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import steps
+from keras_drgp.files.advice import Remedy, Uneven
 from keras_drgp.files.stamps import Clock
 
 _MOST_SAMPLES = 20_000_000
@@ -30,6 +31,19 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def grid(duration: float, step: float, usual: float) -> np.ndarray:
+    """Even times from 0."""
+    if not 1 <= (count := duration / step + 1 + 1e-6) <= _MOST_SAMPLES:
+        raise ValueError(f"--resample {step:g} would give {count:,.0f} samples. The usual step is {usual:g}.")
+    return step * np.arange(int(count))
+
+
+def times(clock: Clock, ticks: np.ndarray, rows: pd.Index) -> pd.Series:
+    """New ticks as a time column."""
+    found = ticks if clock.origin is None else clock.origin + pd.to_timedelta(np.round(ticks, 9), "s")
+    return pd.Series(found, rows, name=clock.written.name)
+
+
 def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: bool) -> Samples:
     """On even steps, each indexed by the file's row at or before it.
 
@@ -37,50 +51,43 @@ def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: boo
     of more than 2.5 steps both are missing, except that `hold` keeps the inputs.
     """
     ticks = clock.ticks - clock.ticks[0]
-    if not 1 <= (count := ticks[-1] / step + 1 + 1e-6) <= _MOST_SAMPLES:
-        raise ValueError(f"--resample {step:g} would give {count:,.0f} samples. The usual step is {usual:g}.")
-    grid = step * np.arange(int(count))
-    rows = found.y.index[np.searchsorted(ticks, grid + 1e-6 * step, "right") - 1]
+    even = grid(ticks[-1], step, usual)
+    rows = found.y.index[np.searchsorted(ticks, even + 1e-6 * step, "right") - 1]
 
     def moved(column: pd.Series, is_input: bool) -> np.ndarray:
         merged = column.groupby(ticks).last().dropna()
         at, values = merged.index.to_numpy(), merged.to_numpy()
         if not len(at):
-            return np.full(len(grid), np.nan)
+            return np.full(len(even), np.nan)
         own = steps.usual(at) if len(at) > 4 and steps.odd(at).mean() < 0.25 else 0.0  # a tag with a rate of its own
         reach = np.inf if hold and is_input else GAP * max(step, usual, own)
         padded = np.concatenate([[-np.inf], at, [at[-1] + max(own, usual) if is_input else np.inf, np.inf]])
-        before = np.searchsorted(padded, grid + 1e-6 * step, "right") - 1
-        gap = (before == 0) | ((padded[before + 1] - padded[before] > reach) & (grid - padded[before] > 1e-6 * step))
+        before = np.searchsorted(padded, even + 1e-6 * step, "right") - 1
+        gap = (before == 0) | ((padded[before + 1] - padded[before] > reach) & (even - padded[before] > 1e-6 * step))
         if is_input:
-            edges = np.append(at, grid[-1] + 2 * step + usual)
+            edges = np.append(at, even[-1] + 2 * step + usual)
             area = np.concatenate([[0], np.cumsum((values - values[0]) * np.diff(edges))])
-            new = values[0] + np.diff(np.interp(np.append(grid, grid[-1] + step), edges, area)) / step
+            new = values[0] + np.diff(np.interp(np.append(even, even[-1] + step), edges, area)) / step
         else:
-            new = np.interp(grid, at, values)
+            new = np.interp(even, at, values)
         return np.where(gap, np.nan, new)
 
-    time = clock.ticks[0] + grid
-    time = time if clock.origin is None else clock.origin + pd.to_timedelta(time, "s")
     u, y = (pd.DataFrame({n: moved(x[n], x is found.u) for n in x}, rows) for x in (found.u, found.y))
-    return Samples(u, y, pd.Series(time, rows, name=clock.written.name))
+    return Samples(u, y, times(clock, clock.ticks[0] + even, rows))
 
 
-def _advice(column: pd.Series, first: int, stop: int, others_seen: bool) -> str:
+def _remedies(column: pd.Series, length: int, others_seen: bool) -> list[Remedy]:
     """What would not ramp a step, or make up a long stretch."""
     values, seen = column.to_numpy(), column.dropna().to_numpy()
-    if not len(seen):
-        return "It has no values at all. Leave it out."
-    split = "split the file into records there with --split-gaps"
+    split: Remedy = {"split_gaps": True}, "Split the file into records there with --split-gaps."
     if others_seen and column.isna().mean() > 0.4:
-        return f"If it is logged only when it changes, hold its values with --hold. Otherwise {split}."
+        return [({"hold": True}, "If it is logged only when it changes, hold its values with --hold."), split]
     stepwise = np.mean(np.diff(seen) == 0) > 0.4 if len(seen) > 1 else True
     inside = all(
         a > 0 and b < len(values) and (not stepwise or values[a - 1] == values[b]) for a, b in runs(np.isnan(values))
     )
-    if inside and stop - first <= _SHORT:
-        return f"Fill gaps that short with --fill-gaps {stop - first}, or {split}."
-    return f"{split.capitalize()}."
+    fill: Remedy = {"fill_gaps": int(length)}, f"Fill gaps that short with --fill-gaps {length}."
+    return [fill, split] if inside and length <= _SHORT else [split]
 
 
 def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples], int]:
@@ -101,8 +108,10 @@ def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples],
         others_seen = (
             bool(found.y.iloc[first : first + length].notna().to_numpy().any()) or not found.y.notna().to_numpy().any()
         )
-        raise ValueError(
+        raise Uneven(
             f"row {u.index[first]}, column {name!r}: an input is missing for {length} sample{'s' * int(length > 1)}, "
-            f"which is its longest gap. {_advice(found.u[name], first, first + length, others_seen)}"
+            "which is its longest gap.",
+            _remedies(found.u[name], length, others_seen),
+            "Fill it in, or leave it out." if found.u[name].notna().any() else "It has no values at all. Leave it out.",
         )
     return [found._replace(u=u).at(slice(*run)) for run in runs(~broken)], int(filled)

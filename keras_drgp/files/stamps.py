@@ -26,6 +26,13 @@ _UNITS = {
     HOUR: "h hr hrs hour hours std stunden",
     DAY: "d day days tage",
 }
+# Elapsed times: a number with its unit, or days and a time. A workbook gives the days as a date early in 1900.
+_WITH_UNIT = rf"([+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?) ?({'|'.join(' '.join(_UNITS.values()).split())})"
+_WITH_DAYS = (
+    r"(?:(-?\d+)(?: days?,? \+?|:(?=\d+:\d+:\d\d(?!\d)))|(1899-12-3[01]|1900-\d\d-\d\d) )?(\d+:\d\d:\d\d[.\d]*)"
+)
+DURATION = f"{_WITH_UNIT}|{_WITH_DAYS}"
+_COMPACT = r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:[ T_-]?([01]\d|2[0-4]):?([0-5]\d)?:?([0-5]\d)?)?"
 _EPOCHS = {(2e4, 8e4): "1899-12-30", (7e5, 7.8e5): None}  # of spreadsheets' and MATLAB's serial days
 
 
@@ -44,7 +51,7 @@ class Clock(NamedTuple):
         return self._replace(written=self.written.iloc[places], ticks=self.ticks[places])
 
 
-def _unit(header: str) -> float | None:
+def unit_of(header: str) -> float | None:
     """A unit that is written as one: in brackets, or after a slash, a comma or "in"."""
     found = re.search(r"(?:[\[(/,{]|\bin )\s*(\w+)\s*[\])}]?$", folded(header))
     word = found[1] if found else folded(header)
@@ -55,7 +62,7 @@ def _unit(header: str) -> float | None:
 
 def of_numbers(written: pd.Series, header: str) -> Clock:
     """Counts. Without a unit in the header, their size may show them to be serial days or Unix times."""
-    ticks, unit = written.to_numpy(), _unit(header)
+    ticks, unit = written.to_numpy(), unit_of(header)
     low, high, step = ticks.min(), ticks.max(), np.median(np.abs(np.diff(ticks))) if len(ticks) > 1 else 0.0
     for (first, last), epoch in _EPOCHS.items():
         dated = re.search("dat[eu]|fecha|day", folded(header)) or (
@@ -70,6 +77,28 @@ def of_numbers(written: pd.Series, header: str) -> Clock:
             return Clock(written, seconds - seconds[0], 1.0, origin, bool(epoch), serial=True)
     unix = (each for each in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < low * each <= high * each < 2.5e9)
     return Clock(written, ticks, unit or next(unix, None))
+
+
+def spelled_out(written: pd.Series) -> pd.Series | None:
+    """Dates such as 20240125 or 202401250800 with their separators, if all are of that kind."""
+    text = written.map("{:.0f}".format).where(written % 1 == 0, "") if written.dtype.kind == "f" else written
+    if not len(text) or not re.fullmatch(_COMPACT, text.iloc[0]) or not text.str.fullmatch(_COMPACT).all():
+        return None
+    parts = text.str.extract(f"^{_COMPACT}$").fillna("00").astype(str)
+    return (parts[0] + "-" + parts[1] + "-" + parts[2] + " " + parts[3] + ":" + parts[4] + ":" + parts[5]).rename(
+        written.name
+    )
+
+
+def of_durations(written: pd.Series) -> Clock:
+    """Cells that match `DURATION`."""
+    parts = written.str.lower().str.extract(f"^(?:{DURATION})$").astype("string")
+    sizes = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
+    counted = parts[0].fillna("0").str.replace(",", ".").to_numpy(np.float64) * parts[1].fillna("s").map(sizes)
+    dated = (pd.to_datetime(parts[3].fillna("1899-12-31")) - pd.Timestamp("1899-12-31")).dt.days.clip(lower=0)
+    days = parts[2].fillna("0").to_numpy(np.float64) + dated
+    rest = _seconds(parts[4].fillna("0:00:00").str.extract(TIME_OF_DAY).astype("string"))
+    return Clock(written, np.asarray(counted + DAY * days + rest, np.float64))
 
 
 def _seconds(parts: pd.DataFrame) -> np.ndarray:

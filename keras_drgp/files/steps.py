@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_drgp.files.advice import Uneven
 from keras_drgp.files.stamps import HOUR, TOLERANCE, Clock
 
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
@@ -109,9 +110,10 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
     if not len(steps):
         return None
     if (steps < 0).any():
-        raise ValueError(
-            f"time runs backwards at row {rows[steps < 0][0]} of column {name!r}. Sort the rows, or if a new run "
-            "begins there, split the file into records with --split-gaps."
+        raise Uneven(
+            f"time runs backwards at row {rows[steps < 0][0]} of column {name!r}.",
+            [({"split_gaps": True}, "If a new run begins there, split the file into records with --split-gaps.")],
+            "Sort the rows by their time.",
         )
     step, uneven = usual(clock.ticks), odd(clock.ticks)
     if not uneven.any():
@@ -126,16 +128,18 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
     own = usual(clock.ticks[measured]) or step
     gaps = steps > 2.5 * own
     missed = uneven & (np.abs(steps / step - np.round(steps / step)) < 2 * TOLERANCE) & (steps > 1.5 * step)
-    resample = f"--resample {own:.12g}"
+    otherwise = "Correct the times, or ignore them with --time none."
     if gaps.any() or (np.array_equal(missed, uneven) and uneven.mean() < 0.25):
-        longest, others = np.argmax(steps), (uneven & ~missed & ~gaps).any()
-        raise ValueError(
+        longest = np.argmax(steps)
+        raise Uneven(
             f"the time is uneven: its longest gap is {steps[longest] / step - 1:.0f} samples, at row {rows[longest]} "
-            f"of column {name!r} ({(gaps | missed).sum()} gaps in all). Split the file into records there with "
-            f"--split-gaps{f' {resample}' * bool(others)}."
+            f"of column {name!r} ({(gaps | missed).sum()} gaps in all).",
+            [({"split_gaps": True}, "Split the file into records there with --split-gaps.")] * bool(gaps.any()),
+            otherwise,
         )
     fault = "is repeated" if not steps[uneven][0] else f"is uneven, with a step of {steps[uneven][0]:g} for {step:g},"
-    raise ValueError(
-        f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all). Use "
-        f"{resample} for even steps."
+    raise Uneven(
+        f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all).",
+        [({"resample": own}, f"Use --resample {own:.12g} for even steps.")],
+        otherwise,
     )

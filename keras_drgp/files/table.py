@@ -1,8 +1,10 @@
 """A file's columns, and finding them by name or number."""
 
 import unicodedata
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pandas as pd
 
 SIZE_LIMIT = 500 * 2**20  # bytes, on disk and once unpacked
@@ -22,8 +24,7 @@ def check_size(size: int) -> None:
     if size > SIZE_LIMIT:
         raise TooLarge(
             f"it holds {size / 2**20:,.0f} MB or more, and the limit is {SIZE_LIMIT // 2**20} MB. Split it, or keep "
-            "only "
-            "the columns that are needed."
+            "only the columns that are needed."
         )
 
 
@@ -70,7 +71,28 @@ class Table:
     def find(self, column: Column) -> list[int]:
         """As `matches`, but a column that is not there is an error."""
         if found := self.matches(column):
+            if not isinstance(column, str) and str(column) in self.names and self.names[found[0]] != str(column):
+                warnings.warn(
+                    f"Column number {column} is {self.names[found[0]]!r}. For the one of that name, pass '{column}'.",
+                    stacklevel=2,
+                )
             return found
         listed = ", ".join(f"{index + 1} {name!r}" for index, name in enumerate(self.names[:30]))
         more = ", …" * (len(self.names) > 30)
         raise MissingColumn(f"there is no column {column!r}. The columns are: {listed}{more}.{self.hint}")
+
+    def of_columns(self, places: list[int]) -> "Table":
+        """Some of its columns."""
+        units = {new: self.units[old] for new, old in enumerate(places) if old in self.units}
+        return replace(
+            self, names=[self.names[i] for i in places], columns=[self.columns[i] for i in places], units=units
+        )
+
+    def where(self, column: Column, value: object) -> "Table":
+        """The rows in which a column has a value."""
+        cells = self.columns[self.find(column)[0]]
+        number = pd.to_numeric(str(value), errors="coerce")
+        kept = (cells.astype(str).map(folded) == folded(str(value))) | (pd.to_numeric(cells, errors="coerce") == number)
+        if not kept.any():
+            raise ValueError(f"column {column!r} is never {value!r}. It holds {cells.unique()[:10].tolist()}.")
+        return replace(self, columns=[x[np.asarray(kept)] if len(x) == len(kept) else x for x in self.columns])

@@ -2,17 +2,20 @@
 
 import dataclasses
 import re
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from keras_drgp.files import cells
+from keras_drgp.files import cells, quality
 from keras_drgp.files.stamps import Clock
 from keras_drgp.files.table import Column, Table, folded
 
-_VALUE = re.compile(r"_?(v?value|val|wert|messwert|valeur|valor|valore|waarde|reading|numericvalue)")
-_QUALITY = re.compile(r"quality|qualität|status")
+_VALUE = re.compile(r"_?(v?value|val|wert|messwert|valeur|valor|valore|waarde|reading|numericvalue|state)")
+_TAG = re.compile(r"_?(field|tag ?(name)?|entity.id|variable|signal|name|topic|point|channel|sensor|parameter)")
+_IDENTITY = re.compile(r"(.*[\W_])?(id|station|stn|site|sensor|node|channel|device|room|zone|table)")
+_MOST_SERIES = 1000
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -26,9 +29,41 @@ def column_of(table: Table, wanted: Sequence[Column]) -> int | None:
     return next((index for index in texts if absent & set(map(folded, table.columns[index].unique()))), None)
 
 
+def likely_column(table: Table) -> int | None:
+    """That of the tags, going by the columns' names alone."""
+    names = [folded(name) for name in table.names]
+    found = (i for i, name in enumerate(names) if _TAG.fullmatch(name) and _is_text(table.columns[i]))
+    return next(found, None) if any(map(_VALUE.fullmatch, names)) else None
+
+
+def check_one_series(table: Table, ticks: pd.Series, used: Sequence[int], tag: int | None, runs: bool) -> None:
+    """Refuse rows that belong to several series, which another column tells apart.
+
+    `ticks` are indexed by the rows in question. With `runs`, series that follow one another are allowed.
+    """
+    rows = pd.DataFrame({"tick": ticks, "tag": "" if tag is None else table.columns[tag]}, ticks.index)
+    others = [i for i, x in enumerate(table.columns) if i not in used and len(x) == len(table.columns[used[0]])]
+    texts = [i for i in others if _is_text(table.columns[i]) and not quality.is_flag(table.names[i])]
+    for index in (*texts, *(i for i in others if _IDENTITY.fullmatch(folded(table.names[i])))):
+        own = rows.assign(series=table.columns[index])
+        if not 2 <= own["series"].nunique() <= min(_MOST_SERIES, len(own) / 4):
+            continue
+        turns = (own["series"] != own.groupby("tag")["series"].shift()).mean()
+        back = np.sign(own.groupby("tag")["tick"].diff()).value_counts().reindex([-1, 0, 1], fill_value=0)
+        within = np.sign(own.groupby(["tag", "series"])["tick"].diff()).dropna()
+        apart = len(within) and abs(within.mean()) == 1 and (back > 0).sum() > 1 and not (runs and tag is None)
+        shared = own.duplicated(["tag", "tick"]).mean() > 0.25 > own.duplicated().mean() * 5 and turns > 0.25
+        if shared or turns > 0.9 or (apart and (back[0] == 0 or turns > 0.25)):
+            name, values = table.names[index], own["series"].unique().tolist()
+            raise ValueError(
+                f"it holds {len(values)} series, which column {name!r} tells apart: {values[:10]}. Pick one, as with "
+                f"--where {shlex.quote(f'{name}={values[0]}')}."
+            )
+
+
 def check_not_mixed(table: Table, clock: Clock, time: Sequence[int]) -> None:
     """Refuse a column of values that takes turns between tags."""
-    same = np.diff(clock.ticks) == 0
+    same = (np.diff(clock.ticks) == 0) & any(_VALUE.fullmatch(folded(name)) for name in table.names)
     for index, column in enumerate(table.columns if 4 * same.sum() > len(same) else ()):
         if index not in time and _is_text(column) and len(column) == len(clock.ticks):
             found = column.to_numpy()
@@ -50,11 +85,10 @@ def widened(table: Table, tag: int, time: Sequence[int], clock: Clock, wanted: S
             f"it lists tags in column {table.names[tag]!r}, but not one column of values. Name that one 'Value'."
         )
     tags, value, asked = table.columns[tag], table.columns[values[0]], {folded(str(each)) for each in wanted}
-    for index in (i for i in others if _QUALITY.fullmatch(folded(table.names[i])) and _is_text(table.columns[i])):
-        value = value.mask(
-            table.columns[index].str.casefold().str.startswith("bad"), np.nan if value.dtype.kind == "f" else ""
-        )
     names = [name for name in tags.unique() if folded(name) in asked]
+    for index in (i for i in others if quality.is_flag(table.names[i])):
+        value = quality.blanked(value, quality.is_bad(table.columns[index]) & tags.isin(names).to_numpy(), "the tags")
+    check_one_series(table, pd.Series(clock.ticks, tags.index)[tags.isin(names)], [tag, *time, *values], tag, False)
     rows = pd.DataFrame({"tick": clock.ticks, "tag": tags, "value": value, "row": tags.index})[tags.isin(names)]
     rows["turn"] = rows.groupby(["tag", "tick"]).cumcount()
     first = rows.groupby(["tick", "turn"])["row"].min()

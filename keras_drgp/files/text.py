@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from keras_drgp.files import dialects, layout
+from keras_drgp.files import dialects, labview, layout
 from keras_drgp.files.cells import is_number
 from keras_drgp.files.table import Column, Table
 
@@ -122,13 +122,28 @@ def read(
     lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         delimiter, lines[0] = delimiter or declared[1], ""
+    segments = labview.segments(lines)
     step, received = dialects.strip_preamble(lines, layout.HEAD), dialects.strip_received(lines, layout.HEAD)
     table = None if delimiter or header_row else dialects.named_values(lines, layout.HEAD)
     table = table or _delimited(lines, wanted, delimiter, header_row)
     if received is not None:
         stamps = received[table.columns[0].index]
         table = dataclasses.replace(table, names=[*table.names, "received"], columns=[*table.columns, stamps])
-    return dataclasses.replace(table, hint=table.hint + hint, step=table.step or step)
+    table = dataclasses.replace(table, hint=table.hint + hint, step=table.step or step)
+    return labview.timed(table, segments, wanted) if segments else table
+
+
+def _commented_header(lines: list[str], comments: dict[int, str], delimiter: str, header_row: int | None) -> list[int]:
+    """The comments that may be the header: the last two above the data, unless another line is as wide as that."""
+    if header_row:
+        return [header_row - 1] if header_row - 1 in comments else []
+    rows = {i: _fields(x, delimiter) for i, x in enumerate(lines[: layout.HEAD + len(comments)]) if x.strip()}
+    width = Counter(map(len, list(rows.values())[len(rows) // 2 :])).most_common(1)[0][0] if rows else 0
+    first = next((index for index, cells in rows.items() if len(cells) >= width), 0)
+    if not any(map(is_number, rows.get(first, []))):
+        return []
+    above = {index: _fields(line, delimiter) for index, line in comments.items() if index < first and line.strip()}
+    return [index for index in list(above)[-2:] if not all(map(is_number, above[index]))]
 
 
 def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None, header_row: int | None) -> Table:
@@ -141,11 +156,8 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', but is {delimiter!r}.")
 
-    first = next((index for index, line in enumerate(lines) if line.strip()), 0)
-    if any(map(is_number, _fields(lines[first], delimiter))):  # the header may be a comment, as NumPy writes it
-        for index in [each for each in comments if each < first][-2:]:
-            cells = _fields(bare[index], delimiter)
-            lines[index] = bare[index] if cells and not all(map(is_number, cells)) else ""
+    for index in _commented_header(lines, bare, delimiter, header_row):
+        lines[index] = bare[index]
 
     if delimiter == _SPACE:
         width, separator = max(len(line.split()) for line in lines), r"\s+"

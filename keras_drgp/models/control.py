@@ -140,8 +140,11 @@ def _nudged(member: Group, direction: int) -> Group:
     return member._replace(stack=list(map(moved, member.stack)))
 
 
-def linearize(simulator: Simulator, u: Any, state: Any, dt: float) -> signal.StateSpace:
-    """`DRGP.linearize` documents it. The system's state is the last inputs, and then each member's lagged means."""
+def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool = False) -> signal.StateSpace:
+    """`DRGP.linearize` documents it. The system's state is the last inputs, and then each member's lagged means.
+
+    `frequency_response` needs the `doubts`.
+    """
     layout, frame = simulator.layout, tf.nest.map_structure(np.asarray, simulator.frame)
     if state is None or not layout.inputs:
         state = steady_state(simulator, u := constant_input(simulator, u))
@@ -169,7 +172,7 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float) -> signal.Sta
         slopes.append((tangent.by_state, tangent.by_known, len(mean)))
         members.append(system(*tangent[1:], each_output))
         members[-1].y0 = frame.output_centre + frame.output_scale * tangent.value[len(mean) :]
-        nudged = (_nudged(member, index) for index in range(member.arch.directions))
+        nudged = (_nudged(member, index) for index in range(member.arch.directions * doubts))
         members[-1]._nudged = [system(*slopes_of(each, mean, covariance)[1:], each_output) for each in nudged]
     parts = [[(x[:n] if top else x[n:]) for x in (a, b)] for top in (True, False) for a, b, n in slopes]
     halves = parts[: len(slopes)], parts[len(slopes) :]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MODEL, MEASURED, FAINT = "tab:blue", "black", "0.7"
+MODEL, MEASURED, FAINT, NOVEL = "tab:blue", "black", "0.7", "tab:red"
 
 
 def panel(ax: "Axes | None", width: float = 8.0, height: float = 3.2) -> "Axes":
@@ -19,7 +19,7 @@ def panel(ax: "Axes | None", width: float = 8.0, height: float = 3.2) -> "Axes":
 
 def legend(ax: "Axes") -> None:
     """Above the axes, where it hides nothing."""
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0, fontsize="small")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
 
 
 def pair(axes: Any, **shared: bool) -> Any:

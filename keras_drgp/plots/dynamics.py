@@ -41,9 +41,27 @@ def step_response(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One output after one input steps by `size`, with its `level` band, measurement noise included.
+    """One output after one input steps, with its band, measurement noise included.
 
-    It starts from the steady state under the constant input `u` (inputs,), or from a result's `state`.
+    Args:
+        model: A fitted `DRGP`.
+        u: The constant input (inputs,) whose steady state it starts from.
+        size: Of the step.
+        input: The number of the one that steps, from 0.
+        output: That of the one that is drawn.
+        steps: The samples after the step.
+        state: A result's `state`, to start there instead.
+        level: Of the band.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such channel, or no steady state.
+
+    Example:
+        >>> ax = kd.plots.step_response(model, [4.0], 0.5)
     """
     from keras_drgp.models import control
 
@@ -78,14 +96,36 @@ def bode(
     level: float = 0.95,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """Gain and phase of `model.linearize(u, state=state)` from one input to one output, on two axes.
+    """Gain and phase of the linearised model, from well below its slowest pole up to half of the sampling rate.
 
-    The `level` band holds the spread between the members, and the doubt in the state-space members' weights.
+    The band holds the spread between the members, and the doubt in the state-space members' weights.
+
+    Args:
+        model: A fitted `DRGP`.
+        u: The constant input (inputs,), as for `DRGP.linearize`.
+        input: Its number, from 0.
+        output: Likewise.
+        state: A result's `state`, to linearise there instead.
+        level: Of the band.
+        axes: Two Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such channel, or no steady state.
+
+    Example:
+        >>> axes = kd.plots.bode(model, [4.0])
     """
     from keras_drgp.models import control
 
     cause, effect = _channels(model, input, output)
-    system, angles = model.linearize(u, state=state), np.geomspace(1e-3, 1, 200) * np.pi
+    step = model.metadata.get("step")
+    system = control.linearize(model._simulator(), u, state, step or 1.0, doubts=True)
+    poles = np.linalg.eigvals(system.A).astype(complex)
+    corners = np.abs(np.log(poles[np.abs(poles) > 1e-3]))  # radians per sample
+    angles = np.geomspace(corners[corners > 1e-6].min(initial=0.3) / 30, np.pi, 300)  # but for integrators
     response, variance = (x[:, output, input] for x in control.frequency_response(system, angles))
     gain, phase = np.abs(response), np.degrees(np.unwrap(np.angle(response)))
     reach, x = half_width(level) * np.sqrt(variance), angles / (2 * np.pi * system.dt)
@@ -100,9 +140,8 @@ def bode(
     top.set_ylim(decibels[0].min() - 10, decibels[2].max() + 3)
     top.set_title(f"{cause} to {effect}", loc="left", fontsize="medium", parse_math=False)
     top.set_ylabel("gain (dB)")
-    bottom.set(
-        ylabel="phase (degrees)", xlabel=f"frequency (cycles per {'unit of time' if system.dt != 1 else 'sample'})"
-    )
+    unit = "Hz" if model._about.timing.step else "cycles per unit of time" if step else "cycles per sample"
+    bottom.set(ylabel="phase (degrees)", xlabel=f"frequency ({unit})")
     legend(top)
     return axes
 
@@ -124,9 +163,27 @@ def residuals(
     level: float = 0.99,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """One output's errors' autocorrelation, and their correlation with each input of `u`, on two axes.
+    """One output's errors' autocorrelation, and their correlation with each input.
 
-    Give it the result of `filter`. Inside the `level` bands, the errors look white and unrelated to the inputs.
+    Inside the bands, the errors look white and unrelated to the inputs.
+
+    Args:
+        result: Of `DRGP.filter`.
+        y: The measured outputs (time, outputs).
+        u: The inputs (time, inputs), or None.
+        output: Its number, from 0.
+        lags: The longest.
+        level: Of the bands.
+        axes: Two Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there are fewer errors than lags.
+
+    Example:
+        >>> axes = kd.plots.residuals(model.filter(u_test, y_test), y_test, u_test)
     """
     _name(None, "output", output, result.mean.shape[1])
     errors = (result.errors(y) / np.sqrt(result.variance))[:, output]

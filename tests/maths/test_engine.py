@@ -34,11 +34,13 @@ def test_joint_and_linearised_moments_match_trajectories_where_the_diagonal_form
         assert np.allclose(found.variance[:, 0, 0], drawn.var(2)[:, 0], rtol=0.05) == (moments != "diagonal")
 
 
-def test_compiled_pieces_give_what_one_plain_run_gives(rng):
+def test_compiled_pieces_give_what_one_plain_run_gives(rng, monkeypatch):
     group, known, y = system("ss", rng, 1e-2), rng.normal(size=(700, 1, 2, 4)), rng.normal(size=(700, 2, 2))
     y[::3, 0, 1] = np.nan
     rest = Belief(np.zeros((1, 2, 8)), np.zeros((1, 2, 8, 8)))
-    plain, compiled = (ensemble.run(group, "linearised", known, y, rest, each) for each in (False, True))
+    run = group, "linearised", known, y, rest
+    monkeypatch.setattr(ensemble, "PIECE", 256)
+    plain, compiled = ensemble.run(*run), ensemble.joined(ensemble.pieces(*run))
     for a, b in zip(tf.nest.flatten(plain), tf.nest.flatten(compiled), strict=True):
         assert a is b is None or np.allclose(a, b, atol=1e-10)
 

@@ -48,7 +48,8 @@ class Member(MemberWeights):
     def __init__(self, units: int, num_data: int | None, seed: int | None, *options: Any, **kwargs: Any) -> None:
         propagation = kwargs.pop("propagation", "linearised")
         super().__init__(*options, seed=seed, **kwargs)
-        self.units, self.propagation, self.share = check_count("units", units), propagation, None
+        self.units, self.propagation = check_count("units", units), propagation
+        self.share: float | None = None
         self.num_data = None if num_data is None else check_count("num_data", num_data)
 
     # What a family adds.

@@ -1,4 +1,4 @@
-"""The first release and the working tree side by side, in CPU time, with default settings.
+"""The last release and the working tree side by side, in CPU time, with default settings.
 
 python benchmarks/versus.py [--lengths 1000 20000] [--family lag]
 
@@ -68,7 +68,7 @@ def main() -> None:
         with ThreadPoolExecutor(min(len(cores), 2)) as pool:
             old, new = pool.map(lambda c, n=length: revisions.call(c[0], measure, c[1], n, c[2]), contenders)
         rows = [[name, f"{old[name]:.4g}", f"{new[name]:.4g}", f"{old[name] / new[name]:.1f}"] for name in old]
-        print_table(["", revisions.RELEASE, "now", "ratio"], rows)
+        print_table(["", revisions.RELEASE, revisions.TREE, "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""The Bayesian GP latent-variable model: each sample gets a Gaussian position, from which a GP explains it."""
+"""The Bayesian GP latent-variable model: each sample gets a Gaussian position, from which a GP explains it.
+
+The positions' own KL term must be weighed against the likelihood, so this trains on the bound itself.
+"""
 
 import keras
 import numpy as np

@@ -28,8 +28,29 @@ def request_body(signature: str, **inputs: list) -> bytes:
 
 
 def ask(url: str, signature: str, **inputs: list) -> dict:
-    """One plant's outputs, by name."""
-    return _fetch(f"{url}:predict", request_body(signature, **inputs))["predictions"][0]
+    """One plant's outputs, by name. The server leaves the name out if there is only one."""
+    found = _fetch(f"{url}:predict", request_body(signature, **inputs))["predictions"][0]
+    return found if isinstance(found, dict) else {"mean": found}
+
+
+def pinned(url: str) -> int:
+    """The newest version that is loaded."""
+    known = _fetch(url)["model_version_status"]
+    return max(int(each["version"]) for each in known if each["state"] == "AVAILABLE")
+
+
+def simulate(url: str, u: list, chunk: int = 1000) -> dict:
+    """A run of any length from where the model starts, in chunks, since the server cuts a request off after 30 s."""
+    url, found = f"{url}/versions/{pinned(url)}", collections.defaultdict(list)
+    state = ask(url, "initial_state", u=u[:1])["state"]
+    for first in range(0, len(u), chunk):
+        answer = ask(url, "step", u=u[first : first + chunk], state=state)
+        state, status = answer.pop("state"), answer.pop("status", 0)
+        if status:
+            raise RuntimeError(f"The chunk from step {first} has status {status}.")
+        for name, series in answer.items():
+            found[name] += series
+    return dict(found)
 
 
 class Sensor:
@@ -48,8 +69,7 @@ class Sensor:
         return ask(f"{self.url}/versions/{self.version}", "filter", u=[u], y=[y], state=self.state)
 
     def _recover(self, u: list) -> None:
-        known = _fetch(self.url)["model_version_status"]
-        self.version = max(int(each["version"]) for each in known if each["state"] == "AVAILABLE")
+        self.version = pinned(self.url)
         first = self.past[0][0] if self.past else u
         self.state = ask(f"{self.url}/versions/{self.version}", "initial_state", u=[first])["cold_state"]
         for sample in self.past:

@@ -10,16 +10,15 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) :: workers] or cores)
 
+import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from hypothesis import settings
+from scipy import signal
 
 import keras_drgp as kd
+from keras_drgp.recipes import auto, stacking
 
-tf.config.set_logical_device_configuration(
-    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
-)
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -54,14 +53,20 @@ def small():
 
 @pytest.fixture(scope="session")
 def mixed(tanks, small):
-    """A mixture of both families. Tests must not change it."""
-    model = small(family=None, restarts=3)
+    """An even mixture of each nonlinear family's best. Tests must not change it."""
+    model, progress = small(family=None, restarts=3), auto.Search.progress
+
+    def evenly(search, *arguments, **options):
+        families = [each.family for each in search.best_of_each()]
+        chosen = [families.index(name) for name in set(families) - {"linear"}] or [0]
+        patch.setattr(stacking, "shares", lambda *_: np.bincount(chosen, minlength=len(families)) / len(chosen))
+        return progress(search, *arguments, **options)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("keras_drgp.recipes.auto._Choice._lag_share", lambda *_: 0.5)
-        patch.setattr("keras_drgp.recipes.auto._HOPELESS", ())
-        patch.setattr("keras_drgp.recipes.auto._WHITE", 0)
+        patch.setattr(auto.Search, "progress", evenly)
+        patch.setattr(stacking, "FIRST_MARGIN", np.inf)
         model.fit(tanks.u_train, tanks.y_train, verbose=0)
-    assert len(model._layout().groups) == 2
+    assert {each.family for each in model.members} == {"lag", "state_space", "modal"}
     return model
 
 
@@ -94,6 +99,24 @@ def python():
 
 
 @pytest.fixture(scope="session")
-def mirrored():
-    """One for all tests: two strategies in a process would number their collectives alike."""
-    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+def copy_of():
+    """Makes a model that a test may change."""
+
+    def copy(model):
+        found = keras.models.clone_model(model)
+        found.set_weights(model.get_weights())
+        return found
+
+    return copy
+
+
+@pytest.fixture(scope="session")
+def first_order():
+    """Makes records of a first-order plant of gain 1, under random steps in [-1, 1] and noise of 0.05."""
+
+    def record(length=300, seed=0):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.uniform(-1, 1, length // 5 + 1), 5)[:length]
+        return u, signal.lfilter([0, 0.2], [1, -0.8], u) + 0.05 * rng.normal(size=length)
+
+    return record

@@ -1,5 +1,7 @@
 """The examples and the manual's snippets, run as written."""
 
+import doctest
+import inspect
 import json
 import re
 import runpy
@@ -9,6 +11,10 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
+from matplotlib import pyplot
+
+import keras_drgp as kd
+from keras_drgp.common.backtest import Backtest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,7 +28,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(SNIPPETS[page]), names)
     if page == "README.md":
-        assert names["sim"].score(names["data"].y_test).rmse < 0.15 * names["data"].y_test.std()
+        assert names["result"].score(names["y_test"][None]).rmse < 0.2 * names["y_test"].std()
+        assert names["sim"].score(names["y_test"]).rmse < 0.15 * names["y_test"].std()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -35,8 +42,8 @@ def test_links_lead_somewhere(page):
     ("example", "works"),
     [
         ("narx", lambda found: max(found["rmse"].values()) < 0.4 * found["data"].y_test.std()),
-        ("gp_lstm", lambda found: found["scores"]["rmse"] < 0.3 and found["scores"]["coverage"] > 0.8),
-        ("deep_gp", lambda found: np.allclose(found["mean"], [-1, -1, 1, 1], atol=0.2)),
+        ("gp_lstm", lambda found: found["scores"].rmse < 0.3 and found["scores"].coverage > 0.8),
+        ("deep_gp", lambda found: np.allclose(found["result"].mean[:, 0], [-1, -1, 1, 1], atol=0.2)),
         ("latent_variable", lambda found: found["correlation"] > 0.97 and found["history"].history["rmse"][-1] < 0.1),
     ],
 )
@@ -54,5 +61,49 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
 def test_the_shipped_model_can_be_made_again(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["make_saved_model.py", str(tmp_path)])
     data = runpy.run_path(str(ROOT / "examples" / "make_saved_model.py"))["data"]
-    assert keras.saving.load_model(tmp_path / "tanks.keras").simulate(data.u_test).score(data.y_test).rmse < 0.5
-    assert (tmp_path / "tanks" / "1" / "saved_model.pb").exists()
+    assert keras.saving.load_model(tmp_path / "tanks-2.keras").simulate(data.u_test).score(data.y_test).rmse < 0.5
+    assert all((tmp_path / each / "saved_model.pb").exists() for each in ("tanks/2", "hybrid/1"))
+
+
+def test_the_building_goes_through_service(real_records):
+    found = runpy.run_path(str(ROOT / "examples" / "service.py"))
+    assert found["watts"].novelty.max() > 100 and found["sensor"].drift[100:].max() > 1 and found["system"].dt == 3600
+    assert found["backtest"].scores()["coverage"].min() > 0.7
+
+
+def public(name, thing):
+    if not inspect.ismodule(thing):
+        return {name: thing} if callable(thing) else {}
+    return {key: x for each in thing.__all__ for key, x in public(f"{name}.{each}", getattr(thing, each)).items()}
+
+
+PUBLIC = public("kd", kd) | {"Backtest": Backtest}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_explains_its_arguments_and_its_example_runs(name, fitted, tanks, tmp_path, monkeypatch, request):
+    thing = PUBLIC[name]
+    text, arguments = (
+        inspect.getdoc(thing),
+        inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters,
+    )
+    assert [
+        each for each in arguments if f"{each}: " not in text and each not in ("self", "args", "kwargs", "settings")
+    ] == []
+    assert ">>> " in text and (
+        inspect.isclass(thing) or ("Raises:" in text and ("Returns:" in text or name == "kd.export"))
+    )
+    if thing is kd.datasets.load:
+        request.getfixturevalue("real_records")
+    monkeypatch.chdir(tmp_path)
+    names = {
+        "kd": kd,
+        "keras": keras,
+        "np": np,
+        "model": fitted,
+        **dict(zip(("u", "y", "u_test", "y_test"), tanks, strict=True)),
+    }
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(thing, globs=names):
+        assert runner.run(test).failed == 0
+    pyplot.close("all")

@@ -24,8 +24,8 @@ class _StandIn:
         self.name = name
 
     def from_config(self, config: dict[str, Any]) -> Any:
-        _load()
-        return sys.modules["keras"].saving.get_registered_object(self.name).from_config(config)
+        _load()  # Keras has a copy of the registry by now, which still holds this stand-in
+        return sys.modules["keras"].saving.get_custom_objects()[self.name].from_config(config)
 
 
 class _AfterKeras(importlib.abc.MetaPathFinder):

@@ -18,7 +18,17 @@ WINDOWS |= {name: window for name, (_, window) in more.RECORDS.items()}
 
 
 class Dataset(NamedTuple):
-    """A record's inputs and outputs, each (time, channels)."""
+    """A record's inputs and outputs, each (time, channels).
+
+    Attributes:
+        u_train: The inputs to train on.
+        y_train: Their outputs.
+        u_test: The inputs to test on.
+        y_test: Their outputs.
+
+    Example:
+        >>> u_train, y_train, u_later, y_later = kd.datasets.simulated("tanks")
+    """
 
     u_train: np.ndarray
     y_train: np.ndarray
@@ -46,7 +56,21 @@ def load(name: str) -> Dataset:
     Where that is 0, the test part follows the training part.
 
     Files are read from the folder in the environment variable KERAS_DRGP_DATA if that is set, and are otherwise
-    downloaded once. docs/benchmarks.md has each record's units, and credits those who measured it.
+    downloaded once. The manual's page on the records has their units, and credits those who measured them.
+
+    Args:
+        name: Of the record.
+
+    Returns:
+        A `Dataset`.
+
+    Raises:
+        ValueError: For an unknown name, or a file that is not the published one.
+        OSError: If its file can be neither found nor downloaded.
+
+    Example:
+        >>> kd.datasets.load("drive").u_train.shape
+        (250, 1)
     """
     check_choice("record", name, RECORDS + FIELD + MORE)
     if name in MORE:
@@ -59,10 +83,26 @@ def load(name: str) -> Dataset:
 
 
 def simulated(name: str = "tanks", train: int = 500, test: int = 500, seed: int = 0) -> Dataset:
-    """One of the `SIMULATED` systems under random inputs, with `train` and `test` noisy samples.
+    """One of the `SIMULATED` systems under random inputs, with noise on its outputs.
 
     "tanks" saturates, "servo" integrates, "spring" resonates, "pipe" has a delay, "valve" has direct
     feed-through, and "oven" has two inputs and two outputs. All arrays are (time, channels).
+
+    Args:
+        name: Of the system.
+        train: The samples of the training part.
+        test: Those of the test part, which follows it.
+        seed: For the inputs and the noise.
+
+    Returns:
+        A `Dataset`.
+
+    Raises:
+        ValueError: For an unknown name.
+
+    Example:
+        >>> kd.datasets.simulated("oven", train=100).y_train.shape
+        (100, 2)
     """
     check_choice("system", name, SIMULATED)
     length = check_count("train", train) + check_count("test", test)

@@ -1,4 +1,4 @@
-"""Fourteen records for development, on whose test parts the defaults may be chosen. docs/benchmarks.md credits them."""
+"""Fourteen records for development, on whose test parts the defaults may be chosen. docs/records.md credits them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -88,6 +88,8 @@ class GPLayer(Float64Layer):
         return np.random.default_rng(random.getrandbits(64) if self.seed is None else self.seed)
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        if not tf.executing_eagerly():
+            callers.refuse_converters()
         given = marks.is_moments(inputs)
         if self.moments_input is None and not self.built:
             self.moments_input = given

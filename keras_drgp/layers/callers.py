@@ -9,6 +9,7 @@ from typing import Any
 import keras
 
 _SQUARED = ("mse", "mean_squared_error", "meansquarederror")
+_CONVERTERS = ("keras.src.export.litert", "keras.src.export.onnx", "keras.src.export.openvino")
 USE_ONNX = (
     "GP layers keep their states and variances in float64, which LiteRT's built-in ops and Keras's converters lack. "
     'Use `keras_drgp.export(model, "model.onnx", format="onnx")`, or `format="c"` for a small device.'
@@ -25,6 +26,15 @@ def enclosing(kind: type) -> list[Any]:
             found.append(frame.f_locals["self"])
         frame = frame.f_back
     return found
+
+
+def refuse_converters() -> None:
+    """Keras's own would end in a file that needs TensorFlow's ops, or in an error that does not say why."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") in _CONVERTERS:
+            raise ValueError(f"This export cannot hold a GP layer. {USE_ONNX}")
+        frame = frame.f_back
 
 
 def loss_kind(loss: Any) -> str:

@@ -51,6 +51,18 @@ class GaussianNLL(keras.losses.Loss):
 
     Takes targets (batch, ..., units), where NaN is a missing value, and moments (batch, ..., units, 3). With
     the terms that the layers add, it is the negative variational bound per measured sample.
+
+    Args:
+        reduction: As in Keras.
+        name: Likewise.
+
+    Raises:
+        ValueError: If the output is not packed moments, or the targets have another shape.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.losses.GaussianNLL()(y, moments).shape
+        TensorShape([])
     """
 
     def __init__(self, reduction: str | None = "sum_over_batch_size", name: str = "gaussian_nll") -> None:

@@ -39,7 +39,19 @@ class _MomentsMetric(keras.metrics.Mean):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class RMSE(_MomentsMetric):
-    """The root mean squared error of the means in moments (batch, ..., units, 3)."""
+    """The root mean squared error of the means in moments (batch, ..., units, 3).
+
+    Args:
+        name: As in Keras.
+
+    Raises:
+        ValueError: If the output is not packed moments, or the targets have another shape.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.metrics.RMSE()(y, moments).shape
+        TensorShape([])
+    """
 
     def __init__(self, name: str = "rmse") -> None:
         super().__init__(name)
@@ -55,7 +67,19 @@ class RMSE(_MomentsMetric):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class NLPD(_MomentsMetric):
-    """The negative log predictive density of each target under moments (batch, ..., units, 3), in nats."""
+    """The negative log predictive density of each target under moments (batch, ..., units, 3), in nats.
+
+    Args:
+        name: As in Keras.
+
+    Raises:
+        ValueError: If the output is not packed moments, or the targets have another shape.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.metrics.NLPD()(y, moments).shape
+        TensorShape([])
+    """
 
     def __init__(self, name: str = "nlpd") -> None:
         super().__init__(name)
@@ -67,7 +91,20 @@ class NLPD(_MomentsMetric):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Coverage(_MomentsMetric):
-    """The share of targets inside the central `level` interval of moments (batch, ..., units, 3)."""
+    """The share of targets inside the central `level` interval of moments (batch, ..., units, 3).
+
+    Args:
+        level: Of the interval.
+        name: As in Keras.
+
+    Raises:
+        ValueError: If the output is not packed moments, or the targets have another shape.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.metrics.Coverage()(y, moments).shape
+        TensorShape([])
+    """
 
     def __init__(self, level: float = 0.95, name: str = "coverage") -> None:
         super().__init__(name)

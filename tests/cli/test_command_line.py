@@ -94,6 +94,8 @@ FIT = "fit a.csv --input Pump --output 3 --model new.keras"
     ("arguments", "message"),
     [
         ("fit --help", ""),
+        ("backtest m.keras a.csv --horizon 0", "at least 1"),
+        ("inspect a.csv --where Pump=7777", "is never"),
         (f"{FIT} --restarts 0", "at least 1"),
         (f"{FIT} --input Valve", "no column 'Valve'"),
         (f"{FIT} --horizon 500", "too short"),
@@ -143,7 +145,35 @@ def test_a_damaged_model_file_is_named_in_a_whole_sentence(folder, tmp_path, cap
     assert capsys.readouterr().err.endswith("shows Keras's whole message.\n")
 
 
-def test_check_times_this_device(capsys):
-    assert main(["check", "--restarts", "1"]) == 0
+def test_check_times_this_device(capsys, monkeypatch):
+    monkeypatch.setattr("keras_drgp.cli.check._LENGTHS", (20,))
+    monkeypatch.setattr("keras_drgp.cli.check._SECONDS", 0.0)
+    assert main(["check"]) == 0
     said = capsys.readouterr().out
-    assert all(f"/CPU:0 {name}: " in said for name in ("LSTM", "hybrid", "DRGP")) and "GPU" in said
+    assert all(f"/CPU:0 {name}: " in said for name in ("LSTM", "ModalGP", "StateSpaceGP")) and "GPU" in said
+
+
+def test_a_model_is_backtested_updated_linearised_described_and_exported(folder, tanks, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table(*tanks[2:]).drop(70).to_csv("new.csv", index=False)  # an uneven clock needs no flag
+    model, y = str(folder / "m.keras"), tanks.y_test.copy()
+    y[70] = np.nan
+    assert main(["backtest", model, "new.csv", "--horizon", "5", "--out", "all.csv", "--plot", "scores.png"]) == 0
+    wanted = keras.saving.load_model(model).backtest(tanks.u_test[:60], y[:60], 5)
+    np.testing.assert_allclose(pd.read_csv("all.csv").iloc[:5, 2], wanted.mean[0, :, 0], atol=1e-6)
+    assert main(["update", model, "new.csv", "--out", "new.keras", "--forgetting-time", "1000"]) == 0
+    assert keras.saving.load_model("new.keras").fitted_length.numpy() > 300
+    assert main(["simulate", "new.keras", "new.csv", "--out", "out.csv", "--delay", "2", "--monitor"]) == 0
+    assert list(pd.read_csv("out.csv"))[-2:] == ["novelty", f"'{OUTPUT} drift"]
+    assert main(["linearize", "new.keras", "--at", "4", "--order", "2", "--out", "linear.npz"]) == 0
+    assert np.load("linear.npz")["dt"] == 0.5
+    assert main(["export", "new.keras", "m.onnx"]) == main(["export", "new.keras", "out", "--format", "c"]) == 0
+    assert all(Path(name).exists() for name in ("m.onnx", "out/new.c", "out/new.h", "scores.png"))
+    assert main(["inspect", "new.keras"]) == 0
+    said = capsys.readouterr().out
+    assert "persistence" in said and "Kept from" in said and "became 150 samples" in said
+
+
+def test_a_command_that_has_no_use_for_a_gpu_hides_it(folder, python):
+    script = "import os, keras_drgp.cli as c; c.main(['inspect', 'm.keras']); print(os.environ['CUDA_VISIBLE_DEVICES'])"
+    assert python("-c", script, cwd=folder).split()[-1] == "-1"

@@ -3,23 +3,25 @@
 import ast
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import keras_drgp as kd
+from keras_drgp.common import registry
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
 
 LEVELS = [
     {"common"},
     {"maths"},
-    {"layers"},
     {"training"},
     {"recipes"},
+    {"layers"},
     {"models"},
-    {"files", "plots", "datasets", "baselines"},
+    {"exports", "files", "plots", "datasets", "baselines"},
     {"cli"},
 ]
 PACKAGE = Path(kd.__file__).parent
@@ -37,26 +39,50 @@ def imported(path):
 @pytest.mark.parametrize("folder", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
 def test_imports_point_down(folder):
     (level,) = (number for number, names in enumerate(LEVELS) if folder in names)
-    allowed = {folder, "__version__"}.union(*LEVELS[:level])
-    names = {name for path in (PACKAGE / folder).glob("*.py") for name in imported(path)}
+    allowed = {folder, "__version__"}.union(*LEVELS[:level]) | ({"exports"} if folder == "models" else set())
+    names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported(path)}
     assert {name.split(".")[1] for name in names if name.startswith("keras_drgp.")} <= allowed
     if folder in ("common", "files", "datasets"):
         assert not {name.partition(".")[0] for name in names} & {"tensorflow", "keras"}
 
 
-def test_importing_changes_nothing_in_keras(python):
+def test_only_packed_outputs_change_keras(python, tmp_path):
     script = """
-import keras
+import keras, numpy as np
 modules = keras.layers, keras.losses, keras.metrics, keras
-classes = [c for m in modules for c in vars(m).values() if isinstance(c, type)]
-methods = lambda: [{k: v for k, v in vars(c).items() if callable(v)} for c in classes]
+classes = {base for m in modules for c in vars(m).values() if isinstance(c, type) for base in c.__mro__}
+methods = lambda: {c: {k: v for k, v in vars(c).items() if callable(v) or isinstance(v, property)} for c in classes}
 before = methods()
-import keras_drgp
+import keras_drgp as kd
+u, y = kd.datasets.simulated(train=60)[:2]
+model = kd.DRGP(family="linear", latent_width=1)
+model.fit(u, y, verbose=0)
+model.simulate(u)
+pair = kd.layers.RecurrentGP(horizon=1, num_features=2, return_sequences=True, output="pair")
+inputs = keras.Input((None, 1))
+network = keras.Model(inputs, kd.layers.SpectralGP(num_features=2, output="mean")(pair(inputs)))
+network.compile("adam", "mse")
+network.fit(kd.windows(u, y, 10, warm_up=2), verbose=0)
+kd.calibrate(network, u[None], y[None])
+kd.layers.ModalGP()(u[None])
 print(methods() == before)
-keras_drgp.layers.SpectralGP()
+kd.layers.SpectralGP()
 print(methods() == before)
 """
     assert python("-c", script).split() == ["True", "False"]
+
+
+def test_a_log_is_read_without_tensorflow_and_keras_finds_the_classes_later(python, tmp_path):
+    (tmp_path / "log.csv").write_text("u,y\n1,2\n3,4\n")
+    script = f"""
+import sys, keras_drgp as kd
+print(len(kd.read_log("log.csv", "u", "y").y), "tensorflow" in sys.modules)
+import keras
+print(type(keras.saving.load_model({str(PACKAGE.parent / "saved_models" / "tanks.keras")!r})) is kd.DRGP)
+"""
+    assert python("-c", script, cwd=tmp_path).split() == ["2", "False", "True"]
+    own = {name.partition(">")[2] for name in keras.saving.get_custom_objects() if name.startswith("keras_drgp>")}
+    assert own == set(registry.NAMES.split())
 
 
 @pytest.mark.parametrize("backend", ["jax", "torch"])

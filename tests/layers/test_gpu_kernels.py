@@ -71,11 +71,13 @@ def test_simulation_filtering_and_training_on_the_errors(mixed):
     def everything(u):
         found = mixture.forecast(u, u, mixture.cold(u))
         carry, runs = mixture.layout.unpack(found.state), []
-        for group, known, belief in zip(mixture.groups, mixture.known(u, carry.past)[0], carry.beliefs, strict=True):
+        for group, known, belief in zip(
+            mixture.groups, mixture.known(mixture.standardised(u), carry.past)[0], carry.beliefs, strict=True
+        ):
             wide = belief._replace(sensitivity=belief.mean[..., None] * np.zeros(jacobian.size(group.arch)))
             runs.append(ensemble.propagate(group, "extended", known, u, wide).innovation)
             first = tf.nest.map_structure(lambda x: x[:1], belief.mean)
-            runs.append(ensemble._draws(group.member(0), known, first, np.zeros((2, 2), int)))
+            runs.append(ensemble._draws(group.member(0), known, first, np.zeros((len(group.stack), 2), int)))
         return found.mean, found.variance, found.state, runs
 
     traced = tf.function(everything, autograph=False).get_concrete_function(tf.TensorSpec([None, None, 1], tf.float64))

@@ -100,15 +100,6 @@ def test_mixed_precision():
     assert {weight.dtype for weight in model.get_layer("r").weights} == {"float64"}
 
 
-def test_two_replicas_train_as_one(mirrored):
-    def losses(strategy):
-        keras.utils.set_random_seed(0)
-        with strategy.scope():
-            return train(keras.Sequential([keras.Input((None, 3)), *gp_layers()]))["loss"]
-
-    np.testing.assert_allclose(losses(mirrored), losses(tf.distribute.get_strategy()), rtol=1e-3)
-
-
 @pytest.mark.parametrize("make", [sequential, functional, Subclassed])
 def test_saving_weights_and_cloning(make, tmp_path):
     model = make()

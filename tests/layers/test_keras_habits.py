@@ -242,3 +242,31 @@ def test_stock_adam_does_not_wreck_a_state_space_member(small, rng):
     model.compile("adam", kd.losses.GaussianNLL())
     model.fit(u[None, 400:600], y[None, 400:600], epochs=100, verbose=0)
     assert before != inner.simulate(u[400:]).score(y[400:]).rmse < 1.5 * before
+
+
+@pytest.mark.parametrize("op", ["square", "abs", "mean", "relu", "reshape", "cumsum"])
+def test_no_op_lets_moments_into_a_stock_layer(op):
+    arguments = {"mean": (1,), "reshape": ((-1, 3),)}.get(op, ())
+    with pytest.raises(ValueError, match=r"layers\.Mean\(\)"):
+        wrap(lambda x: stock.Dense(1)(getattr(keras.ops, op)(spectral()(x), *arguments)))
+
+
+def test_a_subclass_of_a_stock_layer_refuses_moments():
+    with pytest.raises(ValueError, match=r"layers\.Mean\(\)"):
+        wrap(lambda x: type("Own", (stock.Dense,), {})(1)(spectral()(x)))
+
+
+def test_the_guards_leave_models_without_a_gp_working():
+    class Own(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.outputs, self.dense = 3, stock.Dense(1)
+
+        def call(self, x):
+            for _ in range(1500):
+                x = x + 1
+            return self.dense(x)
+
+    spectral()
+    assert Own().predict(X, verbose=0).shape == (4, 6, 1)
+    assert wrap(lambda x: stock.Dense(1)(sum([x] * 400, x)))(X).shape == (4, 6, 1)

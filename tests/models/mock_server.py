@@ -6,6 +6,7 @@ import re
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import tensorflow as tf
 
 
@@ -15,7 +16,7 @@ class Versions(dict):
 
 
 @contextlib.contextmanager
-def serving(folders):
+def serving(folders, most_steps=9000):
     """Yields the model's URL, and its versions, which a test may change as a rollout does."""
     versions = Versions()
     for number, folder in folders.items():
@@ -37,10 +38,14 @@ def serving(folders):
             if number not in versions:
                 return self.answer(404, {"error": f"Servable not found for request: Specific(tanks, {number})"})
             rows = request["instances"]
+            if len({str({name: np.shape(x) for name, x in row.items()}) for row in rows}) > 1:
+                return self.answer(400, {"error": "Failed to process element: the rows differ in size"})
+            if len(rows[0]["u"]) > most_steps:
+                return self.answer(504, {"error": "Timed out"})
             inputs = {name: tf.constant([row[name] for row in rows], tf.float32) for name in rows[0]}
             found = versions[number].signatures[request.get("signature_name", "serving_default")](**inputs)
             rows = [{name: x[row].numpy().tolist() for name, x in found.items()} for row in range(len(rows))]
-            self.answer(200, {"predictions": rows})
+            self.answer(200, {"predictions": rows if len(found) > 1 else [row.popitem()[1] for row in rows]})
 
         def log_message(self, *_):
             pass

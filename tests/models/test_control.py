@@ -8,6 +8,7 @@ import pytest
 from scipy import signal
 
 from keras_drgp.models.control import steady_state
+from keras_drgp.models.reduction import reduced
 
 ROOT = Path(__file__).parents[2]
 
@@ -60,3 +61,31 @@ def test_the_casadi_step_is_simulate(mixed, tanks, name):
 def test_mpc_keeps_the_limit_and_tracks_better_than_on_the_linear_model():
     results = runpy.run_path(str(ROOT / "examples" / "mpc.py"))["results"]
     assert results["DRGP"]["error"] < results["linear"]["error"] and results["DRGP"]["violations"] <= 0.05
+
+
+def test_python_control_finds_the_reduced_models_true_margin_and_the_bound_holds(mixed):
+    with pytest.warns(UserWarning, match='order="auto"'):
+        systems = mixed.linearize([4.0]), mixed.linearize([4.0], order="auto")
+    full, small = (control.ss(x.A, x.B, x.C, x.D, x.dt) for x in systems)
+    angles, controller = np.geomspace(1e-3, 3, 400), control.tf([0.52, -0.5], [1, -1], 1.0)
+    assert (
+        small.nstates <= 12
+        and np.abs(full(np.exp(1j * angles)) - small(np.exp(1j * angles))).max() <= systems[1].error_bound
+    )
+    loop = full(np.exp(1j * angles)) * controller(np.exp(1j * angles))
+    truth = 180 + np.degrees(np.angle(loop[np.argmin(np.abs(np.abs(loop) - 1))]))
+    assert control.margin(small * controller)[1] == pytest.approx(truth, abs=2)
+
+
+def test_a_reduction_keeps_an_integrator_and_a_dead_time():
+    def padded(pole):
+        return control.ss(control.tf([0.1], [1, -1], 1) * control.tf([1 - pole], [1, -pole], 1))
+
+    full = (0.5 * padded(0.7) + 0.5 * padded(0.72)) * control.ss(control.tf([1], [1, *[0] * 12], 1))
+    system = signal.StateSpace(full.A, full.B, full.C, full.D, dt=1)
+    system.members = system.shares = system.u0 = system.y0 = None
+    found = reduced(system, "auto")
+    assert found.dead_times[0] >= 12 and len(found.A) - found.dead_times[0] <= 3
+    pulses = [signal.dimpulse(each, n=300)[1][0] for each in (system, found)]
+    assert not pulses[1][:13].any() and np.abs(pulses[1] - pulses[0]).max() <= found.error_bound + 1e-9
+    assert pulses[1][-1] == pytest.approx(0.1, rel=1e-6)

@@ -50,4 +50,6 @@ def test_tables_keep_their_names_and_their_index(small):
     for uneven in (u.drop(index[9]), u[::-1]):
         with pytest.raises(ValueError, match="even steps"):
             model.simulate(uneven)
-    assert len(model.simulate(u[:12].set_axis(pd.date_range("2024-01-01", periods=12, freq="MS"))).mean) == 12
+    months = pd.date_range("2010-01-01", periods=180, freq="MS")  # of 28 to 31 days
+    model.fit(u.set_axis(months)[:150], y.set_axis(months)[:150], verbose=0)
+    assert all(len(model.simulate(u.set_axis(months)[150:stop]).mean) == stop - 150 for stop in (152, 162))

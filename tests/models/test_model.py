@@ -9,8 +9,6 @@ from scipy import stats
 import keras_drgp as kd
 from keras_drgp.common.spec import VARIANTS
 
-pytestmark = pytest.mark.filterwarnings("ignore:On the held-out part")
-
 both_families = pytest.mark.parametrize("family", ["lag", "state_space"])
 
 
@@ -30,7 +28,8 @@ def test_a_fit_simulates_unseen_data_with_fitting_error_bars(fitted, tanks):
     assert result.mean.shape == result.variance.shape == (150, 1)
     assert rmse(result, tanks.y_test) < 0.2
     assert np.mean((low < tanks.y_test) & (tanks.y_test < high)) == result.score(tanks.y_test).coverage > 0.8
-    np.testing.assert_allclose(high, stats.norm(result.mean, np.sqrt(result.variance)).ppf(0.975))
+    student = stats.t(result.degrees_of_freedom)
+    np.testing.assert_allclose(high, result.mean + np.sqrt(result.variance) * student.ppf(0.975) / student.std())
     assert -np.mean(result.distribution().log_prob(tanks.y_test)) == pytest.approx(result.score(tanks.y_test).nlpd)
     assert fitted.latent_states.mean.shape == fitted.latent_states.initial.shape == (250, 1, 1)
     assert sum(fitted.report.shares) == pytest.approx(1) and "first layer" in str(fitted.report)
@@ -77,10 +76,10 @@ def test_the_papers_options_are_respected(tanks, small):
         noise_variance=0.04,
     )
     model.fit(tanks.u_train, tanks.y_train, verbose=0)
-    first, output = model.members[0].stack
-    assert first.pseudo_inputs.shape == (20, 2) and output.pseudo_inputs.shape == (20, 4)
-    assert not np.any(first.pseudo_inputs)
-    np.testing.assert_allclose(np.exp(output.log_noise_variance.numpy()), 0.04)
+    held = model.members[0].held
+    assert held("0/pseudo_inputs").shape == (20, 2) and held("1/pseudo_inputs").shape == (20, 4)
+    assert not np.any(held("0/pseudo_inputs"))
+    np.testing.assert_allclose(np.exp(held("1/log_noise_variance")), 0.04)
     assert len(np.unique(model.latent_states.variance)) > 100
 
 
@@ -120,7 +119,7 @@ def test_constant_columns_and_more_features_than_samples(tanks, small, length, c
     model = small(family=None)
     model.fit(u, y, verbose=0)
     result = model.simulate(u)
-    assert np.all(result.variance > 0) and np.abs(result.mean - y.mean()).max() < 0.1 + 6 * np.ptp(y)
+    assert np.all(result.variance > 0) and np.abs(result.mean - y.mean()).max() < 0.01 + 1.5 * np.ptp(y)
 
 
 def test_several_outputs_records_and_missing_values():
@@ -134,7 +133,7 @@ def test_several_outputs_records_and_missing_values():
     assert model.latent_states.mean.shape == (310, 1, 2)
     model = kd.DRGP(1, 3, 20, recipe="paper", feedthrough=True, learn_noise=True)
     model.fit(u, y, verbose=0)
-    noise = model.members[0].stack[-1].log_noise_variance.numpy()
+    noise = model.members[0].held("1/log_noise_variance")
     assert noise[1] > noise[0] + 1  # the second sensor is three times as noisy
 
 
@@ -162,7 +161,7 @@ def test_feedthrough_is_found_where_there_is_some(small, system, direct, family)
 def test_long_records_are_searched_in_part_and_finished_whole(small, monkeypatch, family):
     monkeypatch.setattr("keras_drgp.recipes.holdout.SEARCH_LENGTH", 400)
     monkeypatch.setattr("keras_drgp.recipes.holdout.PIECE", 200)
-    monkeypatch.setattr("keras_drgp.recipes.lag_search.LENGTH", 300)
+    monkeypatch.setattr("keras_drgp.recipes.families.lag.LENGTH", 300)
     data, model = kd.datasets.simulated(train=1200, test=100), small(family=family)
     model.fit(data.u_train, data.y_train, verbose=0)
     assert len(model.latent_states.mean) == 1200

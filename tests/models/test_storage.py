@@ -76,7 +76,7 @@ def test_the_export_runs_without_xla_and_steps_equal_one_run(mixed, served):
 
 def test_a_hybrid_exports_too(hybrid, served):
     u, _, _, (warmed, (found,)), _ = served
-    assert warmed == ["serving_default"]
+    assert warmed == ["serving_default", "step"]
     np.testing.assert_allclose(
         np.stack([found["mean"], found["variance"]], -1), hybrid(u)[..., :2], rtol=1e-4, atol=1e-6
     )
@@ -99,7 +99,7 @@ def test_the_shipped_model_and_export_give_their_recorded_outputs(served):
         np.testing.assert_allclose(answer[name][0], recorded[name], rtol=1e-4)
 
 
-def test_saved_model_cli_shows_dynamic_float32_signatures(exported, python):
+def test_saved_model_cli_shows_dynamic_float32_signatures(exported, python, tmp_path):
     shown = python(
         "-m",
         "tensorflow.python.tools.saved_model_cli",
@@ -111,8 +111,12 @@ def test_saved_model_cli_shows_dynamic_float32_signatures(exported, python):
         "--signature_def",
         "step",
     )
-    assert shown.count("DT_FLOAT") == 5 and shown.count("shape: (-1, -1, 1)") == 3
-    assert b"_XlaMustCompile\x12\x02(\x01" not in (exported / "saved_model.pb").read_bytes()
+    assert shown.count("DT_FLOAT") == 6 and shown.count("shape: (-1, -1, 1)") == 3
+    compiled = tf.Module()
+    compiled.step = tf.function(tf.square, [tf.TensorSpec([])], jit_compile=True)
+    tf.saved_model.save(compiled, str(tmp_path))
+    found = [b"_XlaMustCompile\x12\x02(\x01" in (x / "saved_model.pb").read_bytes() for x in (tmp_path, exported)]
+    assert found == [True, False]
 
 
 @pytest.fixture(scope="module")
@@ -126,9 +130,10 @@ def signatures(exported):
     return ask
 
 
-def test_the_signatures_of_release_1_are_all_still_there(exported):
+@pytest.mark.parametrize("release", [1, 2])
+def test_the_signatures_of_each_release_are_all_still_there(exported, release):
     now = interface.signatures(exported)
-    for name, then in json.loads((ROOT / "tests/releases/1/interface.json").read_text())["signatures"].items():
+    for name, then in json.loads((ROOT / f"tests/releases/{release}/interface.json").read_text())["signatures"].items():
         assert now[name]["in"] == then["in"] and then["out"].items() <= now[name]["out"].items()
         assert now[name]["out"]["status"] == ["int32", 1]
 
@@ -168,7 +173,7 @@ def test_python_refuses_another_models_state(mixed, tanks):
     state, other = mixed.simulate(tanks.u_test[:3]).state, keras.models.clone_model(mixed)
     other.set_weights(mixed.get_weights())
     other.simulate(tanks.u_test[:3], state=state)
-    other.members[-1].stack[0].weight_mean.assign(1.01 * other.members[-1].stack[0].weight_mean)
+    other.trainable_weights[-1].assign_add(np.full(other.trainable_weights[-1].shape, 0.01))
     with pytest.raises(ValueError, match="another model"):
         other.simulate(tanks.u_test[:3], state=state)
 
@@ -193,6 +198,24 @@ def test_the_real_client_pins_its_version_and_recovers_after_a_rollout(exported,
         assert sensor.step(u[22])[0] == pytest.approx(y[22], abs=1)
         with pytest.warns(UserWarning, match="input"):
             sensor.step([float("nan")])
+
+
+def test_the_client_sends_a_long_run_in_chunks_and_takes_a_bare_output(tanks, tmp_path):
+    client, u = runpy.run_path(str(ROOT / "examples" / "rest_client.py")), tanks.u_test[:25]
+    for folder, file in ((SHIPPED / "tanks" / "2", "tanks-2.keras"), (SHIPPED / "hybrid" / "1", "hybrid.keras")):
+        model = keras.saving.load_model(SHIPPED / file)
+        wanted = model.simulate(u) if isinstance(model, kd.DRGP) else kd.predict(model, u[None])
+        with mock_server.serving({1: folder}, most_steps=10) as (url, _):
+            found = client["simulate"](url, u.tolist(), 10)
+        np.testing.assert_allclose(
+            np.ravel([found["mean"], found["variance"]]), np.ravel([wanted.mean, wanted.variance]), rtol=1e-3
+        )
+    plain = keras.Sequential([keras.Input((None, 1)), kd.layers.SpectralGP(output="mean"), keras.layers.Dense(1)])
+    kd.export(plain, tmp_path / "1")
+    with mock_server.serving({1: tmp_path / "1"}) as (url, _):
+        np.testing.assert_allclose(
+            client["ask"](url, "serving_default", u=u.tolist())["mean"], plain(u[None])[0], atol=1e-5
+        )
 
 
 def test_urls_are_written_through_gfile_whole_or_not_at_all(mixed, tmp_path, monkeypatch):

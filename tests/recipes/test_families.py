@@ -12,14 +12,14 @@ def levels(rng, length, hold):
     return np.repeat(rng.uniform(-1, 1, length // hold + 1), hold)[:length]
 
 
-def test_a_slow_delayed_linear_plant_gets_a_linear_model_that_says_so(small, rng):
+def test_a_slow_delayed_linear_plant_gets_as_good_as_a_linear_model_and_says_so(small, rng):
     u = levels(rng, 900, 15)
     y = signal.lfilter([0] * 21 + [1 - np.exp(-1 / 30)], [1, -np.exp(-1 / 30)], u) + 0.01 * rng.normal(size=900)
     model = small(family=None)
     model.fit(u[:600], y[:600], verbose=0)
     scores, found = model.simulate(u[600:]).score(y[600:]), model.report.dynamics
     assert scores.rmse < 0.012 and 0.88 < scores.coverage <= 0.995
-    assert model.report.members[0].startswith("linear") and "lag models" in model.report.note.lower()
+    assert model.report.against_linear == pytest.approx(1, abs=0.1)
     assert 17 <= found.dead_times[0] <= 20 and found.time_constants[0] == pytest.approx(30, rel=0.1)
     assert "dead time" in str(model.report) and model.latent_states.mean.shape[:2] == (600, 1)
 
@@ -74,10 +74,10 @@ def test_several_outputs_records_and_missing_values(small):
 @pytest.mark.parametrize(
     ("settings", "families"),
     [
-        ({}, {"lag", "state_space", "linear"}),
+        ({}, {"lag", "state_space", "modal", "linear"}),
         (
             {"hidden_layers": 1, "horizon": 20, "kernel": "matern32", "latent_width": 3},
-            {"lag", "state_space", "linear"},
+            {"lag", "state_space", "modal", "linear"},
         ),
         ({"family": "linear"}, {"linear"}),
         *(

@@ -7,19 +7,17 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import keras_drgp as kd
+from keras_drgp.common.correlation import autocorrelation_time, effective_sample_size, redundant
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
-from keras_drgp.recipes import calibration, mixing
+from keras_drgp.maths import monitor
+from keras_drgp.recipes import calibration, stacking
 from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.recipes.starts import starts
-from keras_drgp.training import lag
-from keras_drgp.training.errors import correlation as measured_correlation
-from keras_drgp.training.errors import memory, repetition
+from keras_drgp.training import lag, outliers
 from keras_drgp.training.series import Series
 
 ARCH = Architecture(Spec(), inputs=2, outputs=2, hidden_layers=2, horizon=3, input_horizon=4, num_features=5, width=2)
-
-PLAN = {"piece": 2000, "search_length": 10_000}
 
 
 def correlated(correlation, shape, seed=0):
@@ -64,90 +62,90 @@ def test_fading_lengthens_the_scales_of_older_columns():
 
 
 @pytest.mark.parametrize("lengths", [(104,), (54, 6, 79), (4504,), (15_004, 9004)])
-def test_the_long_runs_reach_every_held_out_measurement_and_no_fitted_row_is_among_them(lengths):
+def test_no_candidate_trains_on_a_held_out_measurement(lengths):
     data = records(*lengths)
     data.y[::7, 1] = np.nan
-    holdout = Holdout(data, ARCH.lead, PLAN)
-    data, trial, held = holdout.data, holdout.folds[0].endings, holdout.folds[0].rows
-    assert not set(trial.rows[trial.fitted.any(-1)]) & set(held)
-    if len(holdout.folds) > 1:
-        middle, half = (set(fold.rows) for fold in holdout.folds[1:])
-        assert not middle & set(held) and half > set(held) and len(half) > 2.4 * len(held)
-    np.testing.assert_array_equal(np.sort(trial.y[trial.held]), np.sort(data.y[held][~np.isnan(data.y[held])]))
-    assert np.all(data.age[trial.starts] >= ARCH.lead)
-    np.testing.assert_array_equal(data.age[trial.rows] - data.age[trial.starts], trial.rows - trial.starts)
+    holdout = Holdout(data, ARCH.lead)
+    assert np.isnan(holdout.training.y[holdout.held]).all() and 0.15 < holdout.held.mean() < 0.31
+    np.testing.assert_array_equal(holdout.training.y[~holdout.held], data.y[holdout.searched][~holdout.held])
+    assert np.all(holdout.data.age[holdout.held] >= ARCH.lead) and len(holdout.data) < 11_000
 
 
-def test_a_score_is_a_mean_squared_error_in_which_divergence_is_dear_but_finite():
+def test_blocks_are_held_out_of_what_is_measured():
+    data = records(300)
+    data.y[200:] = np.nan
+    assert np.sum(~np.isnan(data.y[Holdout(data, ARCH.lead).held])) > 100
+
+
+def test_the_score_is_the_log_of_the_error_and_divergence_is_dear_but_finite():
     data = records(104, 54)
     data.y[::3, 0] = np.nan
-    trial = Holdout(data, ARCH.lead, PLAN).folds[0].endings
-    off = [0.5, 0.5 * trial.held, 0.5 * trial.fitted, np.inf, np.nan]
-    everywhere, held, fitted, *diverged = (np.square(trial.errors(trial.y + x)).sum() for x in off)
-    assert everywhere == pytest.approx(0.25) == held + fitted
-    assert held > fitted > 0 and all(1 < each < np.inf for each in diverged)
+    holdout = Holdout(data, ARCH.lead)
+    half, *diverged = (stacking.score(holdout.errors_of(data.y[None] + off)) for off in (0.5, np.inf, np.nan))
+    assert half == pytest.approx(np.log(0.5)) and all(1 < each < np.inf for each in diverged)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.5, 0.9])
 def test_correlated_errors_count_for_as_many_as_their_averages_are_worth(correlation):
     errors = correlated(correlation, (2000, 1000))
-    for found in (repetition(measured_correlation(errors[:20].ravel())), memory(errors[:200].ravel())):
-        assert found == pytest.approx(1000 * errors.mean(1).var(), rel=0.15)
-    worth = 2 / np.square(errors).mean(1).var()  # n independent squares have a mean of variance 2/n
-    trusted = np.mean([mixing.trust(each) for each in errors[:50]])
-    assert mixing._WEAK_EVIDENCE * trusted / (1 - trusted) == pytest.approx(worth, rel=0.15)
+    assert autocorrelation_time(errors[:200].ravel()) == pytest.approx(1000 * errors.mean(1).var(), rel=0.15)
+    independent = 2 / np.square(errors).mean(1).var()  # n independent squares have a mean of variance 2/n
+    assert np.median([effective_sample_size(each) for each in errors[:50]]) == pytest.approx(independent, rel=0.3)
 
 
-@given(st.integers(0, 999), st.integers(1, 8), st.integers(1, 6), st.floats(0, 1))
-def test_a_mixture_is_full_and_diverse_and_holds_the_best(seed, restarts, most, trusted):
-    rng, numbers = np.random.default_rng(seed), np.tile(np.arange(restarts), 3)
-    errors = rng.normal(size=(len(numbers), 20)) * rng.lognormal(size=(len(numbers), 1))
-    chosen, weights = mixing.choose(numbers, errors, trusted, most)
-    assert len(set(chosen)) == len(chosen) == min(most, len(numbers))
-    assert len(set(numbers[chosen])) >= min(most - 1, restarts)
-    assert chosen[0] == np.argmin(np.square(errors).sum(1))
-    assert np.all(weights > 0) and mixing.shares(weights, errors[chosen]).sum() == pytest.approx(1)
+@given(st.integers(0, 999), st.integers(1, 12), st.integers(1, 6))
+def test_shares_follow_the_score_and_hold_the_best(seed, count, most):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(count, 2, 20, 1)) * rng.lognormal(size=(count, 1, 1, 1))
+    shares = stacking.shares(errors, np.zeros(count), most)
+    assert shares.sum() == pytest.approx(1) and 1 <= np.count_nonzero(shares) <= most
+    assert np.all(np.diff(shares[np.argsort(stacking.score(errors))]) <= 0)
 
 
-def test_the_last_place_goes_to_a_complement_and_a_runaway_adds_no_bias():
-    errors = np.array([[1.0, 0.0], [1.1, 0.0], [-1.2, 0.1], [100.0, 100.0]])
-    assert mixing.choose(range(4), errors, 1.0, 2)[0] == [0, 2]
-    chosen, weights = mixing.choose(range(4), errors, 0.0, 4)
-    assert 3 in chosen and np.linalg.norm(mixing.shares(weights, errors[chosen]) @ errors[chosen]) < 1
+def test_few_independent_errors_leave_the_shares_nearer_to_the_prior_and_a_runaway_gets_none():
+    def shares(correlation):
+        errors = np.array([1, 1.2, 50])[:, None, None, None] * correlated(correlation, 2000)[:, None]
+        return stacking.shares(errors, np.zeros(3), 3)
+
+    plenty, few = shares(0.0), shares(0.995)
+    assert plenty[0] > 0.9 > 0.75 > few[0] > 0.5 and plenty[2] == few[2] == 0
+
+
+def test_halving_keeps_each_familys_best_unless_it_is_hopeless():
+    scores, families = np.array([0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 3.0]), [*"aaaaaa", "b", "c"]
+    assert stacking.survivors(scores[:7], families[:7], 0.0, 1) == [0, 1, 2, 3, 4, 6]
+    assert stacking.survivors(scores, families, 0.0, 3) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("size", [0.2, 1.0, 5.0])
 def test_plenty_of_errors_set_the_factor_so_that_new_ones_are_covered(size):
     held, new = size * correlated(0.3, (2, 3000))
-    found = calibration.factor(held, np.zeros(0))
-    assert 0.95 < np.mean(np.abs(new) < 1.96 * np.sqrt(found)) < 0.99
+    assert 0.94 < np.mean(np.abs(new) < 1.96 * np.sqrt(calibration.variance_scale(held)[0])) < 0.97
 
 
-def test_a_few_lucky_errors_do_not_narrow_the_intervals():
-    nothing, lucky = np.zeros(0), 0.2 * correlated(0.0, 500)
-    assert calibration.factor(nothing, nothing) == 1.0
-    assert calibration.factor(np.linspace(0.1, 0.3, 100), nothing) > 0.65  # one slow swing
-    assert calibration.factor(lucky, nothing) < 0.1 < 1 < calibration.factor(lucky, correlated(0.0, 2000))
-    assert calibration.factor(lucky, nothing, luck=9.0) > 1.5 * calibration.factor(lucky, nothing)
-    assert calibration.factor(lucky, nothing, least=0.5) == 0.5
+def test_a_few_lucky_errors_do_not_narrow_the_intervals_but_a_few_bad_ones_widen_them():
+    swing = np.linspace(0.1, 0.3, 100)
+    assert calibration.variance_scale(swing)[0] > 0.65 and calibration.variance_scale(swing)[1] < 5
+    assert calibration.variance_scale(0.2 * correlated(0.0, 500))[0] < 0.1
+    assert calibration.variance_scale(20 * swing)[0] > np.mean(np.square(20 * swing))
 
 
-def test_few_restarts_widen_the_intervals_until_the_errors_know_better():
-    nothing = np.zeros(0)
-    swing, plenty = (
-        calibration.factor(held, nothing, few=True) / calibration.factor(held, nothing)
-        for held in (np.linspace(0.1, 0.3, 100), correlated(0.0, 3000))
+def test_the_variance_grows_with_the_horizon_as_the_errors_do():
+    recency = np.tile(monitor.FADE ** (np.array(monitor.HORIZONS)[:, None, None] - 1.0), (1, 2000, 1))
+    errors = np.array([1.0, 2, 4, 3])[:, None, None] * correlated(0.0, (4, 2000))[..., None]
+    found = calibration.Forecasts(
+        errors[None], np.ones((1, 4, 2000, 1)), recency, np.zeros((2000, 1)), np.ones(2000, bool)
     )
-    assert 1 < plenty < 1.05 and 1.8 < swing < 2
+    np.testing.assert_allclose(found.factors(np.ones(1))[0][:, 0], [1, 4, 16, 16], rtol=0.15)
 
 
-def test_a_model_wins_only_by_more_than_the_scatter_between_blocks():
-    holder = np.ones(6)
-    assert mixing.wins(0.8 * holder, holder) and not mixing.wins(0.999 * holder, holder)
-    assert not mixing.wins(np.array([0.1, 2, 2, 0.5, 1.5, 1]), holder)
+def test_spikes_are_found_and_steps_are_not(first_order):
+    u, y = first_order()
+    assert not outliers.spikes(Series.join([u[:, None]], [y[:, None]])).any()
+    y[[50, 120, 260]] += [0.5, -0.5, 0.5]
+    assert np.flatnonzero(outliers.spikes(Series.join([u[:, None]], [y[:, None]]))).tolist() == [50, 120, 260]
 
 
-def test_the_best_shares_are_the_minimum_variance_ones(rng):
-    errors = rng.normal(size=(3, 3)) @ rng.normal(size=(3, 500))
-    grid = rng.dirichlet(np.ones(3), 20_000)
-    assert np.linalg.norm(mixing.best_shares(errors) @ errors) <= np.linalg.norm(grid @ errors, axis=1).min()
+def test_inputs_that_repeat_each_other_are_found(rng):
+    u, other = rng.normal(size=(2, 300))
+    assert redundant(np.c_[u, other, 2 * u + 1, np.ones(300)]) == [0, 2]

@@ -84,15 +84,25 @@ def test_a_model_inside_a_hybrid(folder, numbers, mixed):
         assert_close(model(numbers["u"][None]), numbers["nested"])
 
 
-def test_a_checkpoint_resumes_from_its_finished_stages(folder, numbers, tmp_path, monkeypatch):
-    from keras_drgp.training import lag
+def test_a_checkpoint_of_an_earlier_recipe_is_kept_and_the_fit_says_that_it_starts_again(folder, numbers, tmp_path):
+    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
+    model, files = kd.DRGP(**write.SMALL, restarts=2), {path: path.read_bytes() for path in tmp_path.iterdir()}
+    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: setattr(model, "stop_training", True))
+    with pytest.warns(UserWarning, match="earlier recipe"):
+        model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path, callbacks=[stop], verbose=0)
+    assert files == {path: path.read_bytes() for path in files} and list(tmp_path.glob("*/stage-*.npz"))
 
-    shutil.copytree(folder / "checkpoint", tmp_path / "checkpoint")
-    rounds, stage, model = [], lag.stage, kd.DRGP(**write.SMALL, restarts=2)
-    monkeypatch.setattr(lag, "stage", lambda *given: rounds.append(given[3:5]) or stage(*given))
-    model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path / "checkpoint", verbose=0)
-    assert [iterations for iterations, warm_up in rounds if not warm_up] == [5, 5]  # the last round alone
-    assert np.std(model.simulate(numbers["u"]).mean - numbers["resumed"]) < 0.05 * numbers["y_train"].std()
+
+def test_a_fine_tuned_state_space_model_of_format_2_gives_its_numbers_and_takes_its_state():
+    model, numbers = (
+        keras.saving.load_model(FOLDERS[1] / "tuned_state_space.keras"),
+        np.load(FOLDERS[1] / "tuned_state_space.npz"),
+    )
+    model = model if isinstance(model, kd.DRGP) else model.layers[0]
+    for key, found in write.answers(model, numbers["u"], numbers["y"]).items():
+        assert_close(found, numbers[key], key)
+    later = model.simulate(numbers["u"][9:], state=numbers["state"])
+    assert_close(later.mean, numbers["after_state"])
 
 
 def test_names_and_arguments(folder):
@@ -102,7 +112,8 @@ def test_names_and_arguments(folder):
         positional = [each[0] for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert list(found)[: len(positional)] == positional, name
         for key, kind, default in then:
-            assert found[key][1] == kind and (found[key][2] == default or (name, key) in NEW_DEFAULTS), (name, key)
+            same = default in (None, found[key][2]) or (name, key) in NEW_DEFAULTS  # a required one may gain a default
+            assert found[key][1] == kind and same, (name, key)
         added = [each for key, each in found.items() if key not in {each[0] for each in then}]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import keras_drgp as kd
+from keras_drgp.common.clock import Timing
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.maths import tracing
 from keras_drgp.models import fitting
+from keras_drgp.recipes.fitting import Task
 from keras_drgp.recipes.outcome import Outcome
 from keras_drgp.training import lag
 from keras_drgp.training.candidate import Candidate
@@ -81,11 +83,6 @@ def test_no_lag_crosses_the_border_between_records():
     assert abs(joined.sum() - found.sum()) > 1
 
 
-def test_two_replicas_with_uneven_shards_agree_with_one(mirrored):
-    arch, data, values = problem(lengths=(17, 15))
-    assert_same(Objective(arch, data, cluster=Cluster(mirrored))(values), Objective(arch, data)(values))
-
-
 def test_new_lengths_are_not_traced_again():
     Objective(*problem()[:2])(problem()[2])
     before = set(tracing._GRAPHS)
@@ -138,9 +135,8 @@ def test_the_authors_models_give_their_stored_bound_and_simulation(reference, na
     assert objective(values)[0].sum() == pytest.approx(stored["bound"], rel=1e-6)
 
     best = Candidate(arch, objective.with_weights(values), "", np.zeros(1))
-    fitting.install(
-        model, Job(arch, model.settings, data, Cluster(), None), units, [None, None], Outcome([best], np.ones(1), [])
-    )
+    task = Task(Job(arch, model.settings, data, Cluster(), None), units, ())
+    fitting.install(model, task, [None, None], Timing(), Outcome([best], np.ones(1), []))
     found = model.simulate(record.u_test, propagation="diagonal")
     np.testing.assert_allclose(found.mean[:, 0], stored["simulation_mean"], rtol=1e-6)
     np.testing.assert_allclose(found.variance[:, 0], stored["simulation_variance"], rtol=1e-6)

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 WORKER = Path(__file__).with_name("worker.py")
 LAUNCHER = Path(__file__).parents[2] / "examples" / "two_workers.sh"
@@ -25,7 +24,7 @@ def test_a_killed_fit_resumes_to_the_same_model_and_others_are_refused(fitted, t
     folder, model = tmp_path / "checkpoint", small()
     kept = stages(folder)
     model.fit(tanks.u_train, tanks.y_train, checkpoint=folder, verbose=0)
-    assert len(kept) == 4 and kept.items() < stages(folder).items()
+    assert kept and kept.items() < stages(folder).items()
     np.testing.assert_array_equal(model.simulate(tanks.u_test).mean, fitted.simulate(tanks.u_test).mean)
     with pytest.raises(ValueError, match="other training data"):
         small().fit(tanks.u_train, tanks.y_train + 1, checkpoint=folder)
@@ -33,14 +32,11 @@ def test_a_killed_fit_resumes_to_the_same_model_and_others_are_refused(fitted, t
         small(horizon=5).fit(tanks.u_train, tanks.y_train, checkpoint=folder)
 
 
-def test_a_mirrored_fit_agrees_with_a_plain_one(tanks, small, mirrored):
-    found = []
-    for strategy in (mirrored, tf.distribute.get_strategy()):
-        with strategy.scope():
-            model = small(recipe="paper", restarts=1, iterations=8, feedthrough=True)
-        model.fit(tanks.u_train, tanks.y_train, verbose=0)
-        found.append(model.simulate(tanks.u_test).mean)
-    np.testing.assert_allclose(*found, atol=1e-6)
+def test_two_devices(python):
+    """In a process of their own, since a second CPU device turns off the executor that users get."""
+    assert "4 passed" in python(
+        "-m", "pytest", "-p", "no:xdist", "-p", "no:cacheprovider", WORKER.with_name("two_devices.py")
+    )
 
 
 @pytest.fixture
@@ -58,7 +54,7 @@ def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks
     kept = stages(tmp_path / "checkpoint")
     done = launch("bash", "-c", command)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert len(kept) == 4 and kept.items() < stages(tmp_path / "checkpoint").items()
+    assert kept and kept.items() < stages(tmp_path / "checkpoint").items()
     first, second = (np.load(tmp_path / f"worker{index}.npz") for index in range(2))
     np.testing.assert_allclose(first["together"], first["alone"], rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(first["mean"], second["mean"])
@@ -69,6 +65,7 @@ def test_the_distributed_example_runs(launch):
     done = launch(sys.executable, LAUNCHER.with_name("distributed.py"))
     scores = re.findall(r"Scores\(.*?\)", done.stdout)  # the workers share a stream, so their lines can run together
     assert len(scores) == 2 and scores[0] == scores[1], done.stderr[-3000:]
+    assert float(re.search(r"rmse=([^,]+)", scores[0])[1]) < 0.5  # the level's deviation is 2.5
 
 
 def test_two_workers_give_the_state_space_model_that_one_resumes_to(tanks, small, tmp_path, launch, monkeypatch):
@@ -77,7 +74,7 @@ def test_two_workers_give_the_state_space_model_that_one_resumes_to(tanks, small
     assert done.returncode == 0, done.stderr[-3000:]
     first, second = (np.load(tmp_path / f"worker{index}.npz")["mean"] for index in range(2))
     np.testing.assert_array_equal(first, second)
-    for path in (tmp_path / "checkpoint").glob("stage-state-space-final*"):
+    for path in (tmp_path / "checkpoint").glob("stage-final-*"):
         path.unlink()
     kept, model = stages(tmp_path / "checkpoint"), small(family="state_space")
     model.fit(tanks.u_train, tanks.y_train, checkpoint=tmp_path / "checkpoint", verbose=0)

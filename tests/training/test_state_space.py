@@ -43,7 +43,7 @@ def test_the_errors_and_their_derivatives_are_those_of_the_twin(rng):
         atol=1e-8,
     )
     trainer, vector = state_space.Trainer(plant), plant.vector()
-    (piece,) = state_space._pieces(plant, Series.join([u], [y]), 0, derivatives=True)
+    (piece,) = state_space._pieces(plant, Series.join([u], [y]), derivatives=True)
     slopes = [
         (twin(plant.at(vector + h), u) - twin(plant.at(vector - h), u)) / 2e-6 for h in 1e-6 * np.eye(len(vector))
     ]
@@ -58,7 +58,7 @@ def test_a_wrong_weight_adds_up_as_it_does_in_drawn_models(rng):
     directions = 1e-4 * rng.normal(size=(len(plant.vector()), 5))
     directions[plant.transition.size : -plant.readout.size] = 0
     data = Series.join([u], [0 * u])
-    member = state_space.candidate(plant, plant, data, directions, (4, 25))
+    member = state_space.prepared(plant, plant, data, directions, (4, 25))
     belief = Belief(np.pad(plant.first_states, [(0, 0), (0, 1)])[None], np.zeros((1, 1, 4, 4)), np.zeros((1, 1, 4, 5)))
     known = data.lagged(u, np.arange(40), member.arch.known)[:, None, None]
     found = ensemble.run(group(member.arch, [member.values]), "linearised", known, None, belief)
@@ -107,7 +107,7 @@ def test_arx_in_state_space_form_simulates_as_its_recursion_does(lags, outputs, 
     plant = arx.plant(data, lags, np.zeros(2, int), np.ones(2))
     held = Series.join([u[:lags]], [np.repeat(data.y[:1], lags, 0)])
     recursion = arx.ARX.fit(data, lags).simulate(held, np.vstack([u[:1], u]))
-    found = state_space.simulate(plant, data, slice(0, len(u)), plant.first_states[0])
+    found = state_space.simulate(plant, data)
     np.testing.assert_allclose(found, recursion[1:], atol=1e-9)
 
 

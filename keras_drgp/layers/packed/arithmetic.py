@@ -21,7 +21,19 @@ class _OnMoments(Float64Layer):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Mean(_OnMoments):
-    """Keeps the means of a GP layer's moments: (..., units, 3) in, (..., units) out, in Keras's float type."""
+    """Keeps the means of a GP layer's moments: (..., units, 3) in, (..., units) out, in Keras's float type.
+
+    Args:
+        **kwargs: `name`.
+
+    Raises:
+        ValueError: If its input is not packed moments.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.layers.Mean()(moments).shape
+        TensorShape([250, 1])
+    """
 
     def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
         """(..., units)."""
@@ -73,6 +85,19 @@ class Rescale(_Arithmetic):
     """The moments of `scale` · x + `offset`, each a number or one for each unit.
 
     `Rescale(y.std(0), y.mean(0))` undoes a standardisation.
+
+    Args:
+        scale: Not zero.
+        offset: Added afterwards.
+        **kwargs: `name`.
+
+    Raises:
+        ValueError: If either is not finite, or there is not one for each unit.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.layers.Rescale(y.std(0), y.mean(0))(moments).shape
+        TensorShape([250, 1, 3])
     """
 
     def __init__(self, scale: Any = 1.0, offset: Any = 0.0, **kwargs: Any) -> None:
@@ -99,7 +124,19 @@ class Rescale(_Arithmetic):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Add(_Arithmetic):
-    """The sum of a list of moments and plain tensors, as in a skip connection. They count as independent."""
+    """The sum of a list of moments and plain tensors, as in a skip connection. They count as independent.
+
+    Args:
+        **kwargs: `name`.
+
+    Raises:
+        ValueError: If none of its inputs is packed moments.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.layers.Add()([moments, u]).shape
+        TensorShape([250, 1, 3])
+    """
 
     def call(self, inputs: Any) -> tf.Tensor:
         """(..., units, 3)."""
@@ -109,7 +146,19 @@ class Add(_Arithmetic):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Concatenate(_Arithmetic):
-    """A list of moments and plain tensors, joined along their units."""
+    """A list of moments and plain tensors, joined along their units.
+
+    Args:
+        **kwargs: `name`.
+
+    Raises:
+        ValueError: If none of its inputs is packed moments.
+
+    Example:
+        >>> moments = kd.layers.SpectralGP(1)(u)
+        >>> kd.layers.Concatenate()([moments, u]).shape
+        TensorShape([250, 2, 3])
+    """
 
     def call(self, inputs: Any) -> tf.Tensor:
         """(..., all units, 3)."""

@@ -66,18 +66,18 @@ class LagFamily(Family):
             yield self._judged(self.restarts.refined(name, member))
 
     def finish(self, member: Candidate) -> Candidate:
-        """A little more of the bound, and refinement again if it had that."""
+        """More of what it had last: the bound, or refinement."""
         job, name = self.job, f"final-lag-{member.number}-{len(member.curve)}"
         if len(self.rows) == len(job.data):
             return member
         whole = Restarts(job, job.data)
         after = whole.adopted(member, self.holdout.searched[self.rows])
+        if member.origin.unrefined is not None:  # more of the bound would undo it
+            return with_first_states(whole.refined(f"{name}-refined", after), job.data)
         iterations = min(int(np.ceil(_FINAL_SHARE * (len(member.curve) - 1))), max(_FINAL_WORK // len(job.data), 5))
         step = _FINAL_STAGE if len(job.data) > 2 * len(self.rows) else max(iterations, 1)
         for done in range(0, iterations, step):
             after = whole.advance(f"{name}-{done}", after, min(step, iterations - done), warm_up=True)
-        if member.origin.unrefined is not None:
-            after = whole.refined(f"{name}-refined", after)
         return with_first_states(after, job.data)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:

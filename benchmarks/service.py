@@ -1,0 +1,104 @@
+"""Backtests, updates, novelty and drift on the development records' test parts, with the fits that development.py kept.
+
+python benchmarks/development.py tree --more; python benchmarks/service.py
+"""
+
+import warnings
+
+import numpy as np
+import revisions
+from common import Results, cpu_seconds, fitted_path, print_table
+from problems import MORE
+
+HORIZONS = (1, 6, 24)
+REFITTED = ("heated_plate", "heated_building", "buck_converter", "heat_exchanger", "motor_generator", "hoop_motor")
+FAULTS = {  # on outputs in deviations from their training mean
+    "gain": lambda y: 1.5 * y,
+    "offset": lambda y: y + 0.5,
+    "stuck": lambda y: 0 * y + y[0],
+}
+
+
+def measure(problem: str) -> dict:
+    import keras
+
+    import keras_drgp as kd
+
+    (u_train, y_train, u, y, window), found = MORE[problem](), {}
+    centre, scale = y_train.mean(0), y_train.std(0)
+    past, u, y = (u[:window], y[:window]) if window else (u_train[-200:], y_train[-200:]), u[window:], y[window:]
+    model, half = keras.saving.load_model(fitted_path(problem)), len(u) // 2
+
+    def changed(fault: str, part: np.ndarray) -> np.ndarray:
+        return centre + scale * FAULTS[fault]((part - centre) / scale)
+
+    def later_error(model, y: np.ndarray) -> float:
+        errors = model.simulate(u[half:], history=(u[:half], y[:half])).errors(y[half:])
+        return float(np.sqrt(np.mean(np.square(errors / scale))))
+
+    began = cpu_seconds()
+    backtest = model.backtest(u[:1023], y[:1023], 24, history=past)
+    found |= {"origins": len(backtest.origins), "backtest_seconds": cpu_seconds() - began}
+    scores = model.backtest(u, y, 24, history=past, stride=len(u) // 1000 + 1).scores().groupby("horizon").mean()
+    found |= {f"coverage_{step}": float(scores["coverage"][step]) for step in HORIZONS}
+
+    free = model.simulate(u, history=past)
+    new, squares = free.novelty > 1, np.square(free.errors(y) / scale)
+    found |= {"new": float(new.mean()), "new_ratio": float(np.sqrt(squares[new].mean() / squares[~new].mean()))}
+
+    before = model.filter(u[:half], y[:half], history=past)
+    alarms = [
+        model.filter(u[half:], x, state=before.state).drift.max(1) > 1
+        for x in (y[half:], *(changed(fault, y[half:]) for fault in FAULTS))
+    ]
+    found["false_alarms"] = float(np.mean(np.r_[before.drift.max(1) > 1, alarms[0]]))
+    for fault, raised in zip(FAULTS, alarms[1:], strict=True):
+        found[fault] = int(np.argmax(raised & ~alarms[0])) + 1 if np.any(raised & ~alarms[0]) else None
+
+    for name, outputs in {"same": y, **{fault: changed(fault, y) for fault in ("gain", "offset")}}.items():
+        updated, began = keras.saving.load_model(fitted_path(problem)), cpu_seconds()
+        updated.update(u[:half], outputs[:half], history=past if name == "same" else None)
+        found.setdefault("update_seconds", cpu_seconds() - began)
+        found[f"{name}_errors"] = [later_error(each, outputs) for each in (model, updated)]
+    if problem.removeprefix("more/") in REFITTED:  # on the new samples alone. A fit does not depend on its units
+        refit = kd.DRGP()
+        refit.fit(u[:half], y[:half], verbose=0)
+        found["refit_error"] = later_error(refit, y)
+    return found
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    results, source = Results("service"), revisions.source_hash(revisions.TREE)
+    for problem in MORE:
+        results.once(lambda problem, source: measure(problem), problem=problem, source=source)
+    rows = results.rows(source=source)
+
+    def cells(row: dict) -> list[str]:
+        (fit,) = Results("development").rows(recipe=revisions.TREE, source=source, problem=row["problem"])
+        old, new = row["same_errors"]
+        refit = row.get("refit_error", np.inf)
+        errors = [(*row[f"{fault}_errors"], size * refit) for fault, size in (("gain", 1.5), ("offset", 1))]
+        recovered = [f"{(stale - own) / (stale - best):.2f}" for stale, own, best in errors if stale > best]
+        return [
+            row["problem"].removeprefix("more/"),
+            ", ".join(f"{row[f'coverage_{step}']:.0%}" for step in HORIZONS),
+            f"{row['backtest_seconds']:.1f} ({row['origins']:,})",
+            f"{row['new']:.0%}" + f" ({row['new_ratio']:.1f})" * (0.005 < row["new"] < 1),
+            f"{row['false_alarms']:.1%}",
+            ", ".join(str(row[fault] or "–") for fault in FAULTS),
+            f"{new / old:.2f}",
+            ", ".join(recovered),
+            f"{row['update_seconds'] / fit['seconds']:.2f}",
+        ]
+
+    header = ["record", "coverage at 1, 6, 24", "backtest, s (origins)", "new steps (their error)", "drift above 1"]
+    header += ["delay: gain, offset, stuck", "update's RMSE", "recovered: gain, offset", "update's time"]
+    print_table(header, list(map(cells, rows)))
+    held = sum(all(0.85 <= row[f"coverage_{step}"] <= 0.99 for step in HORIZONS) for row in rows)
+    change = np.exp(np.mean([np.log(row["same_errors"][1] / row["same_errors"][0]) for row in rows]))
+    print(f"Within 85% to 99% at every horizon: {held} of {len(rows)}. An update's RMSE, geometric mean: {change:.2f}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""ONNX and C, run where TensorFlow is not."""
+
+import json
+import shutil
+import subprocess
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_drgp as kd
+from keras_drgp import layers
+
+RUNTIME = """
+import sys
+sys.modules["tensorflow"] = sys.modules["keras"] = sys.modules["keras_drgp"] = None
+import json, numpy as np, onnxruntime
+session, found = onnxruntime.InferenceSession("m.onnx"), []
+for request in json.load(open("requests.json")):
+    given = {name: found[-1]["next_state"] if x == "last" else np.float32(x) for name, x in request.items()}
+    found.append(dict(zip([x.name for x in session.get_outputs()], session.run(None, given))))
+print(json.dumps([session.get_modelmeta().custom_metadata_map, *found], default=np.ndarray.tolist))
+"""
+PROGRAM = """
+#include <stdio.h>
+#include "m.h"
+int main(void) {
+    static m_model model;
+    double u, y;
+    m_init(&model);
+    while (scanf("%lf %lf", &u, &y) == 2) {
+        int status = m_step(&model, &u, &y);
+        printf("%.17g %.17g %d\\n", model.mean[0], model.variance[0], status);
+    }
+    return 0;
+}
+"""
+CHAINS = {
+    "modal": lambda: [keras.layers.Conv1D(2, 3, padding="causal"), layers.ModalGP(modes=3, channels=2, num_features=4)],
+    "state space": lambda: [keras.layers.GRU(2, return_sequences=True), layers.StateSpaceGP(num_features=4)],
+    "deep": lambda: [layers.DeepRecurrentGP(hidden_layers=1, horizon=2, num_features=4, variant="vss-ip2")],
+    "pair": lambda: [
+        keras.layers.LSTM(2, return_sequences=True),
+        layers.RecurrentGP(horizon=2, num_features=4, return_sequences=True, output="mean"),
+        layers.SpectralGP(num_features=4, variant="nystrom", output="mean"),
+    ],
+}
+
+
+@pytest.fixture
+def runtime(python, tmp_path):
+    def run(model, *requests):
+        kd.export(model, tmp_path / "m.onnx", format="onnx")
+        (tmp_path / "requests.json").write_text(json.dumps(requests, default=np.ndarray.tolist))
+        metadata, *answers = json.loads(python("-c", RUNTIME, cwd=tmp_path))
+        return metadata, *({name: np.array(x) for name, x in each.items()} for each in answers)
+
+    return run
+
+
+@pytest.fixture
+def compiled(tmp_path):
+    def run(model, u, y):
+        kd.export(model, tmp_path / "m.c", format="c")
+        (tmp_path / "main.c").write_text(PROGRAM)
+        flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+        subprocess.run([shutil.which("cc") or "gcc", *flags, "main.c", "m.c", "-lm"], cwd=tmp_path, check=True)
+        assert "alloc" not in (tmp_path / "m.c").read_text()
+        text = "\n".join(f"{a!r} {b!r}" for a, b in np.c_[u, y].tolist())
+        printed = subprocess.run([tmp_path / "a.out"], input=text, capture_output=True, text=True, check=True).stdout
+        return np.loadtxt(printed.splitlines()).T
+
+    return run
+
+
+def assert_close(mean, variance, wanted, deviation):
+    np.testing.assert_allclose(np.ravel(mean), wanted.mean.ravel(), rtol=0, atol=1e-4 * deviation)
+    np.testing.assert_allclose(
+        np.sqrt(np.ravel(variance)), np.sqrt(wanted.variance.ravel()), rtol=0, atol=1e-4 * deviation
+    )
+
+
+def test_onnx_simulates_and_filters_10000_steps_of_every_family(mixed, runtime):
+    u, y = kd.datasets.simulated("tanks", test=10_000)[2:]
+    y[::3], bad = np.nan, np.stack([u[:5], u[:5] * np.nan])
+    requests = {"u": u[None]}, {"u": u[None], "y": y[None]}, {"u": u[None, :5], "state": "last"}, {"u": bad}
+    metadata, free, filtered, later, rows = runtime(mixed, *requests)
+    wanted = mixed.filter(u, y)
+    for found, each in (
+        (free, mixed.simulate(u)),
+        (filtered, wanted),
+        (later, mixed.simulate(u[:5], state=wanted.state)),
+    ):
+        assert_close(found["mean"], found["variance"], each, np.nanstd(y))
+    np.testing.assert_allclose(filtered["drift"][0], wanted.drift, atol=1e-3)
+    assert rows["status"].tolist() == [0, 2] and {"inputs", "outputs", "sample_time"} <= metadata.keys()
+
+
+def test_c_compiles_without_a_warning_and_is_filter_and_simulate(mixed, tanks, compiled):
+    u, y = tanks.u_test, np.where(np.arange(150)[:, None] < 50, tanks.y_test, np.nan)
+    mean, variance, status = compiled(mixed, u, y)
+    assert_close(mean, variance, mixed.filter(u, y), tanks.y_test.std())
+    assert not status.any()
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_chain_of_layers(name, runtime, compiled, rng):
+    model, u = keras.Sequential([keras.Input((None, 1)), *CHAINS[name]()]), rng.normal(size=(1, 20, 1))
+    for weight in model.trainable_weights:
+        weight.assign_add(0.05 * rng.normal(size=weight.shape))
+    wanted = kd.predict(model, u)
+    _, first, second = runtime(model, {"u": u[:, :7]}, {"u": u[:, 7:], "state": "last"})
+    assert_close(*(np.hstack([first[x], second[x]]) for x in ("mean", "variance")), wanted, 1)
+    assert_close(*compiled(model, u[0], np.nan * u[0])[:2], wanted, 1)
+
+
+def test_what_cannot_be_exported_is_named_and_nothing_is_written(mixed, tmp_path):
+    backwards = keras.Sequential([keras.Input((None, 1)), layers.ModalGP(go_backwards=True)])
+    with pytest.raises(ValueError, match="one step at a time"):
+        kd.export(backwards, tmp_path / "m.onnx", format="onnx")
+    with pytest.raises(ValueError, match=r"ends in \.c"):
+        mixed.export(tmp_path / "m.onnx", format="c")
+    (tmp_path / "m.h").write_text("mine")
+    with pytest.raises(FileExistsError):
+        mixed.export(tmp_path / "m.c", format="c")
+    assert [path.name for path in tmp_path.iterdir()] == ["m.h"]
+
+
+def test_an_export_beside_a_gpu_holds_no_cudnn(tmp_path, monkeypatch):
+    monkeypatch.setattr("keras.src.backend.tensorflow.rnn._is_gpu_available", lambda: True)
+    model = keras.Sequential([keras.Input((None, 1)), keras.layers.LSTM(2), layers.SpectralGP(output="mean")])
+    traced = tf.function(model).get_concrete_function(tf.TensorSpec([None, None, 1]))
+    kd.export(model, tmp_path / "1")
+    assert b"CudnnRNN" in traced.graph.as_graph_def().SerializeToString()
+    assert b"CudnnRNN" not in (tmp_path / "1" / "saved_model.pb").read_bytes()

@@ -3,7 +3,7 @@ BIN = .venv/bin
 QUICK = tests/common tests/files tests/datasets tests/maths/test_moments.py tests/maths/test_engine.py \
 	tests/recipes/test_recipe.py tests/training/test_state_space.py tests/layers/test_layers.py
 
-.PHONY: install demo test quick lint colab peers
+.PHONY: install demo test quick lint docs colab peers
 
 install: .venv/installed
 
@@ -31,6 +31,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/mkdocs build
 
 # GPflow asks for NumPy 1, under which this TensorFlow crashes, so its dependencies are named by hand.
 peers:

@@ -41,7 +41,7 @@ def reference(real_records):
 
 @pytest.fixture(scope="session")
 def tanks():
-    return kd.datasets.simulated("tanks", train=250, test=150)
+    return kd.datasets.simulated("tanks", train=250, test=150, seed=1)
 
 
 @pytest.fixture(scope="session")

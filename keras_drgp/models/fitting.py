@@ -17,7 +17,7 @@ from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import driver, fitting, handover
 from keras_drgp.recipes.outcome import Outcome
 
-_FEW_ERRORS = 8.0  # independent ones, below which the held-out errors are mostly one slow drift
+_FEW_ERRORS = 15.0  # independent held-out ones. Every development problem with intervals far too narrow had fewer
 
 
 def install(
@@ -43,10 +43,12 @@ def install(
         about.metadata["step"] = timing.step
 
 
-def _cautions(report: Report) -> list[str]:
+def _cautions(report: Report, holds_out: bool) -> list[str]:
     found = []
     if report.dynamics is not None and min(report.dynamics.time_constants) < 0:
         found.append("The plant is unstable, so a free simulation runs off. Use `filter` and `linearize`.")
+    elif report.held_out_error is None and holds_out:
+        found.append("There is too little data to hold any out, so the error bars are unchecked. Log more.")
     elif (report.held_out_error or 0) >= NO_BETTER:
         found.append(
             "On the held-out part of the record, this model does not beat the mean of the outputs by a clear "
@@ -116,6 +118,6 @@ def fit(
         )
     if talk:
         print(model.report)
-    for caution in _cautions(model.report):
+    for caution in _cautions(model.report, settings.recipe == "auto"):
         warnings.warn(caution, stacklevel=3)
     return history

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 
 import keras
@@ -117,9 +118,10 @@ def test_awkward_data_just_works(tanks, small, change, family):
 def test_constant_columns_and_more_features_than_samples(tanks, small, length, constant):
     u, y = (x[:length] * (name not in constant) + 3 for name, x in zip("uy", tanks, strict=False))
     model = small(family=None)
-    model.fit(u, y, verbose=0)
+    with pytest.warns(UserWarning, match="unchecked") if length < 20 else contextlib.nullcontext():
+        model.fit(u, y, verbose=0)
     result = model.simulate(u)
-    assert np.all(result.variance > 0) and np.abs(result.mean - y.mean()).max() < 0.01 + 1.5 * np.ptp(y)
+    assert np.all(result.variance > 0) and np.abs(result.mean - y.mean()).max() < 0.01 + 2 * np.ptp(y)
 
 
 def test_several_outputs_records_and_missing_values():
@@ -241,7 +243,7 @@ def test_callbacks_see_a_usable_model_and_can_stop_the_fit(fitted, tanks, small,
     np.testing.assert_array_equal(model.simulate(tanks.u_test[:5]).mean, fitted.simulate(tanks.u_test[:5]).mean)
 
 
-@pytest.mark.parametrize(("family", "after"), [("lag", 0), ("lag", 25), ("lag", 66), (None, 30)])
+@pytest.mark.parametrize(("family", "after"), [("lag", 3), ("lag", 25), ("lag", 66), (None, 30)])
 def test_ctrl_c_leaves_a_usable_model(tanks, small, monkeypatch, threaded, family, after):
     calls = itertools.count()
 

@@ -90,7 +90,8 @@ def test_correlated_errors_count_for_as_many_as_their_averages_are_worth(correla
     errors = correlated(correlation, (2000, 1000))
     assert autocorrelation_time(errors[:200].ravel()) == pytest.approx(1000 * errors.mean(1).var(), rel=0.15)
     independent = 2 / np.square(errors).mean(1).var()  # n independent squares have a mean of variance 2/n
-    assert np.median([effective_sample_size(each) for each in errors[:50]]) == pytest.approx(independent, rel=0.3)
+    found = np.median([effective_sample_size(each) for each in errors[:50]])
+    assert 0.55 * independent < found < 1.1 * independent  # chance correlations make it err on the low side
 
 
 @given(st.integers(0, 999), st.integers(1, 12), st.integers(1, 6))

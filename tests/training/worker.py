@@ -18,7 +18,7 @@ from keras_drgp.training.objective import Objective  # noqa: E402
 from keras_drgp.training.series import Series  # noqa: E402
 
 folder, name, kill_at = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]) if len(sys.argv) > 3 else None
-data, found = kd.datasets.simulated("tanks", train=250, test=150), {}
+data, found = kd.datasets.simulated("tanks", train=250, test=150, seed=1), {}
 with strategy.scope():
     model = kd.DRGP(1, 4, 20, restarts=2, iterations=30, family=os.environ.get("FAMILY", "lag"))
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_drgp.recipes import starts
+from keras_drgp.recipes import stacking, starts
 from keras_drgp.recipes.families.base import ROUNDS, Family, Ranked
-from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.recipes.handover import typical_belief
+from keras_drgp.recipes.holdout import SEARCH_LENGTH, Holdout
 from keras_drgp.training import lag
-from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.candidate import Candidate, group
 from keras_drgp.training.job import Job
 from keras_drgp.training.restarts import Restarts, spread
 from keras_drgp.training.series import Series
@@ -66,19 +67,32 @@ class LagFamily(Family):
             yield self._judged(self.restarts.refined(name, member))
 
     def finish(self, member: Candidate) -> Candidate:
-        """More of what it had last: the bound, or refinement."""
+        """A little more of the bound, and refinement again if it had that.
+
+        Refinement starts afresh, and may end worse than it did before, so the better simulation of the two stays.
+        """
         job, name = self.job, f"final-lag-{member.number}-{len(member.curve)}"
         if len(self.rows) == len(job.data):
             return member
         whole = Restarts(job, job.data)
-        after = whole.adopted(member, self.holdout.searched[self.rows])
-        if member.origin.unrefined is not None:  # more of the bound would undo it
-            return with_first_states(whole.refined(f"{name}-refined", after), job.data)
+        before = after = whole.adopted(member, self.holdout.searched[self.rows])
         iterations = min(int(np.ceil(_FINAL_SHARE * (len(member.curve) - 1))), max(_FINAL_WORK // len(job.data), 5))
         step = _FINAL_STAGE if len(job.data) > 2 * len(self.rows) else max(iterations, 1)
         for done in range(0, iterations, step):
             after = whole.advance(f"{name}-{done}", after, min(step, iterations - done), warm_up=True)
+        if member.origin.unrefined is not None:
+            after = self._better([whole.refined(f"{name}-refined", after), before])
         return with_first_states(after, job.data)
+
+    def _better(self, members: Sequence[Candidate]) -> Candidate:
+        """By a simulation of the longest record, with the moments that users get."""
+        job, values = self.job, [each.values for each in members]
+        record = max(job.data.records, key=lambda each: each.stop - each.start)
+        rows = slice(max(record.start, record.stop - SEARCH_LENGTH), record.stop)
+        free = Stretches(job.data.without(slice(None)), [rows])
+        mean = free.run(group(job.arch, values), job.settings.moments, typical_belief(job.arch, values)).mean[:, :, 0]
+        errors = (np.nan_to_num(mean, nan=np.inf).swapaxes(0, 1) - job.data.y[rows]).clip(-10, 10)
+        return members[int(np.argmin(job.cluster.agree({"scores": stacking.score(errors[:, None])})["scores"]))]
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """Its weights' uncertainty is part of it already."""

@@ -1,39 +1,47 @@
 """The default recipe on every record, beside the baselines on the same splits.
 
-python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--seeds 1] [--table]
+python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--seeds 3] [--table]
 
 The FITC and full GPs come from GPy, and they and jax-sysid need PEERS_PYTHON (`make peers`).
 """
 
 import argparse
+import dataclasses
 import functools
 import warnings
 
 import numpy as np
-from common import SIZES, Results, cpu_seconds, print_table, unit
+import problems
+import revisions
+from common import SIZES, Results, cpu_seconds, fitted_path, print_table, unit
 
 FIELD = ("tclab", "fulda", "drone", "emps", "silverbox", "silverbox_arrow", "wiener_hammerstein")
-LONG = FIELD[3:]
+MORE = tuple(name.removeprefix("more/") for name in problems.MORE)  # scored in deviations of each training output
 EVERYWHERE = ("DRGP", "linear", "ARX", "jax-sysid")
 METHODS = (*EVERYWHERE, "mean", "LSTM", "SimpleRNN", "GP-LSTM", "GP-SS", "GP-VSS", "GP-DTC", "GP-FITC", "GP-full")
 
 
-def seeds(method: str, record: str) -> int:
-    if record in FIELD and method not in EVERYWHERE:  # the others cannot start from a window
-        return 0
-    return 3 if method == "DRGP" and record not in LONG else 1
+def seeds(method: str, record: str, most: int) -> int:
+    if record not in SIZES and method not in EVERYWHERE[: 3 if record in MORE else 4]:
+        return 0  # the others cannot start from a window
+    return most if method == "DRGP" else 1
 
 
 @functools.lru_cache(maxsize=1)
 def fitted(family: str | None, record: str, seed: int):
-    """The model and its CPU time. The two Silverbox tests share one."""
+    """The model and its CPU time. The two Silverbox tests share one, and development.py may have kept it."""
+    import keras
+
     import keras_drgp as kd
 
+    problem = f"{'more' if record in MORE else 'test'}/{record}"
+    kept = Results("development").rows(
+        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem
+    )
+    if kept and fitted_path(problem).exists() and (family, seed) == (None, 0):
+        return keras.saving.load_model(fitted_path(problem)), kept[0]["seconds"]
     model, began = kd.DRGP(seed=seed, family=family), cpu_seconds()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model.fit(*kd.datasets.load(record)[:2], verbose=0)
-    print(model.report, flush=True)
+    model.fit(*kd.datasets.load(record)[:2], verbose=0)
     return model, cpu_seconds() - began
 
 
@@ -50,9 +58,9 @@ def run(method: str, record: str, seed: int) -> dict:
     else:
         result = rivals.simulate(method, data, window, *SIZES.get(record, (2, 10, 100))[1:], seed=seed)
         seconds = cpu_seconds() - began
-    scores, scale = result.score(data.y_test[window:]), unit(record, data.y_train)
-    found = {"rmse": scores.rmse / scale, "nlpd": scores.nlpd - np.log(scale), "coverage": scores.coverage}
-    return found | {"deviation": float(np.sqrt(result.variance.mean())) / scale, "seconds": seconds}
+    scale = data.y_train.std(0) if record in MORE else unit(record, data.y_train)
+    result = dataclasses.replace(result, mean=result.mean / scale, variance=result.variance / scale**2)
+    return result.score(data.y_test[window:] / scale)._asdict() | {"seconds": seconds}
 
 
 def table(results: Results, records: list[str]) -> None:
@@ -62,23 +70,12 @@ def table(results: Results, records: list[str]) -> None:
             return "–"
         return f"{np.median(found):{form}}" + f" ({min(found):{form}}–{max(found):{form}})" * spread
 
-    def own(record: str) -> list[str]:
-        columns = {"nlpd": ".2f", "coverage": ".1%", "deviation": "#.3g", "seconds": ".0f"}
-        count = len(results.rows(method="DRGP", record=record))
-        return [
-            str(count),
-            cell("DRGP", record, "rmse", "#.3g", count > 1),
-            *(cell("DRGP", record, *c) for c in columns.items()),
-        ]
+    def row(record: str) -> list[str]:
+        own = [cell("DRGP", record, *each) for each in {"nlpd": ".2f", "coverage": ".1%", "seconds": ".0f"}.items()]
+        rmse = [cell(m, record, "rmse", "#.3g", len(results.rows(method=m, record=record)) > 1) for m in EVERYWHERE]
+        return [record, rmse[0], *own, *rmse[1:]]
 
-    print_table(
-        ["record", "seeds", "RMSE", "NLPD", "coverage", "RMS deviation", "CPU s"], [[r, *own(r)] for r in records]
-    )
-    rows = [
-        [r, *(f"{cell(m, r, 'rmse', '#.3g')} ({cell(m, r, 'seconds', '.0f')})".replace(" (–)", "") for m in EVERYWHERE)]
-        for r in records
-    ]
-    print_table(["RMSE (CPU s)", *EVERYWHERE], rows)
+    print_table(["record", "RMSE", "NLPD", "coverage", "CPU s", *EVERYWHERE[1:]], list(map(row, records)))
     papers = [record for record in records if record in SIZES]
     rows = [
         [m, *(f"{cell(m, r, 'rmse', '#.3g')} ({cell(m, r, 'coverage', '.0%')})" for r in papers)]
@@ -90,14 +87,15 @@ def table(results: Results, records: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--records", nargs="+", choices=[*SIZES, *FIELD], default=[*SIZES, *FIELD])
+    parser.add_argument("--records", nargs="+", choices=[*SIZES, *FIELD, *MORE], default=[*SIZES, *FIELD, *MORE])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--seeds", type=int, help="at most this many")
+    parser.add_argument("--seeds", type=int, default=1, help="of the default recipe")
     parser.add_argument("--table", action="store_true", help="only print what has been run")
     options, results = parser.parse_args(), Results("accuracy")
+    warnings.simplefilter("ignore")
     for record in [] if options.table else options.records:
         for method in options.methods:
-            for seed in range(seeds(method, record))[: options.seeds]:
+            for seed in range(seeds(method, record, options.seeds)):
                 results.once(run, method=method, record=record, seed=seed)
     table(results, options.records)
 

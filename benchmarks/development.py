@@ -8,6 +8,7 @@ benchmarks/fitted, for service.py. `--records` scores the benchmark records: cho
 """
 
 import argparse
+import dataclasses
 import sys
 import warnings
 
@@ -29,7 +30,7 @@ def fit_and_score(settings: dict, keep, u_train, y_train, u, y, window: int) -> 
         found = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     if keep:
         model.save(keep)
-    scaled = kd.Simulation(**vars(found) | {"mean": found.mean / scale, "variance": found.variance / scale**2})
+    scaled = dataclasses.replace(found, mean=found.mean / scale, variance=found.variance / scale**2)
     warned = [str(each.message)[:90] for each in said if each.category is UserWarning]
     return scaled.score(y[window:] / scale)._asdict() | {"seconds": seconds, "warnings": warned}
 

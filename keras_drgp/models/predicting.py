@@ -156,7 +156,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     before = errors()
     if np.isnan(before).all(0).any():
         raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
-    factor = np.array([calibration.variance_scale(each[~np.isnan(each)], None)[0] for each in before.T])
+    factor = np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in before.T])
     for layer in (each for each in reversed(layers) if id(each) not in inner):  # which one is last shows in the output
         if getattr(layer, "units", len(factor)) == len(factor):
             layer.scale_variance(factor)

@@ -124,7 +124,7 @@ class Search:
         entries, linear = self.best_of_each(), self.linear
         errors = np.stack([each.errors for each in entries])
         priors = np.array([self.families[each.family].log_prior for each in entries])
-        shares = stacking.shares(errors, priors, self.job.settings.members)
+        shares = stacking.shares(errors, priors, 1 if self.job.single else self.job.settings.members)
         shares = self.job.cluster.agree({"shares": shares})["shares"]
         mixed, order = np.tensordot(shares, errors, 1), np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
         chosen, curves = [entries[place] for place in order], [each.member.curve for each in entries]

@@ -15,22 +15,23 @@ from keras_drgp.maths.mixture import DISAGREEMENT, Mixture, on_arrays
 # Independent errors that the model's own variance is worth. They are also the least degrees of freedom of the
 # Student-t distribution that results, which needs more than 2 to have a variance.
 PRIOR_SIZE = 4.0
+_MOST_LUCK = 16.0  # the most by which a few squared errors are taken to fall short of those to come
 _LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
 _PASSES = 6  # of the search for a factor, which is not the only term of the variance
 _HUGE = 1e6  # standard deviations; an unstable plant's simulation overflows
 _PERIODS = (288, 36)  # of the patterns in which a sixth of the scored rows is measured, so as to meet every horizon
 
 
-def variance_scale(errors: np.ndarray, usual: float | None = 1.0) -> tuple[float, float]:
+def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float]:
     """The factor for errors in deviations and in time's order, and how many independent ones they are worth.
 
     It is the variance of the Student-t distribution that predicts the next error. A few errors can show that the
-    `usual` factor is too small, but not that it is too large. With None, there is no usual one to lean on.
+    `usual` factor is too small, but hardly that it is too large.
     """
     size, squares = effective_sample_size(errors), np.square(errors)
     # Enough for the errors to have unit variance, and for the 95% interval to hold them.
     own = max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2)
-    return float((size * own + PRIOR_SIZE * max(own, usual or 0)) / (size + PRIOR_SIZE - 2)), size
+    return float((size * own + PRIOR_SIZE * np.clip(usual, own, _MOST_LUCK * own)) / (size + PRIOR_SIZE - 2)), size
 
 
 class Forecasts(NamedTuple):

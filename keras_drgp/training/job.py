@@ -50,6 +50,7 @@ class Job:
     cluster: Cluster
     checkpoint: Checkpoint
     deadline: float = math.inf  # by `time.monotonic`, after which work that pauses is given up
+    single: bool = False  # whether one member is wanted, whatever the number of starts
     device: str = field(default_factory=devices.chosen)
     _cancelled: threading.Event = field(default_factory=threading.Event)
 

@@ -126,7 +126,7 @@ def test_plenty_of_errors_set_the_factor_so_that_new_ones_are_covered(size):
 
 def test_a_few_lucky_errors_do_not_narrow_the_intervals_but_a_few_bad_ones_widen_them():
     swing = np.linspace(0.1, 0.3, 100)
-    assert calibration.variance_scale(swing)[0] > 0.65 and calibration.variance_scale(swing)[1] < 5
+    assert calibration.variance_scale(swing)[0] > 10 * np.mean(swing**2) and calibration.variance_scale(swing)[1] < 5
     assert calibration.variance_scale(0.2 * correlated(0.0, 500))[0] < 0.1
     assert calibration.variance_scale(20 * swing)[0] > np.mean(np.square(20 * swing))
 

@@ -223,6 +223,7 @@ class Member(MemberWeights):
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
         """The member that the recipe finds, and the layer's weights that follow from its held-out errors."""
+        task.job.single = True
         *_, last = task.recipe.train(task.job)
         found = handover.fitted(task.job, task.units, last.outcome(), described=False)
         own = {

@@ -170,9 +170,9 @@ class StateSpaceGP(Member):
         return replace(member, arch=arch, values=values), own
 
     def settings(self) -> Settings:
-        """One start."""
+        """The best of three starts."""
         sizes: dict[str, Any] = {"num_features": self.num_features, "latent_width": self.order}
-        return Settings(family=self.family, restarts=1, seed=self.seed or 0, kernel=self.kernel, **sizes)
+        return Settings(family=self.family, restarts=3, seed=self.seed or 0, kernel=self.kernel, **sizes)
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with its wiring and the format version."""

@@ -13,6 +13,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from hypothesis import settings
 from scipy import signal
 
@@ -21,6 +22,15 @@ from keras_drgp.recipes import auto, stacking
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def quick_graphs(request):
+    """Where each graph runs only a few times, optimising it would take longer than the test."""
+    brief = request.path.parent.name in ("layers", "releases", "tests", "exports")
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": brief})
+    yield
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
 
 
 def _folder(variable, what):

@@ -32,7 +32,7 @@ def origin(tensor: Any) -> Origin | None:
     return getattr(tensor[0] if isinstance(tensor, (list, tuple)) else tensor, _ORIGIN, None)
 
 
-def with_origin(tensor: tf.Tensor, found: Origin) -> tf.Tensor:
+def with_origin(tensor: tf.Tensor, found: Origin | None) -> tf.Tensor:
     """The tensor, which now knows it."""
     setattr(tensor, _ORIGIN, found)
     return tensor

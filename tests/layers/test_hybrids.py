@@ -127,9 +127,9 @@ def test_a_checkpointed_hybrid_loads_and_trains_on(tmp_path):
 
 
 @pytest.mark.parametrize(("trainable", "jit_compile"), [(False, False), (True, True)])
-def test_a_fitted_drgp_is_a_layer(mixed, tanks, tmp_path, trainable, jit_compile):
-    inner = keras.models.clone_model(mixed)
-    inner.set_weights(mixed.get_weights())
+def test_a_fitted_drgp_is_a_layer(mixed, fitted, copy_of, tanks, tmp_path, trainable, jit_compile):
+    original = fitted if jit_compile else mixed  # each family takes long to compile
+    inner = copy_of(original)
     inner.trainable = trainable
     model = keras.Sequential([keras.Input((None, 1)), inner, Mean(), keras.layers.Dense(1), SpectralGP(num_features=8)])
     model.compile(keras.optimizers.Adam(1e-3), kd.losses.GaussianNLL(), jit_compile=jit_compile)
@@ -137,7 +137,7 @@ def test_a_fitted_drgp_is_a_layer(mixed, tanks, tmp_path, trainable, jit_compile
     history = model.fit(data, epochs=4, verbose=0).history
     assert history["loss"][-1] < history["loss"][0]
     assert (history[f"{inner.name}_kl_weights"][0] > 0) == trainable
-    assert any(not np.array_equal(a, b) for a, b in zip(inner.weights, mixed.weights, strict=True)) == trainable
+    assert any(not np.array_equal(a, b) for a, b in zip(inner.weights, original.weights, strict=True)) == trainable
     model.save(tmp_path / "m.keras")
     u = tanks.u_test[None, :3]
     np.testing.assert_array_equal(keras.saving.load_model(tmp_path / "m.keras")(u), model(u))

@@ -11,6 +11,7 @@ from scipy import signal
 import keras_drgp as kd
 from keras_drgp.common.spec import VARIANTS
 from keras_drgp.layers import DeepRecurrentGP, ModalGP, StateSpaceGP
+from keras_drgp.layers.members import first_states
 
 X = np.random.default_rng(0).normal(size=(3, 9, 2))
 SIZES = {ModalGP: {"modes": 3, "channels": 2}, StateSpaceGP: {}, DeepRecurrentGP: {"hidden_layers": 1, "horizon": 2}}
@@ -82,6 +83,20 @@ def test_a_training_step_has_no_loop_over_time():
         assert layer(np.zeros((1, 3000, 2)), training=True).shape == (1, 3000, 2)
         with pytest.raises(AssertionError):
             layer(X, measured=X)
+
+
+def test_a_windows_gradient_is_that_under_its_best_first_state(rng):
+    a, c, (mean, y) = 0.4 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), rng.normal(size=(2, 4, 20, 2))
+    basis = np.stack([np.linalg.matrix_power(a, power) @ c for power in range(2, 20)], -2).reshape(3, -1).T
+    errors, mean = (mean - y)[:, 2:].reshape(4, -1).T, tf.constant(mean)
+    with tf.GradientTape() as tape:
+        tape.watch(mean)
+        found = first_states.estimated(mean, first_states.free_response(tf.constant(a), tf.constant(c), 20), 1e-14)
+        loss = tf.reduce_sum(tf.square(found - y)[:, 2:]) / 2
+    left = errors - basis @ np.linalg.lstsq(basis, errors)[0]
+    np.testing.assert_allclose(
+        tape.gradient(loss, mean), np.pad(left.T.reshape(4, 18, 2), [(0, 0), (2, 0), (0, 0)]), atol=1e-6
+    )
 
 
 def test_an_adapted_modal_layer_is_the_linear_model_and_float32_follows_an_integrator(rng):

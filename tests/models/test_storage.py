@@ -169,9 +169,8 @@ def test_wrong_lengths_and_a_broken_covariance_are_flagged(signatures, mixed, ta
     assert found["status"] == 8 and np.isnan(found["mean"]).all() and np.isfinite(found["state"]).all()
 
 
-def test_python_refuses_another_models_state(mixed, tanks):
-    state, other = mixed.simulate(tanks.u_test[:3]).state, keras.models.clone_model(mixed)
-    other.set_weights(mixed.get_weights())
+def test_python_refuses_another_models_state(mixed, tanks, copy_of):
+    state, other = mixed.simulate(tanks.u_test[:3]).state, copy_of(mixed)
     other.simulate(tanks.u_test[:3], state=state)
     other.trainable_weights[-1].assign_add(np.full(other.trainable_weights[-1].shape, 0.01))
     with pytest.raises(ValueError, match="another model"):

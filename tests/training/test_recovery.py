@@ -48,7 +48,7 @@ def launch():
     return lambda *command: subprocess.run(["bash", LAUNCHER, *command], capture_output=True, text=True, timeout=400)
 
 
-def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks, tmp_path, launch):
+def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks, small, tmp_path, launch):
     command = f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER"
     assert launch("bash", "-c", command + " $((WORKER ? 2 : 99))").returncode
     kept = stages(tmp_path / "checkpoint")
@@ -60,23 +60,17 @@ def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks
     np.testing.assert_array_equal(first["mean"], second["mean"])
     np.testing.assert_allclose(first["mean"], fitted.simulate(tanks.u_test).mean, atol=0.01)
 
+    np.testing.assert_array_equal(first["state_space"], second["state_space"])
+    for path in (folder := tmp_path / "state-space").glob("stage-final-*"):
+        path.unlink()
+    kept, model = stages(folder), small(family="state_space", latent_width=2)
+    model.fit(tanks.u_train, tanks.y_train, checkpoint=folder, verbose=0)
+    assert kept and kept.items() < stages(folder).items()
+    np.testing.assert_allclose(model.simulate(tanks.u_test).mean, first["state_space"], atol=1e-6)
+
 
 def test_the_distributed_example_runs(launch):
     done = launch(sys.executable, LAUNCHER.with_name("distributed.py"))
     scores = re.findall(r"Scores\(.*?\)", done.stdout)  # the workers share a stream, so their lines can run together
     assert len(scores) == 2 and scores[0] == scores[1], done.stderr[-3000:]
     assert float(re.search(r"rmse=([^,]+)", scores[0])[1]) < 0.5  # the level's deviation is 2.5
-
-
-def test_two_workers_give_the_state_space_model_that_one_resumes_to(tanks, small, tmp_path, launch, monkeypatch):
-    monkeypatch.setenv("FAMILY", "state_space")
-    done = launch("bash", "-c", f"exec '{sys.executable}' '{WORKER}' '{tmp_path}' worker$WORKER")
-    assert done.returncode == 0, done.stderr[-3000:]
-    first, second = (np.load(tmp_path / f"worker{index}.npz")["mean"] for index in range(2))
-    np.testing.assert_array_equal(first, second)
-    for path in (tmp_path / "checkpoint").glob("stage-final-*"):
-        path.unlink()
-    kept, model = stages(tmp_path / "checkpoint"), small(family="state_space")
-    model.fit(tanks.u_train, tanks.y_train, checkpoint=tmp_path / "checkpoint", verbose=0)
-    assert kept and kept.items() < stages(tmp_path / "checkpoint").items()
-    np.testing.assert_allclose(model.simulate(tanks.u_test).mean, first, atol=1e-6)

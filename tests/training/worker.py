@@ -20,7 +20,8 @@ from keras_drgp.training.series import Series  # noqa: E402
 folder, name, kill_at = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]) if len(sys.argv) > 3 else None
 data, found = kd.datasets.simulated("tanks", train=250, test=150, seed=1), {}
 with strategy.scope():
-    model = kd.DRGP(1, 4, 20, restarts=2, iterations=30, family=os.environ.get("FAMILY", "lag"))
+    model = kd.DRGP(1, 4, 20, restarts=2, iterations=30, family="lag")
+    other = kd.DRGP(1, 4, 20, restarts=2, iterations=30, family="state_space", latent_width=2)
 
 if "TF_CONFIG" in os.environ and kill_at is None:
     series = Series.join(*([x[:100] - 5, x[100:247] - 5] for x in data[:2]))  # an odd number of rows
@@ -38,4 +39,7 @@ def kill(epoch, _):
 
 callbacks = [] if kill_at is None else [keras.callbacks.LambdaCallback(on_epoch_begin=kill)]
 model.fit(data.u_train, data.y_train, checkpoint=folder / "checkpoint", callbacks=callbacks, verbose=0)
+if "TF_CONFIG" in os.environ:
+    other.fit(data.u_train, data.y_train, checkpoint=folder / "state-space", verbose=0)
+    found["state_space"] = other.simulate(data.u_test).mean
 np.savez(folder / name, mean=model.simulate(data.u_test).mean, **found)

@@ -11,6 +11,8 @@ from keras_drgp.common.checks import check_count
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture, Modal
+from keras_drgp.layers import plain
+from keras_drgp.layers.members import first_states
 from keras_drgp.layers.members.base import Member
 from keras_drgp.maths import gp, modal
 from keras_drgp.maths.initial import Values, layer
@@ -20,6 +22,7 @@ from keras_drgp.recipes.families.modal import with_states
 from keras_drgp.training import modal as training
 from keras_drgp.training.candidate import Candidate
 
+_STATE_VARIANCE = 10.0  # of the prior on a window's first state, in a basis where the states are of unit size
 _LONGEST = 100.0  # samples, for the slowest mode of a layer that is not adapted
 
 
@@ -155,6 +158,28 @@ class ModalGP(Member):
         """In float32, unless float64 is asked for or a kernel matrix has to be inverted."""
         dtype = "float64" if self.spec.inducing or self.output_dtype() == "float64" else "float32"
         return modal.run(self.arch, values, swapped(tf.cast(known[:, 0], dtype)), state, counts, bool(training))
+
+    def transition(
+        self,
+        inputs: Any,
+        initial_state: Any = None,
+        mask: Any = None,
+        measured: Any = None,
+        training: bool | None = None,
+    ) -> tuple[Any, list[tf.Tensor]]:
+        """In training, a sequence that is shorter than what `adapt` saw is a window, whose linear state is unknown."""
+        output, states = super().transition(inputs, initial_state, mask, measured, training)
+        has_state = initial_state is not None or measured is not None or self.stateful
+        is_series = self.output_form == "mean" and self.return_sequences
+        if has_state or not (is_series and self.arch.order and self.learns(training)):
+            return output, states
+        values, steps = self.values(), output.shape[1] or tf.shape(output)[1]
+        is_window = tf.cast(tf.cast(steps, tf.float64) < values["own/samples"], tf.float64)
+        scale = values["own/output_scale"]
+        response = first_states.free_response(values["model/a"], is_window * scale * values["model/c"], steps)
+        ridge = tf.reduce_mean(tf.square(scale * values["model/error_scale"])) / _STATE_VARIANCE
+        ridge += 1e-9 * tf.reduce_sum(tf.square(response))
+        return plain.with_origin(first_states.estimated(output, response, ridge), plain.origin(output)), states
 
     def settings(self) -> Settings:
         """The best linear model."""

@@ -44,7 +44,9 @@ def measure(problem: str) -> dict:
 
     free = model.simulate(u, history=past)
     new, squares = free.novelty > 1, np.square(free.errors(y) / scale)
-    found |= {"new": float(new.mean()), "new_ratio": float(np.sqrt(squares[new].mean() / squares[~new].mean()))}
+    found |= {"new": float(new.mean()), "new_ratio": None}
+    if 0.005 < new.mean() < 1:
+        found["new_ratio"] = float(np.sqrt(squares[new].mean() / squares[~new].mean()))
 
     before = model.filter(u[:half], y[:half], history=past)
     alarms = [
@@ -84,7 +86,7 @@ def main() -> None:
             row["problem"].removeprefix("more/"),
             ", ".join(f"{row[f'coverage_{step}']:.0%}" for step in HORIZONS),
             f"{row['backtest_seconds']:.1f} ({row['origins']:,})",
-            f"{row['new']:.0%}" + f" ({row['new_ratio']:.1f})" * (0.005 < row["new"] < 1),
+            f"{row['new']:.0%}" + (f" ({row['new_ratio']:.1f})" if row["new_ratio"] else ""),
             f"{row['false_alarms']:.1%}",
             ", ".join(str(row[fault] or "–") for fault in FAULTS),
             f"{new / old:.2f}",

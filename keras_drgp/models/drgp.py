@@ -254,7 +254,7 @@ class DRGP(MixtureLayer):
             horizon: The steps of each forecast.
             stride: The steps between two origins.
             history: `(u_past, y_past)`, measured just before. Without it or `state`, and unless the record's index
-                follows on from training, its first samples only set the state: 20, or twice the longest lag.
+                follows on from training, its first samples only set the state: 20, or more with long lags.
             state: The `state` of an earlier result.
 
         Returns:
@@ -284,7 +284,7 @@ class DRGP(MixtureLayer):
             y: Outputs (time, outputs). NaN is not measured.
             forgetting_time: The samples over which the weight of older ones falls by e. By default none is forgotten.
             history: `(u_past, y_past)`, measured just before. Without it or `state`, and unless the record's index
-                follows on from training, its first samples only set the state: 20, or twice the longest lag.
+                follows on from training, its first samples only set the state: 20, or more with long lags.
             state: The `state` of an earlier result.
 
         Raises:

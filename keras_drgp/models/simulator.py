@@ -136,7 +136,7 @@ class Simulator:
     @property
     def warm_up(self) -> int:
         """How many measured samples an unknown state takes to find."""
-        return max(2 * self.layout.lead, _WINDOW)
+        return max(self.layout.lead + min(self.layout.lead, _WINDOW), _WINDOW)
 
     def known_state(self, record: Record, history: Any, state: Any) -> tf.Tensor | None:
         """As `first_state`, but None unless one is given, or the clock says that the record follows the training."""

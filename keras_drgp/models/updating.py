@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.correlation import autocorrelation_time
 from keras_drgp.common.records import Records
 from keras_drgp.models.simulator import Record, Simulator
 from keras_drgp.models.weights import MixtureModel
@@ -52,11 +53,13 @@ def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
 def _jump(mean: np.ndarray, variance: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The gain and the offset, on one standardised output (T,), by which the plant seems to have changed.
 
-    Errors that the model expects of itself are no sign of a change, however well a line explains them, so the line
-    counts only for as much of its effect as lies beyond those.
+    The line counts only for as much of its effect as lies beyond chance: the variance that the model expects of itself,
+    over the number of independent errors.
     """
     root, line = np.sqrt(weights / weights.sum()), np.c_[mean, np.ones_like(mean)]
     errors, expected = np.nan_to_num(y - mean), np.average(variance, weights=weights)
+    rest = root * (errors - line @ np.linalg.lstsq(root[:, None] * line, root * errors)[0])
+    expected /= max(1.0, np.count_nonzero(weights) / autocorrelation_time(rest[weights > 0]))
     # A ridge on the gain, which a record that hardly moves cannot tell from an offset.
     slope, offset = np.linalg.solve(
         (root[:, None] * line).T @ (root[:, None] * line) + np.diag([expected, 0]), (root**2 * errors) @ line

@@ -10,6 +10,7 @@ import numpy as np
 from keras_drgp.recipes import stacking
 from keras_drgp.recipes.families import FAMILIES
 from keras_drgp.recipes.families.base import ROUNDS
+from keras_drgp.recipes.families.linear import affordable
 from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.recipes.outcome import Outcome, Progress, Step
 from keras_drgp.training import arx
@@ -45,6 +46,8 @@ class Search:
             found = np.array(arx.has_feedthrough(self.holdout.data, job.arch.lead))
             feedthrough = bool(job.cluster.agree({"found": found})["found"])
         chosen = [name for name in FAMILIES if name in job.settings.families]
+        if "lag" in chosen and not (self.holdout.held.any() or affordable(job.data, [1])):
+            chosen = ["lag"]  # a linear model would pass through every sample, and nothing is held out to show it up
         self.families = {name: FAMILIES[name](job, self.holdout, feedthrough) for name in chosen}
         self.feedthrough, self.cut_short = feedthrough, False
         self.running = [(chosen[0], each) for each in self.families[chosen[0]].starts([])]
@@ -156,6 +159,7 @@ def train(job: Job, deadline: float = np.inf) -> Iterator[Progress]:
     yield search.progress("start")
     if "linear" in search.families:
         search.fit_linear()
+    if "linear" in job.settings.families:
         yield search.progress(next(titles))
     for number in range(ROUNDS * (list(search.families) != ["linear"])):
         search.compete(number)

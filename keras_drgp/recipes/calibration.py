@@ -15,7 +15,7 @@ from keras_drgp.maths.mixture import DISAGREEMENT, Mixture, on_arrays
 # Independent errors that the model's own variance is worth. They are also the least degrees of freedom of the
 # Student-t distribution that results, which needs more than 2 to have a variance.
 PRIOR_SIZE = 4.0
-_MOST_LUCK = 16.0  # the most by which a few squared errors are taken to fall short of those to come
+_MOST_SHORTFALL = 16.0  # the most by which a few squared errors are taken to fall short of those to come
 _LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
 _PASSES = 6  # of the search for a factor, which is not the only term of the variance
 _HUGE = 1e6  # standard deviations; an unstable plant's simulation overflows
@@ -31,7 +31,7 @@ def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float
     size, squares = effective_sample_size(errors), np.square(errors)
     # Enough for the errors to have unit variance, and for the 95% interval to hold them.
     own = max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2)
-    return float((size * own + PRIOR_SIZE * np.clip(usual, own, _MOST_LUCK * own)) / (size + PRIOR_SIZE - 2)), size
+    return float((size * own + PRIOR_SIZE * np.clip(usual, own, _MOST_SHORTFALL * own)) / (size + PRIOR_SIZE - 2)), size
 
 
 class Forecasts(NamedTuple):

@@ -11,6 +11,7 @@ from keras_drgp.recipes.families.plants import Model, PlantFamily
 from keras_drgp.training import state_space, subspace
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.plant import Plant
+from keras_drgp.training.series import Series
 from keras_drgp.training.state_space import Fit, Trainer
 from keras_drgp.training.subspace import Subspace
 
@@ -28,6 +29,12 @@ _GROWTH = 20  # times e over the data, short of which a growing mode is a slow o
 _CLEAR_GAIN = 0.05  # nats per sample by which an unstable model must beat the stable ones
 
 
+def affordable(data: Series, orders: Sequence[int]) -> list[int]:
+    """The orders whose weights there are enough measurements for."""
+    measured, columns = np.count_nonzero(~np.isnan(data.y)), data.u.shape[1] + data.y.shape[1] + 1
+    return [order for order in orders if _SAMPLES_PER_WEIGHT * order * columns <= measured]
+
+
 class LinearFamily(PlantFamily):
     """It has one start, and one round that tries every order."""
 
@@ -35,14 +42,10 @@ class LinearFamily(PlantFamily):
     def _channels(self) -> int:
         return int(self.data.u.shape[1] + self.data.y.shape[1])
 
-    def _affordable(self, orders: Sequence[int]) -> list[int]:
-        measured = np.count_nonzero(~np.isnan(self.data.y))
-        return [order for order in orders if _SAMPLES_PER_WEIGHT * order * (self._channels + 1) <= measured]
-
     @property
     def _orders(self) -> list[int]:
         chosen = self.job.settings.latent_width
-        return [chosen] if chosen else self._affordable(ORDERS) or [1]
+        return [chosen] if chosen else affordable(self.data, ORDERS) or [1]
 
     def _fit(self, plant: Plant, iterations: int) -> Fit:
         trainer = Trainer(plant, pause=self.job.pause)
@@ -161,7 +164,7 @@ class LinearFamily(PlantFamily):
             yield from self._integrating(model)
         outputs = self.data.y.shape[1]
         shortest = min(each.stop - each.start for each in self.data.records)
-        for lags in sorted({order // outputs for order in self._affordable(_ARX_ORDERS)} - {0}):
+        for lags in sorted({order // outputs for order in affordable(self.data, _ARX_ORDERS)} - {0}):
             if self.job.settings.latent_width is None and shortest > 3 * lags:
                 self.job.pause()
                 yield from self.kept(f"arx-{lags}", lambda n=lags: [Model.regressed(self.data, n, found[0].plant)])  # type: ignore[misc]

@@ -1,6 +1,6 @@
-"""Time and memory against the record's length, whole fits from a cold start, and two workers against one.
+"""Time and memory against the record's length, and two workers against one.
 
-python benchmarks/scale.py [lengths] [fits] [workers]
+python benchmarks/scale.py [lengths] [workers]
 
 Each figure comes from a fresh process. Run nothing else beside it. "workers" needs Linux and two cores.
 """
@@ -13,7 +13,7 @@ import sys
 import time
 from pathlib import Path
 
-from common import Results, cpu_seconds, print_table
+from common import Results, print_table
 from peers import median_seconds
 from speed import problem
 
@@ -42,20 +42,6 @@ def lengths(size: str) -> dict:
     return {"seconds": (time.perf_counter() - began) / len(calls)}
 
 
-def fits(size: str) -> dict:
-    import keras_drgp as kd
-
-    data = kd.datasets.simulated("tanks", train=int(size))
-    model, began, used = kd.DRGP(), time.perf_counter(), cpu_seconds()
-    model.fit(data.u_train, data.y_train, verbose=0)
-    seconds = time.perf_counter() - began
-    return {
-        "seconds": seconds,
-        "cores": (cpu_seconds() - used) / seconds,
-        "rmse": model.simulate(data.u_test).score(data.y_test).rmse,
-    }
-
-
 def workers(size: str) -> dict:
     os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[int(os.environ.get("WORKER", 0))]})
     import tensorflow as tf
@@ -80,7 +66,7 @@ def measure(part: str, size: str) -> dict:
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1])
 
 
-PARTS = {lengths: ("10000", "100000", "1000000"), fits: ("1000", "100000", "1000000"), workers: ("1", "2")}
+PARTS = {lengths: ("10000", "100000", "1000000"), workers: ("1", "2")}
 
 
 def main() -> None:

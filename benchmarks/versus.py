@@ -61,12 +61,14 @@ def measure(core: int, length: int, settings: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lengths", nargs="+", type=int, default=[1000, 20_000])
-    parser.add_argument("--family", help="for the working tree")
+    parser.add_argument("--family", help="for both")
     options, cores = parser.parse_args(), sorted(os.sched_getaffinity(0))
-    contenders = [(revisions.RELEASE, cores[0], {}), (revisions.TREE, cores[-1], {"family": options.family})]
+    contenders = [(revisions.RELEASE, cores[0]), (revisions.TREE, cores[-1])]
     for length in options.lengths:
         with ThreadPoolExecutor(min(len(cores), 2)) as pool:
-            old, new = pool.map(lambda c, n=length: revisions.call(c[0], measure, c[1], n, c[2]), contenders)
+            old, new = pool.map(
+                lambda c, n=length: revisions.call(c[0], measure, c[1], n, {"family": options.family}), contenders
+            )
         rows = [[name, f"{old[name]:.4g}", f"{new[name]:.4g}", f"{old[name] / new[name]:.1f}"] for name in old]
         print_table(["", revisions.RELEASE, revisions.TREE, "ratio"], rows)
 

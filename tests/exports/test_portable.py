@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+import sys
 
 import keras
 import numpy as np
@@ -128,7 +129,7 @@ def test_what_cannot_be_exported_is_named_and_nothing_is_written(mixed, tmp_path
 
 
 def test_an_export_beside_a_gpu_holds_no_cudnn(tmp_path, monkeypatch):
-    monkeypatch.setattr("keras.src.backend.tensorflow.rnn._is_gpu_available", lambda: True)
+    monkeypatch.setattr(sys.modules["keras.src.backend.tensorflow.rnn"], "_is_gpu_available", lambda: True)
     model = keras.Sequential([keras.Input((None, 1)), keras.layers.LSTM(2), layers.SpectralGP(output="mean")])
     traced = tf.function(model).get_concrete_function(tf.TensorSpec([None, None, 1]))
     kd.export(model, tmp_path / "1")

@@ -193,9 +193,7 @@ def write(step: Step, path: Path) -> None:
     name = re.sub(r"\W|^(?=\d)", "_", path.stem, flags=re.ASCII)
     if not re.fullmatch(r"[\w .+-]+", path.stem, re.ASCII):
         raise ValueError(f"C cannot include a header called '{path.stem}.h'. Use letters, digits and underscores.")
-    steps = program.translate(
-        step.function, {"u": step.u[None, None], "y": step.y[None, None], "state": step.first_state[None]}
-    )
+    steps = step.translated()
     code, upper = _Writer(steps), name.upper()
     code.write()
     starts = {"init": step.first_state} | ({} if step.cold_state is None else {"init_cold": step.cold_state})

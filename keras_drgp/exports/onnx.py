@@ -165,9 +165,7 @@ def _or_else(graph: _Graph, name: str, default: np.ndarray) -> str:
 def write(step: Step, path: Path) -> None:
     """`u`, `y` and `state` go in as float32, and the last two have defaults: nothing measured, and the first state."""
     inputs, outputs, size = len(step.u), len(step.y), len(step.first_state)
-    steps = program.translate(
-        step.function, {"u": step.u[None, None], "y": step.y[None, None], "state": step.first_state[None]}
-    )
+    steps = step.translated()
     names = [name for name in steps.results if name != "state"]
 
     one = _Graph("t")

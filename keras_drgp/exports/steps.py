@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.exports import program
 from keras_drgp.exports.signatures import Outputs, Signatures, Status, finite_rows, flag
 from keras_drgp.layers import plain, terms
 from keras_drgp.layers.members import Member
@@ -27,6 +28,11 @@ class Step(NamedTuple):
     y: np.ndarray  # likewise, (outputs,)
     metadata: dict[str, Any]
     cold_state: np.ndarray | None = None  # of a plant of which nothing is known, if the model has one
+
+    def translated(self) -> program.Program:
+        """As array operations on one row."""
+        examples = {"u": self.u[None, None], "y": self.y[None, None], "state": self.first_state[None]}
+        return program.translate(self.function, examples)
 
 
 class _Link(NamedTuple):

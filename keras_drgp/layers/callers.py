@@ -4,6 +4,8 @@ Both are read from the call stack while a graph is traced, so that no method of 
 """
 
 import inspect
+from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 import keras
@@ -16,25 +18,23 @@ USE_ONNX = (
 )
 
 
+def _frames() -> Iterator[FrameType]:
+    """The running calls, innermost first."""
+    frame = inspect.currentframe()
+    while frame is not None and (frame := frame.f_back) is not None:
+        yield frame
+
+
 def enclosing(kind: type) -> list[Any]:
     """The objects of a class whose methods are running, innermost first."""
-    found, frame = [], inspect.currentframe()
-    while frame is not None:
-        if "self" in frame.f_code.co_varnames + frame.f_code.co_cellvars and isinstance(
-            frame.f_locals.get("self"), kind
-        ):
-            found.append(frame.f_locals["self"])
-        frame = frame.f_back
-    return found
+    methods = (each for each in _frames() if "self" in each.f_code.co_varnames + each.f_code.co_cellvars)
+    return [owner for each in methods if isinstance(owner := each.f_locals.get("self"), kind)]
 
 
 def refuse_converters() -> None:
     """Keras's own would end in a file that needs TensorFlow's ops, or in an error that does not say why."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") in _CONVERTERS:
-            raise ValueError(f"This export cannot hold a GP layer. {USE_ONNX}")
-        frame = frame.f_back
+    if any(each.f_globals.get("__name__") in _CONVERTERS for each in _frames()):
+        raise ValueError(f"This export cannot hold a GP layer. {USE_ONNX}")
 
 
 def loss_kind(loss: Any) -> str:

@@ -37,8 +37,10 @@ def _in_place(angle: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
 
 
 def cos_and_sin(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Both, by the series inside a graph that XLA compiles, and by the stock ops in any other."""
-    return _in_place(angle) if tracing.is_compiling() else (tf.cos(angle), tf.sin(angle))
+    """Both, by the series for float64 inside a graph that XLA compiles, and otherwise by the stock ops."""
+    if angle.dtype == tf.float64 and tracing.is_compiling():
+        return _in_place(angle)
+    return tf.cos(angle), tf.sin(angle)
 
 
 @tf.function(jit_compile=True, autograph=False, reduce_retracing=True)

@@ -67,7 +67,7 @@ def lstm(units: int, outputs: int) -> list[keras.layers.Layer]:
     return [keras.layers.LSTM(units, return_sequences=True), keras.layers.Dense(outputs)]
 
 
-def compiled(layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool = True) -> keras.Model:
+def compiled(layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool | str = True) -> keras.Model:
     """The layers as a model on sequences, under Adam and the squared error."""
     model = keras.Sequential([keras.Input((None, inputs)), *layers])
     model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), "mse", jit_compile=jit_compile)

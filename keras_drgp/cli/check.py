@@ -1,6 +1,7 @@
 """keras-drgp check"""
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,14 +22,22 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> float:
 
 
 def _layers(device: str) -> dict[str, Any]:
-    """Print each layer's time for a batch, and return the models."""
+    """Print each layer's time for a batch, and return the models.
+
+    They are compiled with Keras's defaults, as a user's are. Beside a GPU that means XLA, or cuDNN for the LSTM.
+    """
     import keras
 
     from keras_drgp import baselines, layers
 
     keras.utils.set_random_seed(0)
-    stacks = {"LSTM": baselines.lstm(64, 1), "ModalGP": [layers.ModalGP()], "StateSpaceGP": [layers.StateSpaceGP()]}
-    models = {name: baselines.compiled(stack, 1, False) for name, stack in stacks.items()}  # as cuDNN needs
+    stacks = {
+        "LSTM": baselines.lstm(64, 1),
+        "HybridGP": [layers.HybridGP(1, return_sequences=True)],
+        "ModalGP": [layers.ModalGP()],
+        "StateSpaceGP": [layers.StateSpaceGP()],
+    }
+    models = {name: baselines.compiled(stack, 1, "auto") for name, stack in stacks.items()}
     for length in _LENGTHS:
         u, y = np.random.default_rng(0).standard_normal((2, 32, length, 1), np.float32)
         usual = None
@@ -40,10 +49,25 @@ def _layers(device: str) -> dict[str, Any]:
             usual = usual or each
             print(
                 f"{device} {name}: {1e3 * each:.1f} ms per batch of 32 x {length}, {each / usual:.2f} times the "
-                f"LSTM's, after {first:.0f} s for the first",
+                f"LSTM's, after {first:.0f} s for the first{' under XLA' if model.jit_compile else ''}",
                 flush=True,
             )
     return models
+
+
+def _exercise(name: str, model: Any) -> None:
+    """Fail unless a model trains with validation, evaluates and predicts, also once it is loaded and not compiled."""
+    import keras
+
+    u, y = np.random.default_rng(0).standard_normal((2, 32, _LENGTHS[0], 1), np.float32)
+    history = model.fit(u, y, validation_data=(u, y), verbose=0).history
+    loss, found = model.evaluate(u, y, verbose=0), model.predict(u, verbose=0)
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(f"{folder}/model.keras")
+        loaded = keras.saving.load_model(f"{folder}/model.keras", compile=False).predict(u, verbose=0)
+    losses = [history["val_loss"][0], loss, np.mean(np.square(found - y)), np.mean(np.square(loaded - y))]
+    if not np.allclose(losses, loss, rtol=_SAME):
+        raise ValueError(f"{name} has other errors in `fit`, `evaluate`, `predict` and after loading: {losses}.")
 
 
 def _fit(device: str, restarts: int) -> None:
@@ -69,6 +93,9 @@ def run(options: argparse.Namespace) -> None:
     for device in devices:
         with tf.device(device):
             models = _layers(device)
+            for name in list(models)[1:]:
+                _exercise(name, models[name])
+            print(f"{device}: each layer fits with validation, evaluates, predicts and loads.", flush=True)
             for name in list(models)[1:] if devices[1:] else ():  # the CPU's weights, since training amplifies rounding
                 models[name].set_weights(weights.setdefault(name, models[name].get_weights()))
                 result = predict(models[name], u)

@@ -25,8 +25,7 @@ def run(options: argparse.Namespace) -> None:
     """Export a model as one file, or as the version after the highest in a folder."""
     paths.model_file(options.model)
     target = options.folder.rstrip("/") or "/"
-    by_suffix = {suffix: name for name, suffix in exports.FORMATS.items()}
-    kind = options.format or by_suffix.get(Path(target).suffix * (not Path(target).is_dir()), by_suffix[""])
+    kind = options.format or exports.format_of(target)
     if suffix := exports.FORMATS[kind]:
         target = target if Path(target).suffix else str(Path(target, Path(options.model).with_suffix(suffix).name))
         paths.check_target("the target", target, [suffix])

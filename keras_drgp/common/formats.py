@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _EXACT_LAYER = {"linear_mean": False, "propagation": "joint", "noise_variance": 0.01, "stored_format": 1}
 # What format 1 did without saying so, by the kind of thing that was stored.

@@ -116,14 +116,15 @@ def pairs(
     return found
 
 
-def check_trainable(found: Records, lead: int) -> None:
+def check_trainable(found: Records, lead: int, has_horizon: bool = True) -> None:
     """Refuse records that leave nothing to learn from once the first `lead` samples have served as lags."""
     for index, y in enumerate(found.y):
         if len(y) <= lead:
             which = f"Record {index}" if len(found.y) > 1 else "The record"
+            who, fix = (f"the horizon of {lead}", " or a smaller `horizon`") if has_horizon else ("this layer", "")
             raise ValueError(
-                f"{which} is too short: it has {len(y)} samples, and the horizon of {lead} needs at least "
-                f"{lead + 1}. Use a longer record or a smaller `horizon`; time runs down the rows."
+                f"{which} is too short: it has {len(y)} samples, and {who} needs at least {lead + 1}. Use a longer "
+                f"record{fix}; time runs down the rows."
             )
     measured = sum((~np.isnan(y[lead:])).sum(0) for y in found.y)
     if not np.size(measured):

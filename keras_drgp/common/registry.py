@@ -7,7 +7,7 @@ from typing import Any
 
 _MODULES = ("layers", "layers.losses", "layers.metrics", "models.drgp")
 NAMES = (
-    "DRGP SpectralGP RecurrentGP RecurrentGPCell DeepRecurrentGP ModalGP StateSpaceGP "
+    "DRGP SpectralGP RecurrentGP RecurrentGPCell DeepRecurrentGP ModalGP StateSpaceGP HybridGP Mixture "
     "Mean Rescale Add Concatenate GaussianNLL RMSE NLPD Coverage"
 )
 

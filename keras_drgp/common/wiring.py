@@ -19,6 +19,7 @@ class Stage(NamedTuple):
     units: int
     features: int = 0  # with none, it is a linear map
     spec: Spec = Spec()
+    gated: bool = False  # whether the GP gives a speed and a level for each of the states that it writes
 
     @property
     def known_count(self) -> int:
@@ -78,11 +79,11 @@ class Architecture:
         return dataclasses.asdict(self) | {"family": self.family}
 
     @staticmethod
-    def from_config(config: dict[str, Any]) -> "Architecture":
-        """The inverse of `config`. Format 2 named no family, and had dead times only in a state space."""
+    def from_config(config: dict[str, Any]) -> Any:
+        """The inverse of any wiring's `config`. Format 2 named no family, and had dead times only in a state space."""
         fields: dict[str, Any] = config | {"spec": Spec(**config["spec"]), "delays": tuple(config["delays"] or ())}
         family = fields.pop("family", "lag" if config["delays"] is None else "state_space")
-        return next(each for each in (Architecture, StateSpace, Modal) if each.family == family)(**fields)
+        return next(each for each in (Architecture, StateSpace, Modal, Hybrid) if each.family == family)(**fields)
 
     def __str__(self) -> str:
         return (
@@ -184,7 +185,8 @@ class Modal(Architecture):
     """A bank of linear modes, a GP, a second bank and a second GP, with nothing nonlinear fed back.
 
     The state holds a linear model's, the first bank's, the signals that pass from each stage to the next, and the
-    second bank's. The first signals are the linear model's outputs, which no stage changes.
+    second bank's. The first signals are the linear model's outputs, which no stage changes. A bank's state is that
+    of its modes, followed by any gated states.
     """
 
     family = "modal"
@@ -193,22 +195,37 @@ class Modal(Architecture):
 
     order: int = 0  # of the linear model
     modes: int = 0  # in each bank; each is a pair of states
+    gates: int = 0  # gated states in each bank
 
     @classmethod
     def of(
-        cls, spec: Spec, delays: tuple[int, ...], outputs: int, order: int, modes: int, channels: int, features: int
+        cls,
+        spec: Spec,
+        delays: tuple[int, ...],
+        outputs: int,
+        order: int,
+        modes: int,
+        channels: int,
+        features: int,
+        gates: int = 0,
     ) -> "Modal":
         """With so many `channels` beside the linear model's outputs."""
-        sizes = len(delays), outputs, 1, 1, max((1, *delays)), features, order + 4 * modes + outputs + channels
-        return cls(spec, *sizes, delays=delays, order=order, modes=modes)
+        width = order + 2 * (2 * modes + gates) + outputs + channels
+        sizes = len(delays), outputs, 1, 1, max((1, *delays)), features, width
+        return cls(spec, *sizes, delays=delays, order=order, modes=modes, gates=gates)
 
     def __str__(self) -> str:
         return f"two banks of {self.modes} modes, {self.num_features} features ({self.spec.variant})"
 
     @property
+    def bank_size(self) -> int:
+        """The number of states in each bank."""
+        return 2 * self.modes + self.gates
+
+    @property
     def signals(self) -> slice:
         """The signals' place in the state."""
-        return slice(self.order + 2 * self.modes, self.width - 2 * self.modes)
+        return slice(self.order + self.bank_size, self.width - self.bank_size)
 
     @cached_property
     def known(self) -> Lags:
@@ -217,12 +234,75 @@ class Modal(Architecture):
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
-        """Each bank writes its own state and the signals."""
+        """Each bank writes its own state and the signals. Its gated states have taken their step just before."""
         inputs, none, signals, kind = slice(0, self.inputs), slice(0, 0), self.signals, (self.num_features, self.spec)
         later = slice(signals.start, self.width)
-        return (
+        first = (
             Stage(inputs, slice(0, signals.start), slice(0, signals.stop), signals.stop),
             Stage(none, signals, signals, signals.stop - signals.start, *kind),
+        )
+        second = (
             Stage(inputs, later, later, self.width - signals.start),
             Stage(none, signals, None, self.outputs, *kind),
         )
+        if not self.gates:
+            return (*first, *second)
+        early, late = (slice(stop - self.gates, stop) for stop in (signals.start, self.width))
+        return (
+            Stage(inputs, early, early, self.gates, self.num_features, gated=True),
+            *first,
+            Stage(inputs, later, late, self.gates, self.num_features, gated=True),
+            *second,
+        )
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """The members of a `HybridGP`, and the linear model that they start from.
+
+    On records that model is a state space with dead times. On windows it is least squares, and the last `ahead` steps
+    each give a part of the outputs.
+    """
+
+    family: ClassVar[str] = "hybrid"
+
+    spec: Spec
+    inputs: int
+    outputs: int
+    modal_members: int
+    lstm_members: int
+    lstm_units: int
+    modes: int
+    gates: int
+    channels: int
+    num_features: int
+    delays: tuple[int, ...]
+    order: int = 0  # of the state space
+    length: int = 0  # of the windows
+    ahead: int = 1
+
+    def config(self) -> dict[str, Any]:
+        """As plain values."""
+        return dataclasses.asdict(self) | {"family": self.family}
+
+    @property
+    def width(self) -> int:
+        """The number of outputs of each step."""
+        return self.outputs // self.ahead
+
+    @property
+    def members(self) -> int:
+        """Their number. The linear model is the last."""
+        return self.modal_members + self.lstm_members + 1
+
+    @property
+    def modal(self) -> Modal:
+        """Of one modal member. The linear model's outputs are further inputs to it."""
+        delays = (0,) * (self.inputs + self.width)
+        return Modal.of(self.spec, delays, self.width, 0, self.modes, self.channels, self.num_features, self.gates)
+
+    @property
+    def state_sizes(self) -> list[int]:
+        """Of the remembered inputs, the linear model, the modal members and the LSTMs."""
+        modal = self.modal_members * 2 * self.modal.bank_size
+        return [max(self.delays, default=0) * self.inputs, self.order, modal, self.lstm_members * 2 * self.lstm_units]

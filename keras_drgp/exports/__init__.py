@@ -10,19 +10,26 @@ from keras_drgp.common.checks import check_choice
 FORMATS = {"tf_saved_model": "", "onnx": ".onnx", "c": ".c"}  # and the suffix of each
 
 
+def format_of(target: atomic.PathLike) -> str:
+    """The format that a name's suffix asks for. A folder that is there holds SavedModels, whatever its name."""
+    suffix = "" if Path(target).is_dir() else Path(target).suffix
+    return next((name for name, own in FORMATS.items() if own == suffix), "tf_saved_model")
+
+
 def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, format: str = "tf_saved_model") -> None:
     """Write a `DRGP`, or a Keras model with GP layers, whole or not at all.
 
     A SavedModel runs under stock TF Serving. For a Keras model, its signature `serving_default` takes `u`
-    (batch, ..., channels) and returns `mean` and `variance`; a model that ends in a stock layer returns only `mean`.
-    A chain of layers that can run one step at a time also gets `initial_state` and `step`, and can go to ONNX and C.
+    (batch, ..., channels), or several inputs by their names, and returns `mean` and, where `kd.predict` gives one,
+    `variance`. A model that maps one series to another step by step also gets `initial_state` and `step`.
+    ONNX and C take a model that can run one step at a time, or whose windows have a fixed length.
 
     Args:
-        model: A fitted `DRGP`, or a built Keras model with one input and one output.
-        filepath: For a SavedModel, a version folder such as "saved_models/oven/1", which may be a URL that
-            `tf.io.gfile` reaches. Otherwise a name that ends in ".onnx" or ".c", which gets a ".h" beside it.
+        model: A fitted `DRGP`, or a built Keras model with one output.
+        filepath: A name that ends in ".onnx", or in ".c", which gets a ".h" beside it. Anything else is a SavedModel's
+            version folder, such as "saved_models/oven/1", which may be a URL that `tf.io.gfile` reaches.
         overwrite: Whether to replace an export that is there.
-        format: "tf_saved_model", "onnx" or "c".
+        format: With "onnx" or "c", a name that lacks that suffix is refused. Otherwise the suffix decides.
 
     Raises:
         FileExistsError: If an export is there, and `overwrite` is not set.
@@ -30,15 +37,16 @@ def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, fo
         ImportError: For ONNX without the `onnx` extra.
 
     Example:
-        >>> kd.export(keras.Sequential([keras.Input((None, 1)), kd.layers.ModalGP(1)]), "hybrid.c", format="c")
+        >>> kd.export(keras.Sequential([keras.Input((None, 1)), kd.layers.ModalGP(1)]), "plant.c")
     """
     from keras_drgp.exports import steps
     from keras_drgp.layers import callers
 
     if format in ("litert", "openvino"):
         raise ValueError(f"There is no export as {format!r}. {callers.USE_ONNX}")
-    suffix = FORMATS[check_choice("format", format, FORMATS)]
-    if not suffix:
+    if not FORMATS[check_choice("format", format, FORMATS)]:
+        format = format_of(filepath)
+    if not (suffix := FORMATS[format]):
         from keras_drgp.exports import saved_model
 
         return saved_model.export(model, filepath, overwrite)

@@ -44,7 +44,7 @@ void {name}_init({name}_model *model);
 /* Predict this sample's outputs from the inputs u, in your units, and then correct the state by the measured y.
    y may be NULL, and NaN in it is not measured. Returns 0, or the sum of: 1, the state was not this model's, and was
    reset; 2, an input was not finite, and the last one was held; 4, y held infinity, and was not used; 8, the
-   arithmetic failed, the results are NaN, and the state was reset. Do not compile with -ffast-math. */
+   arithmetic failed, the results are NaN, and the state was reset. Do not compile with -ffast-math.{usage} */
 int {name}_step({name}_model *model, const double *u, const double *y);
 
 #ifdef __cplusplus
@@ -52,6 +52,12 @@ int {name}_step({name}_model *model, const double *u, const double *y);
 #endif
 #endif
 """
+_JOINED = '\n   u holds the inputs of "input_sizes" above, one after another.'
+_USAGE = {
+    "series": _JOINED,
+    "last": f"{_JOINED} Call init before each sequence: the results after its last step are the model's.",
+    "window": f"{_JOINED} Each is a whole window, step after step. One call gives its results, and keeps no state.",
+}
 
 
 def _numbers(values: np.ndarray) -> str:
@@ -241,6 +247,7 @@ def write(step: Step, path: Path) -> None:
         size=len(step.first_state),
         fields="".join(fields),
         work=code.size,
+        usage=_USAGE[step.layout.form] if step.layout else "",
         cold=cold * (step.cold_state is not None),
     )
     with atomic.writing(path) as scratch, atomic.writing(path.with_suffix(".h")) as beside:

@@ -1,6 +1,5 @@
 """A model's step as ONNX, inside a scan over time, inside a scan over the batch."""
 
-import functools
 import itertools
 import json
 from pathlib import Path
@@ -12,7 +11,7 @@ from keras_drgp import __version__
 from keras_drgp.common import atomic
 from keras_drgp.exports import program
 from keras_drgp.exports.program import Operation, View
-from keras_drgp.exports.steps import Step
+from keras_drgp.exports.steps import Layout, Step
 
 try:
     import onnx
@@ -21,6 +20,7 @@ except ImportError:
     raise ImportError("An export as ONNX needs the `onnx` extra. Install it with: pip install onnx") from None
 
 _OPSET, _IR_VERSION = 18, 8
+_RESULTS = ("mean", "variance", "next_state", "status", "novelty", "drift")
 _STATUS_BITS = np.array([1.0, 2.0, 4.0, 8.0])
 
 
@@ -162,8 +162,8 @@ def _or_else(graph: _Graph, name: str, default: np.ndarray) -> str:
     return graph("If", graph("OptionalHasElement", name), then_branch=branches[0], else_branch=branches[1])
 
 
-def write(step: Step, path: Path) -> None:
-    """`u`, `y` and `state` go in as float32, and the last two have defaults: nothing measured, and the first state."""
+def _row_by_row(step: Step) -> tuple[Any, list[str]]:
+    """The graph that takes one row's state, `u` and `y` through time, and the names of its results after the state."""
     inputs, outputs, size = len(step.u), len(step.y), len(step.first_state)
     steps = step.translated()
     names = [name for name in steps.results if name != "state"]
@@ -185,39 +185,71 @@ def write(step: Step, path: Path) -> None:
         list(map(_info, series)),
     )
 
-    top, stacked = _Graph("m"), [f"{name}_all" for name in ("state", *names)]
-    double = functools.partial(top, "Cast", to=TensorProto.DOUBLE)
-    batch, both = top("Shape", "u", end=1), top("Shape", "u", end=2)
-    state = top(
-        "Expand", double(_or_else(top, "state", step.first_state[None])), top("Concat", batch, np.array([size]), axis=0)
-    )
-    y = top(
-        "Expand",
-        double(_or_else(top, "y", np.full((1, 1, outputs), np.nan))),
-        top("Concat", both, np.array([outputs]), axis=0),
-    )
-    _scan(top, in_batch, [], [state, double("u"), y], stacked)
-    shapes = {"state": ["batch", size], "novelty": ["batch", "time"], "status": ["batch"]}
-    results = []
-    for name, found in zip(("state", *names), stacked, strict=True):
-        if name == "status":  # each bit that any step has
-            halved = top("Floor", top("Div", top("Unsqueeze", found, np.array([-1])), _STATUS_BITS))
-            bits = top("ReduceMax", top("Mod", halved, 2.0, fmod=1), np.array([1]), keepdims=0)
-            found = top("MatMul", bits, _STATUS_BITS)
-        kind, shown = (
-            TensorProto.INT32 if name == "status" else TensorProto.FLOAT,
-            "next_state" if name == "state" else name,
-        )
-        results.append(
-            _info(top("Cast", found, to=kind, name=shown), shapes.get(name, ["batch", "time", outputs]), kind)
-        )
-    order = ["mean", "variance", "next_state", "status", "novelty", "drift"]
+    return in_batch, names
+
+
+def _series(top: _Graph, step: Step) -> tuple[list[Any], str, Any]:
+    """The arguments of a model that maps one series to another; `u` in float64, and `y`, which has a default."""
     arguments = [
-        _info("u", ["batch", "time", inputs], TensorProto.FLOAT),
-        _optional("y", ["batch", "time", outputs]),
-        _optional("state", ["batch", size]),
+        _info("u", ["batch", "time", len(step.u)], TensorProto.FLOAT),
+        _optional("y", ["batch", "time", len(step.y)]),
     ]
-    graph = top.finished(arguments, sorted(results, key=lambda each: order.index(each.name)))
+    y = _or_else(top, "y", np.full((1, 1, len(step.y)), np.nan))
+    return arguments, top("Cast", "u", to=TensorProto.DOUBLE), top("Cast", y, to=TensorProto.DOUBLE)
+
+
+def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, Any]:
+    """The same for a model's own inputs. What is constant over a sequence is repeated for each of its steps."""
+    arguments, parts, is_window = [], {}, layout.form == "window"
+    timed = next((name for name, shape in layout.inputs.items() if len(shape) == 2), None)
+    for name, shape in layout.inputs.items():
+        if name in ("state", *_RESULTS):
+            raise ValueError(f"An ONNX export needs the name '{name}' itself. Give that `Input` another.")
+        sizes = shape if is_window or len(shape) == 1 else ("time", shape[-1])
+        arguments.append(_info(name, ["batch", *sizes], TensorProto.FLOAT))
+        parts[name] = top("Cast", name, to=TensorProto.DOUBLE)
+        if is_window or len(shape) == 1:
+            parts[name] = top("Reshape", parts[name], np.array([0, 1, -1]))
+        if not is_window and len(shape) == 1:
+            parts[name] = top("Expand", parts[name], top("Concat", top("Shape", timed, end=2), np.array([1]), axis=0))
+    y = parts.pop(layout.measured) if layout.measured else np.full((1, 1, 1), np.nan)
+    return arguments, top("Concat", *parts.values(), axis=2), y
+
+
+def _status(top: _Graph, found: str) -> str:
+    """Each bit that any step has."""
+    halved = top("Floor", top("Div", top("Unsqueeze", found, np.array([-1])), _STATUS_BITS))
+    bits = top("ReduceMax", top("Mod", halved, 2.0, fmod=1), np.array([1]), keepdims=0)
+    return top("MatMul", bits, _STATUS_BITS)
+
+
+def write(step: Step, path: Path) -> None:
+    """All goes in and out as float32. A model that gives a series carries a `state`, whose default is the first."""
+    (in_batch, names), layout, size = _row_by_row(step), step.layout, len(step.first_state)
+    top, has_state = _Graph("keras_drgp_"), layout is None or layout.form == "series"
+    arguments, u, y = _series(top, step) if layout is None else _named(top, layout)
+    state: Any = step.first_state[None]
+    if has_state:
+        arguments.append(_optional("state", ["batch", size]))
+        state = top("Cast", _or_else(top, "state", state), to=TensorProto.DOUBLE)
+    state = top("Expand", state, top("Concat", top("Shape", u, end=1), np.array([size]), axis=0))
+    y = top("Expand", y, top("Concat", top("Shape", u, end=2), np.array([len(step.y)]), axis=0))
+    found = {name: f"{name}_all" for name in ("state", *names)}
+    _scan(top, in_batch, [], [state, u, y], list(found.values()))
+    found |= {"next_state": found.pop("state"), "status": _status(top, found["status"])}
+    shapes = {"next_state": ["batch", size], "novelty": ["batch", "time"], "status": ["batch"]}
+    if layout is not None and not has_state:
+        del found["next_state"]
+        for name in found.keys() & {"mean", "variance"}:
+            found[name] = top(
+                "Reshape", top("Gather", found[name], np.array(-1), axis=1), np.array([0, *layout.output])
+            )
+            shapes[name] = ["batch", *layout.output]
+    results = []
+    for name in (each for each in _RESULTS if each in found):
+        kind, shape = TensorProto.INT32 if name == "status" else TensorProto.FLOAT, ["batch", "time", len(step.y)]
+        results.append(_info(top("Cast", found[name], to=kind, name=name), shapes.get(name, shape), kind))
+    graph = top.finished(arguments, results)
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
     model.producer_name, model.producer_version = "keras-drgp", __version__
     cold = {} if step.cold_state is None else {"cold_state": np.float32(step.cold_state).tolist()}

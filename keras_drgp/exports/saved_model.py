@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import inspect
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -11,12 +13,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import atomic
-from keras_drgp.exports import steps
+from keras_drgp.exports import ports, steps
 from keras_drgp.exports.signatures import Signatures
-from keras_drgp.layers import plain, terms
 from keras_drgp.maths import loop
 from keras_drgp.models import remote
-from keras_drgp.models.predicting import moments_of
 from keras_drgp.models.simulator import Simulator
 
 Requests = dict[str, dict[str, np.ndarray]]  # example inputs, by signature
@@ -89,19 +89,6 @@ def _export_simulator(simulator: Simulator, filepath: atomic.PathLike, overwrite
     _write(filepath, overwrite, lambda path: tf.saved_model.save(module, path, signatures, _OPTIONS), requests)
 
 
-@contextlib.contextmanager
-def _without_cudnn(model: keras.Model) -> Iterator[None]:
-    """Where a GPU is visible, a stock LSTM or GRU traces an op that a CPU server cannot load."""
-    before = [(each, each.use_cudnn) for each in model._flatten_layers() if hasattr(each, "use_cudnn")]
-    try:
-        for layer, _ in before:
-            layer.use_cudnn = False
-        yield
-    finally:
-        for layer, value in before:
-            layer.use_cudnn = value
-
-
 def _stepping(step: steps.Step) -> dict[str, Callable[..., Any]]:
     """The signatures that carry a chain's state."""
     size = len(step.first_state)
@@ -128,46 +115,47 @@ def _stepping(step: steps.Step) -> dict[str, Callable[..., Any]]:
     }
 
 
+def _series_step(model: keras.Model, inputs: ports.Inputs) -> steps.Step | None:
+    """The step of a model that maps one series to another, if it has one, and a state to carry."""
+    if [len(shape) for shape in inputs.shapes.values()] == [2]:
+        with contextlib.suppress(ValueError):
+            step = steps.of(model)
+            if step.layout is None and len(step.first_state) > len(step.u) + 3:  # the last inputs and the fingerprint
+                return step
+    return None
+
+
 def export(model: keras.Model, filepath: atomic.PathLike, overwrite: bool) -> None:
     """`exports.export` documents it."""
     _check_target(filepath, overwrite)
     if hasattr(model, "simulate"):
         return _export_simulator(model._simulator(), filepath, overwrite)
-    shape = getattr(model, "input_shape", None) or (model.get_build_config() or {}).get("input_shape")
-    if not model.built or not shape or not isinstance(shape[-1], int):
-        raise ValueError("`export` needs a built model with one input tensor. Fit it or call it first.")
+    inputs = ports.inputs_of(model)
     if any(getattr(layer, "stateful", False) for layer in model._flatten_layers()):
         raise ValueError("A stateful layer would mix up the server's clients. Export a copy with `stateful=False`.")
-    declared = hasattr(model, "input_shape")  # a subclassed model only knows the shape that it first met
-    shape = [None, *(size if declared else None for size in shape[1:-1]), shape[-1]]
 
-    def serve(u: tf.Tensor) -> dict[str, tf.Tensor]:
-        with terms.suppressed(), plain.variances_wanted():
-            found = model(u)
-        if (parts := moments_of(found)) is None and not tf.is_tensor(found):
-            raise ValueError("`export` needs a model with one output tensor.")
-        return {name: tf.cast(x, tf.float32) for name, x in zip(("mean", "variance"), parts or [found], strict=False)}
+    def serve(*given: tf.Tensor, **named: tf.Tensor) -> dict[str, tf.Tensor]:
+        with ports.exporting():
+            found = ports.results(model, model(inputs.packed([*given, *named.values()])))
+        return {name: tf.cast(x, tf.float32) for name, x in found.items()}
 
-    example = np.zeros([1, *(size or _WARM_UP_STEPS for size in shape[1:])])
-    archive, requests, specs = (
-        keras.export.ExportArchive(),
-        {"serving_default": {"u": example}},
-        [tf.TensorSpec(shape, tf.float32, "u")],
-    )
+    # TensorFlow names a signature's arguments after the function's.
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    arguments = [inspect.Parameter(re.sub(r"\W|^(?=\d)", "_", name), kind) for name in inputs.shapes]
+    serve.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+    specs = [tf.TensorSpec([None, *shape], tf.float32, name) for name, shape in inputs.shapes.items()]
+    examples = {name: np.zeros([1, *(x or _WARM_UP_STEPS for x in shape)]) for name, shape in inputs.shapes.items()}
+    archive, requests = keras.export.ExportArchive(), {"serving_default": examples}
     archive.track(model)
     archive.add_endpoint("serve", serve, specs)
-    step = None
-    with contextlib.suppress(ValueError):  # it cannot run one step at a time
-        step = steps.of(model) if len(shape) == 3 else None
-    if (
-        step is not None and len(step.first_state) > shape[-1] + 3
-    ):  # it has a state besides the inputs and the fingerprint
+    if (step := _series_step(model, inputs)) is not None:
         specs = [
-            tf.TensorSpec([None, None, shape[-1]], tf.float32, "u"),
+            tf.TensorSpec([None, None, len(step.u)], tf.float32, "u"),
             tf.TensorSpec([None, None], tf.float32, "state"),
         ]
         for count, (name, function) in enumerate(_stepping(step).items(), 1):
             archive.add_endpoint(name, function, specs[:count])
-        requests["step"] = {"u": example, "state": step.first_state[None]}
-    with _without_cudnn(model):
+        requests["step"] = examples | {"state": step.first_state[None]}
+    # Where a GPU is visible, a stock LSTM or GRU traces an op that a CPU server cannot load.
+    with ports.stock_layers_with(model, use_cudnn=False):
         _write(filepath, overwrite, lambda path: archive.write_out(path, _OPTIONS, verbose=False), requests)

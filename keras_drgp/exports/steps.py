@@ -8,15 +8,31 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.exports import program
+from keras_drgp.exports import ports, program
 from keras_drgp.exports.signatures import Outputs, Signatures, Status, finite_rows, flag
-from keras_drgp.layers import plain, terms
+from keras_drgp.layers import stepping
 from keras_drgp.layers.members import Member
-from keras_drgp.layers.sequence import SequenceLayer
-from keras_drgp.models.predicting import moments_of
+from keras_drgp.layers.packed import marks
+from keras_drgp.layers.stepping import Kind
+from keras_drgp.maths import loop
 from keras_drgp.models.simulator import fingerprint
 
-_POINTWISE = ("Dense", "Activation", "ReLU", "Normalization", "Rescaling", "Dropout", "GaussianNoise", "Identity")
+
+class Layout(NamedTuple):
+    """How a Keras model's own inputs and output relate to those of its step.
+
+    The step's `u` holds all inputs but the `measured` one, which is its `y`. Its results are flat.
+    """
+
+    form: str  # "series" has a result for each step, and "last" only the last step's. A whole "window" is one step
+    inputs: dict[str, tuple[int | None, ...]]  # each one's shape, without the batch
+    output: tuple[int, ...]  # the shape of a result, without the batch and any time
+    measured: str | None = None
+
+    def sizes(self) -> dict[str, int]:
+        """How many numbers of `u` each input has."""
+        shapes = {name: x if self.form == "window" else x[-1:] for name, x in self.inputs.items()}
+        return {name: int(np.prod(np.array(x))) for name, x in shapes.items() if name != self.measured}
 
 
 class Step(NamedTuple):
@@ -28,6 +44,7 @@ class Step(NamedTuple):
     y: np.ndarray  # likewise, (outputs,)
     metadata: dict[str, Any]
     cold_state: np.ndarray | None = None  # of a plant of which nothing is known, if the model has one
+    layout: Layout | None = None  # unless the model maps one series to another
 
     def translated(self) -> program.Program:
         """As array operations on one row."""
@@ -35,113 +52,117 @@ class Step(NamedTuple):
         return program.translate(self.function, examples)
 
 
-class _Link(NamedTuple):
-    """`apply(x, states, y)` gives a layer's output (B, 1, ·) and its next states."""
-
-    apply: Callable[..., tuple[Any, list[tf.Tensor]]]
-    first: list[np.ndarray]
-
-
-def _convolution(layer: keras.layers.Conv1D) -> _Link:
-    """Its state is its last inputs."""
-    size, channels, _ = layer.kernel.shape
-    reach = (size - 1) * layer.dilation_rate[0]
-
-    def apply(x: tf.Tensor, states: list[tf.Tensor], _: Any) -> tuple[Any, list[tf.Tensor]]:
-        past = tf.reshape(tf.cast(states[0], layer.compute_dtype), [tf.shape(x)[0], reach, channels])
-        window = tf.concat([past, tf.cast(x, past.dtype)], 1)
-        taps = tf.reshape(window[:, :: layer.dilation_rate[0]], [-1, 1, size * channels])
-        found = taps @ tf.reshape(tf.cast(layer.kernel, past.dtype), [size * channels, -1])
-        found += tf.cast(layer.bias, past.dtype) if layer.use_bias else 0
-        return layer.activation(found), [tf.reshape(window[:, 1:], [tf.shape(x)[0], reach * channels])]
-
-    return _Link(apply, [np.zeros(reach * channels)])
+def _measured_input(model: keras.Model, names: list[str]) -> str | None:
+    """The name of the input that a layer takes as its `measured` outputs."""
+    if not isinstance(model, keras.Function):
+        return None
+    given = [node.arguments.kwargs.get("measured") for node in stepping.nodes_of(model)]
+    return next((name for name, x in zip(names, model.inputs, strict=True) if any(x is y for y in given)), None)
 
 
-def _link(layer: Any, is_last: bool) -> _Link:
-    forwards = getattr(layer, "return_sequences", False) and not getattr(layer, "go_backwards", True)
-    if isinstance(layer, SequenceLayer) and forwards and not layer.return_state:
-        measures = is_last and isinstance(layer, Member) and layer.output_form != "pair"
-        first = [x[0].numpy() for x in layer.get_initial_state(1)]
-        return _Link(lambda x, states, y: layer.transition(x, states, measured=y if measures else None), first)
-    if isinstance(layer, keras.layers.RNN) and forwards and not layer.return_state:
-
-        def recur(x: tf.Tensor, states: list[tf.Tensor], _: Any) -> tuple[Any, list[tf.Tensor]]:
-            found, following = layer.cell(x[:, 0], [tf.cast(each, layer.compute_dtype) for each in states])
-            return found[:, None], keras.tree.flatten(following)
-
-        return _Link(recur, [np.zeros(size) for size in keras.tree.flatten(layer.cell.state_size)])
-    if type(layer) is keras.layers.Conv1D and (layer.padding, layer.strides, layer.groups) == ("causal", (1,), 1):
-        return _convolution(layer)
-    if type(layer).__name__ in _POINTWISE or (
-        hasattr(layer, "reads_moments") and not hasattr(layer, "return_state") and not isinstance(layer, keras.Model)
-    ):
-        return _Link(lambda x, states, _: (layer(x), []), [])
-    raise ValueError(
-        f"Layer '{layer.name}' ({type(layer).__name__}) cannot run one step at a time. That takes GP layers, LSTM, GRU "
-        f"and SimpleRNN that return sequences, a causal Conv1D, or {', '.join(_POINTWISE)}. "
-        "Export a SavedModel instead."
-    )
+def _takes_measurements(model: keras.Model) -> bool:
+    """Whether a model of one input ends in a layer that a measured `y` can correct."""
+    last = model.layers[-1]
+    if isinstance(last, keras.Sequential):
+        return _takes_measurements(last)
+    if isinstance(model, keras.Function) and model.operations[-1] is not last:
+        return False
+    return isinstance(last, Member) and last.return_sequences and last.output_form != "pair"
 
 
-def _chain(model: keras.Model) -> list[Any]:
-    """The layers of a model in which each takes the output of the one before, and nothing else."""
-    layers = [each for each in model.layers if not isinstance(each, keras.layers.InputLayer)]
-    if not isinstance(model, keras.Sequential):
-        operations = [
-            each for each in getattr(model, "operations", ()) if not isinstance(each, keras.layers.InputLayer)
-        ]
-        calls = [each["inbound_nodes"] for each in model.get_config()["layers"][1:]] if operations else []
-        sources = [str(each).count("keras_history") for each in calls]
-        wanted = [1, *(1 + (getattr(each, "output_form", "") == "pair") for each in layers[:-1])]
-        if operations != layers or sources != wanted or len(model.outputs) != 1:
-            raise ValueError("Only a chain of layers can run one step at a time. Export a SavedModel instead.")
-    return [x for each in layers for x in (_chain(each) if isinstance(each, keras.Sequential) else [each])]
+def _whole_window(model: keras.Model, inputs: ports.Inputs) -> stepping.Link:
+    """A model of fixed shapes, with its loops written out."""
+
+    def apply(_: list[tf.Tensor], tensors: list[tf.Tensor], **__: Any) -> Any:
+        with loop.unrolled(), ports.stock_layers_with(model, unroll=True, use_cudnn=False):
+            return model(inputs.packed(tensors)), []
+
+    return stepping.Link(apply, [], lambda _: [], Kind.STATIC)
 
 
-def _of_chain(model: keras.Model) -> Step:
-    shape = getattr(model, "input_shape", None) if model.built else None
-    if not isinstance(shape, tuple) or len(shape) not in (2, 3) or not isinstance(shape[-1], int):
+def _linked(model: keras.Model, inputs: ports.Inputs) -> tuple[stepping.Link, str]:
+    """A model as a link, and its form. One that has no step goes as a whole window, if its shapes are fixed."""
+    shapes = list(inputs.shapes.values())
+    kinds = [Kind.SERIES if len(x) == 2 else Kind.STATIC for x in shapes]
+    if not isinstance(model, (keras.Sequential, keras.Function)) or max(map(len, shapes)) > 2:
         raise ValueError(
-            "This export needs a built model with one input (batch, [time,] channels). Give it an `Input`."
+            "This export needs a sequential or functional model of inputs (batch, [time,] channels). Export a "
+            "SavedModel instead."
         )
-    layers = _chain(model)
-    links = [_link(layer, layer is layers[-1]) for layer in layers]
-    own = fingerprint(hashlib.sha256(), [each.numpy() for each in model.weights])
-    parts = [np.zeros(shape[-1]), *(x for link in links for x in link.first), own]  # it begins with the last inputs
-    first, outputs = np.concatenate(parts), keras.tree.flatten(model.outputs)[0].shape[len(shape) - 1]
+    if len(shapes) > 1 and Kind.SERIES not in kinds:
+        return _whole_window(model, inputs), "window"
+    try:
+        link = stepping.link(model, kinds)
+    except ValueError as error:
+        if any(None in x for x in shapes):
+            raise ValueError(f"{error} Give the `Input` a fixed length, or export a SavedModel instead.") from None
+        return _whole_window(model, inputs), "window"
+    return link, "last" if link.kind is Kind.LAST else "series"
+
+
+def _output_shape(model: keras.Model, has_time: bool) -> tuple[int, ...]:
+    output = model.outputs[0]
+    shape = output.shape[:-1] if marks.is_moments(output) else output.shape
+    shape = tuple(shape[2:] if has_time else shape[1:])
+    if None in shape:
+        raise ValueError(f"The model's output has the open shape {output.shape}. Give the `Input` a fixed length.")
+    return shape
+
+
+def _of_network(model: keras.Model) -> Step:
+    inputs = ports.inputs_of(model)
+    link, form = _linked(model, inputs)
+    measured = _measured_input(model, list(inputs.shapes)) if form != "window" else None
+    layout = Layout(form, inputs.shapes, _output_shape(model, link.kind is Kind.SERIES), measured)
+    if measured is not None and inputs.shapes[measured][-1:] != layout.output:
+        raise ValueError(f"Input '{measured}' must measure the model's own outputs. Export a SavedModel instead.")
+    corrected = form == "series" and len(inputs.shapes) == 1 and _takes_measurements(model)
+    own, sizes = fingerprint(hashlib.sha256(), [each.numpy() for each in model.weights]), layout.sizes()
+    channels, outputs = sum(sizes.values()), int(np.prod(layout.output))
+    # The state begins with the last inputs, which stand in for one that is not finite. A window has none before it.
+    parts = [np.zeros(0 if form == "window" else channels), *(x[0].numpy() for x in link.first(1)), own]
+    first = np.concatenate(parts)
+
+    def tensors(u: tf.Tensor, y: Any) -> list[tf.Tensor]:
+        """The model's own inputs."""
+        given = dict(zip(sizes, tf.split(u, list(sizes.values()), -1), strict=True))
+        if form == "window":
+            return [tf.reshape(given[name], [-1, *shape]) for name, shape in inputs.shapes.items()]
+        return [y if n == measured else given[n] if len(x) == 2 else given[n][:, 0] for n, x in inputs.shapes.items()]
 
     def function(u: tf.Tensor, y: Any, state: tf.Tensor) -> Outputs:
         known = tf.reduce_all(state[:, -len(own) :] == own, 1) & finite_rows(state)
         status = flag(Status.FOREIGN_STATE, ~known) + flag(Status.BAD_INPUT, ~finite_rows(u))
         held, *states, _ = tf.split(tf.where(known[:, None], state, first), list(map(len, parts)), 1)
-        x = u = tf.where(tf.math.is_finite(u), u, held[:, None])
+        if form != "window":
+            u = tf.where(tf.math.is_finite(u), u, held[:, None])
+            held = u[:, 0]
         if y is not None:
             usable = ~tf.reduce_any(tf.math.is_inf(y), [1, 2])
-            y, status = (
-                tf.where(usable[:, None, None], y, np.float64(np.nan)),
-                status + flag(Status.BAD_MEASUREMENTS, ~usable),
-            )
-        following, given = [u[:, 0]], iter(states)
-        with plain.variances_wanted(), terms.suppressed():
-            for link in links:
-                x, new = link.apply(x, [next(given) for _ in link.first], y)
-                following += [tf.cast(each, tf.float64) for each in new]
-        found = dict(zip(("mean", "variance"), moments_of(x) or [x], strict=False))
-        found = {name: tf.cast(each, tf.float64) for name, each in found.items()}
-        state = tf.concat([*following, tf.zeros_like(state[:, :1]) + own], 1)
+            y = tf.where(usable[:, None, None], y, np.float64(np.nan))
+            status += flag(Status.BAD_MEASUREMENTS, ~usable)
+        with ports.exporting():
+            given = tensors(u, y)
+            x = given[0] if isinstance(model, keras.Sequential) and form != "window" else given
+            output, following = link.apply(states, x, measured=y if corrected else None)
+            found = ports.results(model, output)
+        found = {name: tf.reshape(tf.cast(each, tf.float64), [-1, 1, outputs]) for name, each in found.items()}
+        state = tf.concat([held, *following, tf.zeros_like(state[:, :1]) + own], 1)
         sound = finite_rows(state, *found.values())
         found = {name: tf.where(sound[:, None, None], each, np.float64(np.nan)) for name, each in found.items()}
         return found | {"state": tf.where(sound[:, None], state, first), "status": status + flag(Status.FAILED, ~sound)}
 
-    measures = isinstance(layers[-1], Member) and layers[-1].output_form != "pair"
-    return Step(function, first, np.zeros(shape[-1]), np.zeros(outputs), {"name": model.name, "measures": measures})
+    metadata: dict[str, Any] = {"name": model.name, "measures": corrected or measured is not None}
+    if form == "series" and len(inputs.shapes) == 1:
+        return Step(function, first, np.zeros(channels), np.zeros(outputs), metadata)
+    metadata |= {"form": form, "input_sizes": sizes, "output_shape": layout.output}
+    return Step(function, first, np.zeros(channels), np.zeros(outputs), metadata, layout=layout)
 
 
 def of(model: Any) -> Step:
-    """Of a fitted `DRGP`, or of a chain of layers."""
+    """Of a fitted `DRGP`, or of a Keras model."""
     if not hasattr(model, "simulate"):
-        return _of_chain(model)
+        return _of_network(model)
     simulator = model._simulator()
     signatures, frame = Signatures(simulator), simulator.frame
     names = {"inputs": model.input_names, "outputs": model.output_names, "sample_time": model.metadata.get("step")}

@@ -7,7 +7,9 @@ With `output="mean"` a layer returns an ordinary tensor, trains under a stock lo
 """
 
 from keras_drgp.layers.cell import RecurrentGPCell
+from keras_drgp.layers.hybrid import HybridGP
 from keras_drgp.layers.members import DeepRecurrentGP, ModalGP, StateSpaceGP
+from keras_drgp.layers.mixture import Mixture
 from keras_drgp.layers.packed.arithmetic import Add, Concatenate, Mean, Rescale
 from keras_drgp.layers.recurrent import RecurrentGP
 from keras_drgp.layers.spectral import SpectralGP
@@ -16,7 +18,9 @@ __all__ = [
     "Add",
     "Concatenate",
     "DeepRecurrentGP",
+    "HybridGP",
     "Mean",
+    "Mixture",
     "ModalGP",
     "RecurrentGP",
     "RecurrentGPCell",

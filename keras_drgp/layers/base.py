@@ -1,5 +1,7 @@
 """What all of the layers share: their precision, their versioned config, their inputs, and their three outputs."""
 
+import contextlib
+import gc
 import random
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import tensorflow as tf
 
 from keras_drgp.common import formats
 from keras_drgp.common.checks import check_choice, check_count
-from keras_drgp.layers import callers, plain, terms
+from keras_drgp.layers import callers, plain, tail, terms
 from keras_drgp.layers.packed import guards, marks
 
 OUTPUTS = ("mean", "pair", "moments")
@@ -47,6 +49,7 @@ class Moments(NamedTuple):
     noise: Any = None  # (units,)
     gap: Any = None  # what the pseudo-inputs leave unexplained, if that is not in the variance, (..., 1)
     doubt: Any = None  # in the place of a variance, what training is charged for the function's, (...)
+    prior: Any = None  # in training, the term of the loss for the weights of each member of a mixture, (K,)
 
 
 def output_weights(units: int, output: str) -> dict[str, np.ndarray]:
@@ -82,6 +85,10 @@ class GPLayer(Float64Layer):
     def holder(self) -> Any:
         """The layer that holds its `output_weights`."""
         return self
+
+    def window_length(self) -> int:
+        """The one length of sequence that it takes, or 0 if it takes any."""
+        return 0
 
     def generator(self) -> np.random.Generator:
         """From `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
@@ -174,14 +181,15 @@ class GPLayer(Float64Layer):
         """The mean, with the rest of the bound added to a stock loss."""
         owner, loss = self.holder(), callers.running_loss()
         noise = tf.where(owner.learned_noise.value > 0, owner.learned_noise, tf.stop_gradient(found.noise))
-        weight = tf.constant(1, tf.float64) if loss == "bound" else 2 * tf.reduce_mean(noise) / self.units
+        gain = tail.squared_gain(self, found.mean)
+        weight = tf.constant(1, tf.float64) if loss == "bound" else 2 * tf.reduce_mean(gain * noise) / self.units
         for layer in (self, *below):
             layer.holder().kl_weight.assign(weight)
         doubt = tf.reduce_mean(found.variance - found.noise, -1) if found.doubt is None else found.doubt
-        term = terms.masked_mean(doubt if found.gap is None else doubt + found.gap[..., 0], mask)
+        term = terms.masked_mean(doubt if found.gap is None else doubt + found.gap[..., 0], mask) * tf.reduce_mean(gain)
         mean = tf.cast(found.mean, self.output_dtype())
-        if loss in (None, "squared", "own"):
-            mean, term = plain.learning_noise(mean, term, owner.learned_noise)
+        if loss in plain.SQUARED_LOSSES:
+            mean, term = plain.learning_noise(mean, term, owner.learned_noise, gain)
         self.add_loss(tf.cast(term, keras.config.floatx()))
         return mean
 
@@ -231,6 +239,14 @@ class GPLayer(Float64Layer):
             | {"moments_input": self.moments_input, "output": self.output_form, "seed": self.seed}
             | dtype
         )
+
+
+def forget_graphs(layer: keras.layers.Layer) -> None:
+    """Have every model around a layer trace again. A layer is not told which those are."""
+    for model in (each for each in gc.get_objects() if issubclass(type(each), keras.Model)):
+        with contextlib.suppress(AttributeError):  # it is only half made
+            if any(each is layer for each in model._flatten_layers()):
+                model.train_function = model.test_function = model.predict_function = None
 
 
 def add_constant(layer: keras.layers.Layer, name: str, value: np.ndarray, trainable: bool = False) -> Any:

@@ -37,6 +37,11 @@ def refuse_converters() -> None:
         raise ValueError(f"This export cannot hold a GP layer. {USE_ONNX}")
 
 
+def may_compile(training: bool | None) -> bool:
+    """Whether a call is part of training, `evaluate` or `predict`. Any other may be traced for an export."""
+    return bool(training) or any(each.f_code.co_name in ("test_step", "predict_step") for each in _frames())
+
+
 def loss_kind(loss: Any) -> str:
     """Of what `compile` was given: "squared", "bound", another "stock" loss, or one of the user's "own"."""
     each = keras.tree.flatten(loss)

@@ -15,7 +15,8 @@ import keras
 import tensorflow as tf
 
 _ORIGIN = "_keras_drgp_origin"
-_WANTED = contextvars.ContextVar("variances_wanted", default=False)
+_OUTPUTS: contextvars.ContextVar[list[tf.Tensor] | None] = contextvars.ContextVar("outputs", default=None)
+SQUARED_LOSSES = (None, "squared", "own")  # the kinds of loss whose gradient is taken for that of a squared error
 _RATE = 0.05  # at which the noise follows each batch's errors
 
 
@@ -25,6 +26,8 @@ class Origin(NamedTuple):
     layers: tuple[Any, ...]  # consecutive ones, the last of which made it
     variance: Any = None  # of a measurement, if variances are wanted
     handed_on: Any = None  # of the function alone, for the next GP layer
+    mixtures: tuple[Any, ...] = ()  # each mixture in it, innermost first, with its members' distances from this mean
+    units: Any = None  # after a tail, the layer's unit that each entry came from, and the number of those
 
 
 def origin(tensor: Any) -> Origin | None:
@@ -35,41 +38,58 @@ def origin(tensor: Any) -> Origin | None:
 def with_origin(tensor: tf.Tensor, found: Origin | None) -> tf.Tensor:
     """The tensor, which now knows it."""
     setattr(tensor, _ORIGIN, found)
+    if (outputs := _OUTPUTS.get()) is not None:
+        outputs.append(tensor)
     return tensor
 
 
 @contextlib.contextmanager
 def variances_wanted() -> Iterator[None]:
     """Layers that are called inside work out their variances, and leave them in their outputs' `Origin`."""
-    token = _WANTED.set(True)
+    token = _OUTPUTS.set([])
     try:
         yield
     finally:
-        _WANTED.reset(token)
+        _OUTPUTS.reset(token)
 
 
 def wants_variances() -> bool:
     """Whether this call is inside `variances_wanted`."""
-    return _WANTED.get()
+    return _OUTPUTS.get() is not None
 
 
-def learning_noise(mean: tf.Tensor, term: tf.Tensor, noise: Any) -> tuple[tf.Tensor, tf.Tensor]:
+def latest() -> tf.Tensor:
+    """The last output that a GP layer gave inside `variances_wanted`."""
+    outputs = _OUTPUTS.get()
+    assert outputs
+    return outputs[-1]
+
+
+def follow_errors(noise: Any, slopes: tf.Tensor, factor: tf.Tensor) -> None:
+    """Move a `noise` variable (..., units) by the gradient of `factor` (units,) times a mean squared error.
+
+    The gradient's last axes are the variable's. Steps that are masked or have no weight get none, and so do not count.
+    """
+    slopes = tf.reshape(tf.cast(slopes, tf.float64), [-1, *noise.shape])
+    counts = tf.reduce_sum(tf.cast(slopes != 0, tf.float64), 0)
+    errors = slopes * tf.reduce_sum(counts, -1, keepdims=True) / (2 * factor)
+    squares, old = tf.reduce_sum(tf.square(errors), 0) / counts, tf.convert_to_tensor(noise)
+    new = tf.where(old > 0, old + _RATE * (squares - old), squares)
+    noise.assign(tf.where(tf.math.is_finite(new), new, old))
+
+
+def learning_noise(mean: tf.Tensor, term: tf.Tensor, noise: Any, gain: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean (..., units) and a term of the loss as they are. Their gradients move the `noise` variable (units,).
 
     The term's gradient is whatever factor is on the whole loss, as under mixed precision or on several replicas.
-    Steps that are masked or have no weight get no gradient, and so do not count.
+    Each squared error counts `gain` (units,) times in that loss.
     """
 
     @tf.custom_gradient
     def watched(mean: tf.Tensor, term: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
         def backward(d_mean: tf.Tensor, d_term: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             factor = tf.cast(d_term, tf.float64)
-            slopes = tf.reshape(tf.cast(tf.convert_to_tensor(d_mean), tf.float64), [-1, mean.shape[-1]])
-            counts = tf.reduce_sum(tf.cast(slopes != 0, tf.float64), 0)
-            errors = slopes * tf.reduce_sum(counts) / (2 * tf.where(factor > 0, factor, 1))
-            squares, old = tf.reduce_sum(tf.square(errors), 0) / counts, tf.convert_to_tensor(noise)
-            new = tf.where(old > 0, old + _RATE * (squares - old), squares)
-            noise.assign(tf.where(tf.math.is_finite(new), new, old))
+            follow_errors(noise, tf.convert_to_tensor(d_mean), tf.where(factor > 0, factor, 1) * gain)
             return d_mean, d_term
 
         return (tf.identity(mean), tf.identity(term)), backward

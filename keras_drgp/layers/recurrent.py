@@ -155,7 +155,7 @@ class RecurrentGP(sequence.SequenceLayer):
         active = None if counts is None else tf.range(steps)[:, None] < counts
         belief, found = loop.run(chain, known, None, cell.belief(states), keep, active)
         mean, variance, gap = (x if x is None else swapped(x[:, 0]) for x in found)
-        last = [tf.concat([sequence.remembered(x, pasts[0].shape[1], counts) for x in series], 1)] if states[2:] else []
+        last = [tf.concat([loop.remembered(x, pasts[0].shape[1], counts) for x in series], 1)] if states[2:] else []
         noise = tf.exp(cell.parameters()["log_noise_variance"][0])
         return Moments(mean, variance, noise, gap), [*cell.states_of(belief), *last]
 

@@ -1,27 +1,24 @@
-"""What every layer that runs through time shares with `keras.layers.LSTM`: states, masks and direction."""
+"""What every layer that runs through time shares with `keras.layers.LSTM`: its output's shape, masks and direction."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
-from keras_drgp.layers.base import GPLayer, Moments, add_constant
+from keras_drgp.layers.base import Moments
 from keras_drgp.layers.packed import guards
-from keras_drgp.maths import loop
+from keras_drgp.layers.states import StatefulLayer
 
-_OPTIONS = ("return_sequences", "return_state", "stateful", "go_backwards", "zero_output_for_mask")
-
-
-def remembered(series: tf.Tensor, size: int, counts: Any) -> tf.Tensor:
-    """The newest values (B, size) of a series (lags + T, B, C), of whose T steps the first `counts` (B,) are real."""
-    if counts is not None:
-        rows = counts[:, None] + tf.range(size // max(series.shape[-1], 1))
-        series = loop.swapped(tf.gather(loop.swapped(series), rows, batch_dims=1))
-    return loop.remembered(series, size)
+_OPTIONS = ("return_sequences", "go_backwards", "zero_output_for_mask")
 
 
-class SequenceLayer(GPLayer):
+def _each_series(found: Moments, change: Callable[[Any], Any]) -> Moments:
+    """With a change to each part that has an axis for time."""
+    return found._replace(**{name: change(getattr(found, name)) for name in ("mean", "variance", "gap", "doubt")})
+
+
+class SequenceLayer(StatefulLayer):
     """A subclass gives `state_sizes` and `run`."""
 
     def __init__(
@@ -33,21 +30,19 @@ class SequenceLayer(GPLayer):
         zero_output_for_mask: bool,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
-        self.return_sequences, self.return_state = bool(return_sequences), bool(return_state)
-        self.stateful, self.go_backwards = bool(stateful), bool(go_backwards)
+        super().__init__(return_state, stateful, **kwargs)
+        self.return_sequences, self.go_backwards = bool(return_sequences), bool(go_backwards)
         self.zero_output_for_mask = bool(zero_output_for_mask)
         if self.packs:
             guards.install()
 
-    def state_sizes(self) -> list[int]:
-        """Those of a built layer."""
-        raise NotImplementedError
-
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """Each step's moments (B, T, ·) and the last states. The first `counts` (B,) steps are real."""
+        """Each step's moments (B, T, ·) and the last states. The first `counts` (B,) steps are real.
+
+        Without `return_sequences` it may give only the last real step's, as a series of one.
+        """
         raise NotImplementedError
 
     def sequence_shape(self, shape: Any) -> tuple[Any, ...]:
@@ -55,16 +50,9 @@ class SequenceLayer(GPLayer):
         found = self.mean_shape(shape)
         if len(found) != 3:
             raise ValueError(f"Layer '{self.name}' needs inputs (batch, time, channels), but got {found}.")
+        if found[1] == 0:
+            raise ValueError(f"Layer '{self.name}' needs at least one time step, but got inputs of shape {found}.")
         return found
-
-    def create_states(self, batch: int | None) -> None:
-        """The variables of a stateful layer."""
-        if batch is None:
-            raise ValueError(
-                f"Stateful layer '{self.name}' needs a fixed batch size. Pass `batch_size` to `keras.Input`."
-            )
-        first = enumerate(self.get_initial_state(batch))
-        self.states = [add_constant(self, f"state_{index}", np.asarray(x)) for index, x in first]
 
     def _state_shapes(self, batch: int | None) -> list[tuple[Any, ...]]:
         return [(batch, size) for size in self.state_sizes()]
@@ -95,31 +83,6 @@ class SequenceLayer(GPLayer):
         mask = [mask, mask] if self.output_form == "pair" else mask
         return [mask, *[None] * len(self.state_sizes())] if self.return_state else mask
 
-    def get_initial_state(self, batch_size: Any) -> list[tf.Tensor]:
-        """The states that a built layer starts from, each (batch_size, size)."""
-        return [tf.zeros([batch_size, size], tf.float64) for size in self.state_sizes()]
-
-    def reset_state(self) -> None:
-        """Put a stateful layer back at its start."""
-        for index, state in enumerate(getattr(self, "states", ())):
-            state.assign(self.get_initial_state(state.shape[0])[index])
-
-    reset_states = reset_state
-
-    def _first_states(self, initial_state: Any, batch: Any) -> list[tf.Tensor]:
-        if initial_state is None:
-            initial_state = self.states if self.stateful else self.get_initial_state(batch)
-        states = [tf.cast(tf.convert_to_tensor(x), tf.float64) for x in keras.tree.flatten(initial_state)]
-        shapes = [(None, size) for size in self.state_sizes()]
-        if len(states) != len(shapes) or not all(
-            x.shape.is_compatible_with(s) for x, s in zip(states, shapes, strict=True)
-        ):
-            raise ValueError(
-                f"Layer '{self.name}' needs an `initial_state` of shapes {shapes}, as `return_state=True` gives them, "
-                f"but got {[tuple(x.shape) for x in states]}."
-            )
-        return [tf.ensure_shape(x, shape) for x, shape in zip(states, shapes, strict=True)]
-
     def _in_order(
         self, inputs: Any, first: list[tf.Tensor], mask: Any, measured: Any, training: bool | None
     ) -> tuple[Any, ...]:
@@ -137,6 +100,8 @@ class SequenceLayer(GPLayer):
         inputs, measured = tf.nest.map_structure(real_first, (inputs, measured))
         found, states = self.run(inputs, first, passed[:, -1], measured, training)
         shown = mask if self.zero_output_for_mask and self.return_sequences else passed > 0
+        if not self.return_sequences:
+            passed, shown = tf.minimum(passed[:, -1:], tf.shape(found.mean)[1]), shown[:, -1:]
 
         def in_place(x: Any, rest: Any = 0) -> Any:
             if x is None:
@@ -144,8 +109,7 @@ class SequenceLayer(GPLayer):
             moved = tf.gather(x, tf.maximum(passed - 1, 0), batch_dims=1)
             return tf.where(shown[(..., *[None] * (x.shape.rank - 2))], moved, tf.cast(rest, x.dtype))
 
-        series = in_place(found.mean), in_place(found.variance, found.noise)
-        return Moments(*series, found.noise, in_place(found.gap), in_place(found.doubt)), states
+        return _each_series(found, in_place)._replace(variance=in_place(found.variance, found.noise)), states
 
     def transition(
         self,
@@ -165,7 +129,8 @@ class SequenceLayer(GPLayer):
             series = tf.nest.map_structure(lambda x: x if x is None else x[:, ::-1], series)
         inputs, threaded, mask, measured = series
         head = tf.nest.flatten(inputs)[0]
-        first = self._first_states(initial_state, tf.shape(head)[0])
+        self.sequence_shape(tf.nest.map_structure(lambda x: x.shape, inputs))
+        first = self.first_states(initial_state, head)
         found, states = self._in_order(inputs, first, mask, measured, training)
         if threaded is not None:
             uncertain, (_, *spread) = self._in_order(threaded, first, mask, measured, training)
@@ -177,27 +142,13 @@ class SequenceLayer(GPLayer):
                 return None
             return tf.ensure_shape(x, [*head.shape[:2], *x.shape[2:]]) if self.return_sequences else x[:, -1]
 
-        found = Moments._make([*map(returned, found[:2]), found.noise, *map(returned, found[3:])])
-        return self.emit(found, given, mask if self.return_sequences else None, training), states
+        return self.emit(
+            _each_series(found, returned), given, mask if self.return_sequences else None, training
+        ), states
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:
         """Those of the bound that depend on a call."""
         raise NotImplementedError
-
-    def call(
-        self,
-        inputs: Any,
-        initial_state: Any = None,
-        mask: Any = None,
-        training: bool | None = None,
-        measured: Any = None,
-    ) -> Any:
-        """The output, followed by the states with `return_state`."""
-        output, states = self.transition(inputs, initial_state, mask, measured, training)
-        if self.stateful:
-            for variable, state in zip(self.states, states, strict=True):
-                variable.assign(state)
-        return (output, *states) if self.return_state else output
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with the format version."""

@@ -79,10 +79,9 @@ def inducing_cost(gap: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
     return gap * tf.reduce_sum(1 / noise, -1) / 2
 
 
-def masked_mean(values: tf.Tensor, mask: tf.Tensor | None) -> tf.Tensor:
-    """The mean of the values where the mask, which has their leading axes, is true."""
-    if mask is None:
-        return tf.reduce_mean(values)
-    weights = tf.cast(mask, values.dtype)
-    weights = weights[(..., *[None] * (values.shape.rank - weights.shape.rank))] + tf.zeros_like(values)
-    return tf.math.divide_no_nan(tf.reduce_sum(weights * values), tf.reduce_sum(weights))
+def masked_mean(values: tf.Tensor, mask: tf.Tensor | None, axes: list[int] | None = None) -> tf.Tensor:
+    """The mean of the values where the mask, which has their leading axes, is true. It is zero if there are none."""
+    weights = tf.ones_like(values)
+    if mask is not None:
+        weights *= tf.cast(mask, values.dtype)[(..., *[None] * (values.shape.rank - mask.shape.rank))]
+    return tf.math.divide_no_nan(tf.reduce_sum(weights * values, axes), tf.reduce_sum(weights, axes))

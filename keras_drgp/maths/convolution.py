@@ -1,91 +1,148 @@
-"""A linear system's response to a whole sequence, in a few large products and a scan of logarithmic depth.
+"""Linear systems' responses to whole sequences, in a few large products and a scan of logarithmic depth.
 
 Time is cut into chunks. Inside a chunk the response is one product with a table of the impulse response, and only
 the states between chunks need the scan. The tables and the scan are small, and stay in float64, since a slow pole
 differs from 1 in digits that float32 lacks. The products that grow with the length take the inputs' type.
+K systems of one size run side by side.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.maths import tracing
+
 CHUNK = 16
-_MOST_LEVELS = 27  # of the scan, which is enough for any length that an int32 counts
+_MOST_ROUNDS = 31  # of a scan, which is enough for any length that an int32 counts
 
 
 class System(NamedTuple):
     """With x the inputs followed by a 1: outputs = state · c + x · d, and the next state = state · a + x · b."""
 
-    a: tf.Tensor  # (S, S)
-    b: tf.Tensor  # (C + 1, S)
-    c: tf.Tensor  # (S, W)
-    d: tf.Tensor  # (C + 1, W)
+    a: tf.Tensor  # (K, S, S)
+    b: tf.Tensor  # (K, C + 1, S)
+    c: tf.Tensor  # (K, S, W)
+    d: tf.Tensor  # (K, C + 1, W)
+
+
+def size_of(x: tf.Tensor, axis: int) -> Any:
+    """The length of an axis: a number if it is known while tracing, and else a tensor."""
+    return tf.shape(x)[axis] if x.shape[axis] is None else x.shape[axis]
+
+
+def shifted(x: tf.Tensor, reach: Any) -> tf.Tensor:
+    """Series (K, B, T, C) as they were `reach` steps earlier, with zeros ahead of their start. `reach` is at most T."""
+    if isinstance(reach, int):
+        earlier, dropped = tf.split(x, [-1, reach], 2)  # these copy whole blocks, where a pad goes number by number
+        return tf.concat([tf.zeros_like(dropped), earlier], 2)
+    padded = tf.concat([tf.zeros_like(x), x], 2)
+    return tf.ensure_shape(tf.slice(padded, [0, 0, size_of(x, 2) - reach, 0], tf.shape(x)), x.shape)
+
+
+def doubling(combine: Callable[..., tuple[Any, ...]], values: tuple[Any, ...], count: Any) -> tuple[Any, ...]:
+    """`values = combine(reach, *values)` for each reach of 1, 2, 4 and so on below `count`.
+
+    A known count is written out, except for XLA, which would compile each round by itself.
+    """
+    if isinstance(count, int) and not tracing.is_compiling():
+        for level in range((count - 1).bit_length()):
+            values = combine(2**level, *values)
+        return values
+    rounds = (count - 1).bit_length() if isinstance(count, int) else _MOST_ROUNDS
+    return tf.while_loop(
+        lambda reach, _: reach < count,
+        lambda reach, values: (2 * reach, combine(reach, *values)),
+        (tf.constant(1), values),
+        maximum_iterations=rounds,
+    )[1]
+
+
+def product(x: tf.Tensor, table: tf.Tensor) -> tf.Tensor:
+    """Series (K, B, T, I) times tables (K, I, J), in the type of x."""
+    members, batch, steps, columns = (size_of(x, axis) for axis in range(4))
+    found = tf.reshape(x, [members, batch * steps, columns]) @ tf.cast(table, x.dtype)
+    return tf.reshape(found, [members, batch, steps, table.shape[-1]])
+
+
+def without_gaps(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Inputs (B, T, C) with zero for what is not finite, and a series (B, T, 1) that is NaN from there on, else zero.
+
+    A product over a chunk would spread a NaN to the steps before it. Adding that series spreads it only forwards.
+    """
+    finite, times = tf.math.is_finite(x), tf.cast(tf.range(size_of(x, 1)), tf.float64)
+    first = tf.reduce_min(tf.where(tf.reduce_all(finite, -1), np.float64(np.inf), times), 1, keepdims=True)
+    zero = tf.zeros((), x.dtype)
+    return tf.where(finite, x, zero), tf.where(times < first, zero, zero + np.nan)[..., None]
 
 
 def _powers(a: tf.Tensor) -> tf.Tensor:
-    """a⁰ to a^CHUNK, (CHUNK + 1, S, S)."""
-    found = a[None]
-    while found.shape[0] < CHUNK:
-        found = tf.concat([found, found @ found[-1]], 0)
-    return tf.concat([np.eye(a.shape[0])[None], found], 0)
+    """a⁰ to a^CHUNK, (K, CHUNK + 1, S, S)."""
+    (members, size, _), found = a.shape, a
+    while found.shape[1] < CHUNK * size:
+        found = tf.concat([found, found @ found[:, -size:]], 1)
+    found = tf.concat([np.tile(np.eye(size), (members, 1, 1)), found], 1)
+    return tf.reshape(found, [members, CHUNK + 1, size, size])
 
 
 def _accumulated(increments: tf.Tensor, a: tf.Tensor) -> tf.Tensor:
-    """s[n] = s[n − 1] · a + increments[n] along axis 1 of (B, N, S), by doubling the reach of each sum."""
-    count, known = tf.shape(increments)[1], increments.shape[1]
+    """s[n] = s[n − 1] · a + increments[n] along axis 2 of (K, B, N, S)."""
 
-    def doubled(reach: Any, sums: tf.Tensor, power: tf.Tensor) -> tuple[Any, ...]:
-        if known is not None:
-            return 2 * reach, sums + tf.pad(sums[:, :-reach] @ power, [[0, 0], [reach, 0], [0, 0]]), power @ power
-        rows = tf.range(count) - reach
-        earlier = tf.gather(sums, tf.maximum(rows, 0), axis=1) * tf.cast(rows >= 0, sums.dtype)[:, None]
-        return 2 * reach, tf.ensure_shape(sums + earlier @ power, increments.shape), power @ power
+    def combine(reach: Any, sums: tf.Tensor, power: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.ensure_shape(sums + product(shifted(sums, reach), power), sums.shape), power @ power
 
-    found = (1, increments, a)
-    if known is None:
-        return tf.while_loop(lambda reach, *_: reach < count, doubled, found, maximum_iterations=_MOST_LEVELS)[1]
-    while found[0] < known:
-        found = doubled(*found)
-    return found[1]
+    return doubling(combine, (increments, a), size_of(increments, 2))[0]
 
 
-def _product(x: tf.Tensor, table: tf.Tensor) -> tf.Tensor:
-    """(B, N, I) times a float64 table (I, J), in the type of x."""
-    return tf.matmul(x, tf.cast(table, x.dtype))
+def response(
+    system: System, x: tf.Tensor, state: tf.Tensor, counts: Any = None, powers: Any = None
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The outputs (K, B, T, W) for inputs (K, B, T, C) from float64 states (K, B, S), and the last states.
 
-
-def response(system: System, x: tf.Tensor, state: tf.Tensor, counts: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
-    """The outputs (B, T, W) for inputs (B, T, C) from a float64 state (B, S), and the state after `counts` (B,) steps.
-
-    By default that is the last state.
+    With `counts` (B,), those are the states after so many steps. `powers` are a⁰ to a^CHUNK, (K, CHUNK + 1, S, S),
+    if the caller has a shorter way to them than multiplying.
     """
     a, b, c, d = system
-    batch, steps = (tf.shape(x)[axis] if x.shape[axis] is None else x.shape[axis] for axis in (0, 1))
-    size, channels, width, chunks = a.shape[0], b.shape[0], c.shape[1], -(-steps // CHUNK)
-    x = tf.pad(x, [[0, 0], [0, chunks * CHUNK - steps], [0, 1]], constant_values=1)
+    (members, channels, size), width = b.shape, c.shape[-1]
+    batch, steps = size_of(x, 1), size_of(x, 2)
+    chunks = -(-steps // CHUNK)
+    x = tf.pad(x, [[0, 0], [0, 0], [0, chunks * CHUNK - steps], [0, 1]], constant_values=1)
     if isinstance(steps, int) and steps == 1 and counts is None:
-        line = tf.cast(x[:, 0], tf.float64)
-        return tf.cast(state @ c + line @ d, x.dtype)[:, None], state @ a + line @ b
-    powers = _powers(a)
-    driven = b @ powers[:CHUNK]
-    impulse = tf.reshape(tf.concat([d[None], driven[:-1] @ c], 0), [CHUNK, -1])
+        line = tf.cast(x[:, :, 0], tf.float64)
+        return tf.cast(state @ c + line @ d, x.dtype)[:, :, None], state @ a + line @ b
+    powers = _powers(a) if powers is None else powers
+    driven, seen = b[:, None] @ powers[:, :CHUNK], product(powers[:, :CHUNK], c)
+    impulse = tf.reshape(tf.concat([d[:, None], product(driven[:, :-1], c)], 1), [members, CHUNK, -1])
     delay = np.arange(CHUNK) - np.arange(CHUNK)[:, None]
     within = tf.constant(1.0 * (delay.reshape(-1, 1) == np.arange(CHUNK))) @ impulse
-    within = tf.transpose(tf.reshape(within, [CHUNK, CHUNK, channels, width]), [0, 2, 1, 3])
-    into = tf.reshape(driven[::-1], [CHUNK * channels, size])
-    out_of = tf.reshape(tf.transpose(powers[:CHUNK] @ c, [1, 0, 2]), [size, CHUNK * width])
+    within = tf.transpose(tf.reshape(within, [members, CHUNK, CHUNK, channels, width]), [0, 1, 3, 2, 4])
+    into = tf.reshape(driven[:, ::-1], [members, CHUNK * channels, size])
+    out_of = tf.reshape(tf.transpose(seen, [0, 2, 1, 3]), [members, size, CHUNK * width])
 
-    cut = tf.reshape(x, [batch, chunks, CHUNK * channels])
-    states = _accumulated(tf.concat([state[:, None], tf.cast(_product(cut, into), tf.float64)], 1), powers[-1])
-    outputs = _product(cut, tf.reshape(within, [CHUNK * channels, CHUNK * width]))
-    outputs += _product(tf.cast(states[:, :-1], x.dtype), out_of)
+    cut = tf.reshape(x, [members, batch, chunks, CHUNK * channels])
+    states = _accumulated(tf.concat([state[:, :, None], tf.cast(product(cut, into), tf.float64)], 2), powers[:, -1])
+    outputs = product(cut, tf.reshape(within, [members, CHUNK * channels, CHUNK * width]))
+    outputs += product(tf.cast(states[:, :, :-1], x.dtype), out_of)
 
     counts = tf.fill([batch], steps) if counts is None else counts
     whole, rest = counts // CHUNK, counts % CHUNK
     rows = counts[:, None] + tf.range(-CHUNK, 0)
-    tail = tf.cast(tf.gather(x, tf.maximum(rows, 0), batch_dims=1), tf.float64)
+    tail = tf.cast(picked(x, tf.maximum(rows, 0)), tf.float64)
     tail *= tf.cast(rows >= CHUNK * whole[:, None], tf.float64)[..., None]
-    last = (tf.gather(states, whole[:, None], batch_dims=1) @ tf.gather(powers, rest))[:, 0]
-    last += tf.reshape(tail, [batch, CHUNK * channels]) @ into
-    return tf.reshape(outputs, [batch, chunks * CHUNK, width])[:, :steps], last
+    last = (picked(states, whole[:, None]) @ tf.gather(powers, rest, axis=1))[:, :, 0]
+    last += tf.reshape(tail, [members, batch, CHUNK * channels]) @ into
+    return tf.reshape(outputs, [members, batch, chunks * CHUNK, width])[:, :, :steps], last
+
+
+def picked(series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    """The steps `rows` (B, n) of series (K, B, T, C), as (K, B, n, C)."""
+    return tf.transpose(tf.gather(tf.transpose(series, [1, 2, 0, 3]), rows, batch_dims=1), [2, 0, 1, 3])
+
+
+def state_after(series: tf.Tensor, first: tf.Tensor, counts: Any) -> tf.Tensor:
+    """Of states (K, B, T, S) that follow the `first` (K, B, S), the float64 one after `counts` (B,) steps or all."""
+    if counts is None:
+        return tf.cast(series[:, :, -1], tf.float64)
+    last = tf.cast(picked(series, tf.maximum(counts - 1, 0)[:, None])[:, :, 0], tf.float64)
+    return tf.where(counts[:, None] > 0, last, first)

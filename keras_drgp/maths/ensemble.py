@@ -162,7 +162,8 @@ def draws(member: Group, known: np.ndarray, state: np.ndarray, seeds: np.ndarray
 
 
 def mixture(shares: Any, mean: Any, variance: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Of members (T, K, B, outputs) in `shares` (K,): their mean, their mean variance, and their disagreement."""
+    """Of members (..., K, B, outputs) in `shares` (K,): their mean, their mean variance, and their disagreement."""
     shares = shares[:, None, None]
-    mixed = tf.reduce_sum(shares * mean, 1)
-    return mixed, tf.reduce_sum(shares * variance, 1), tf.reduce_sum(shares * tf.square(mean - mixed[:, None]), 1)
+    mixed = tf.reduce_sum(shares * mean, -3)
+    apart = tf.reduce_sum(shares * tf.square(mean - mixed[..., None, :, :]), -3)
+    return mixed, tf.reduce_sum(shares * variance, -3), apart

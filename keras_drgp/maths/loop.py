@@ -1,6 +1,8 @@
 """The time loop, and what can be done ahead of it: choosing the rules, and gathering the inputs' lags."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +10,11 @@ import tensorflow as tf
 
 from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.common.wiring import Architecture, Lags, Stage
-from keras_drgp.maths import exact, gp, jacobian, linearised, pointwise, step
+from keras_drgp.maths import exact, gates, gp, jacobian, linearised, pointwise, step
 from keras_drgp.maths.gaussians import Belief, Innovation, Prediction, Rule
 from keras_drgp.maths.step import Known, Link
+
+_UNROLLED = contextvars.ContextVar("unrolled", default=False)
 
 
 def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = False, smoothing: float = 1.0) -> Rule:
@@ -30,6 +34,8 @@ def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = F
 
 def link(stage: Stage, g: gp.Predictor, chosen: Rule, **options: bool) -> Link:
     """A GP with its rule and its noise."""
+    if stage.gated:
+        chosen = gates.rule(chosen, stage.units)
     return Link(stage, chosen, tf.linalg.diag(g.noise)[:, None], **options)
 
 
@@ -66,10 +72,15 @@ def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
     return tf.concat([swapped(tf.reshape(past, [-1, past.shape[-1] // channels, channels]))[::-1], u], 0)
 
 
-def remembered(series: tf.Tensor, size: int) -> tf.Tensor:
-    """The inverse: the last values (B, size) of a series (T, B, C), newest first."""
-    newest = series[::-1][: size // max(series.shape[-1], 1)]
-    return tf.reshape(swapped(newest), [tf.shape(series)[1], size])
+def remembered(series: tf.Tensor, size: int, counts: Any = None) -> tf.Tensor:
+    """The inverse: the last values (B, size) of a series (lags + T, B, C), newest first.
+
+    With `counts` (B,), only so many of its T steps are real.
+    """
+    lags = size // max(series.shape[-1], 1)
+    if counts is not None:
+        series = swapped(tf.gather(swapped(series), counts[:, None] + tf.range(lags), batch_dims=1))
+    return tf.reshape(swapped(series[::-1][:lags]), [tf.shape(series)[1], size])
 
 
 def lagged(series: tf.Tensor, columns: Lags, steps: Any) -> tf.Tensor:
@@ -88,6 +99,16 @@ def latest(present: tf.Tensor) -> tf.Tensor:
     """For each step of (..., T), the last step up to it that is present; −1 where there has been none."""
     counts = tf.cumsum(tf.cast(present, tf.int32), -1)
     return tf.where(counts > 0, tf.searchsorted(counts, counts), -1)
+
+
+@contextlib.contextmanager
+def unrolled() -> Iterator[None]:
+    """Inside, a `scan` of a known length writes out its steps, for an export that cannot hold a loop."""
+    token = _UNROLLED.set(True)
+    try:
+        yield
+    finally:
+        _UNROLLED.reset(token)
 
 
 def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, steps: Any = None) -> tuple[Any, Any]:
@@ -119,8 +140,12 @@ def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, s
         return time + 1, values, [a.write(time, x) for a, x in zip(arrays, written, strict=True)]
 
     last, like = flat(tf.constant(0), first)  # if there are more steps, the graph keeps only its shapes
-    if rows[0].shape[0] == 1 and steps is None:
-        return packed(carry, last), packed(outputs[0], [x[None] for x in like])
+    if steps is None and (rows[0].shape[0] == 1 or (rows[0].shape[0] and _UNROLLED.get())):
+        written = [like]
+        for time in range(1, rows[0].shape[0]):
+            last, like = flat(tf.constant(time), last)
+            written.append(like)
+        return packed(carry, last), packed(outputs[0], [tf.stack(each) for each in zip(*written, strict=True)])
     arrays = [tf.TensorArray(x.dtype, length, element_shape=x.shape) for x in like]
     stop = length if steps is None else steps
     _, last, arrays = tf.while_loop(

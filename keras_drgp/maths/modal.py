@@ -1,7 +1,8 @@
 """A modal member: its weights, the same as a stack for the engine's one step, and its mean over a whole sequence.
 
 The weights are named "model/…" for the linear model, which is held, "first/…" and "second/…" for the banks, and
-"inner/…" and "outer/…" for the GPs. The outputs are the linear model's plus a correction in units of its errors.
+"inner/…" and "outer/…" for the GPs. Gated states have "first_gate/…" and "second_gate/…", whose weights are point
+estimates: uncertainty passes through them, but none starts there. The outputs are the linear model's plus a correction in units of its errors.
 """
 
 from typing import Any, NamedTuple
@@ -9,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Modal
-from keras_drgp.maths import convolution, gp, initial, pointwise
+from keras_drgp.maths import convolution, gates, gp, initial, pointwise
 from keras_drgp.maths.convolution import System
 from keras_drgp.maths.initial import Values, layer
 
-BANKS, GPS = ("first", "second"), ("inner", "outer")
+BANKS, GPS, GATES = ("first", "second"), ("inner", "outer"), ("first_gate", "second_gate")
 _LINEAR_WEIGHTS = ("drive", "read", "direct", "skip")
 _PRECISION = 3.0  # of the prior on those, which start at about a third of unit size
 # A mode's drive is scaled by its leak to this power: 1 would suit inputs that stay, and 1/2 white ones.
@@ -25,7 +27,7 @@ _NO_NOISE = np.log(1e-12)
 def initial_values(arch: Modal, longest: float, rng: np.random.Generator, feedthrough: Any = 1.0) -> Values:
     """Banks whose time constants run from one sample to the `longest`, and GPs and a linear model at zero."""
     modes, outputs, inputs, order = arch.modes, arch.outputs, arch.inputs, arch.order
-    signals = arch.stages[1].units
+    signals = arch.signals.stop - arch.signals.start
     channels = signals - outputs
     values = {
         "model/a": np.zeros((order, order)),
@@ -51,7 +53,25 @@ def initial_values(arch: Modal, longest: float, rng: np.random.Generator, feedth
         p["skip"] = np.eye(signals + 1, units, -outputs) * (name == "inner")
         values |= {f"{name}/{key}": value for key, value in p.items()}
     values["inner/log_noise_variance"][:] = _NO_NOISE
+    if arch.gates:
+        for name, columns in zip(GATES, (inputs, inputs + signals), strict=True):
+            p = _initial_gates(arch, columns, channels, longest, rng)
+            values |= {f"{name}/{key}": value for key, value in p.items()}
     return values
+
+
+def _initial_gates(arch: Modal, columns: int, channels: int, longest: float, rng: np.random.Generator) -> Values:
+    """Time constants from one sample to the `longest`, which the inputs move by a little."""
+    count, features, spread = arch.gates, arch.num_features, max(columns, 1) ** -0.5
+    skip = spread * rng.normal(size=(columns, 2 * count)) * np.repeat([0.5, 1.0], count)
+    return {
+        "spectral_mean": spread * rng.normal(size=(features, columns)),
+        "phases": rng.uniform(0, 2 * np.pi, features),
+        "weight_mean": 0.3 * rng.normal(size=(features, 2 * count)),
+        "skip": np.vstack([skip, np.zeros(2 * count)]),
+        "log_rate": 1 - np.log(max(longest, 2.0)) * (np.arange(count) + rng.uniform(size=count)) / count,
+        "read": 0.5 * rng.normal(size=(count, channels)) / np.sqrt(arch.modes),
+    }
 
 
 def learned(values: dict[str, Any]) -> list[str]:
@@ -60,10 +80,16 @@ def learned(values: dict[str, Any]) -> list[str]:
     return [name for name in values if name.partition("/")[2] in moving]
 
 
+def precision(name: str) -> float:
+    """Of the prior on a weight that is a point estimate: the linear ones outside the linear model, and the gates'."""
+    if name.endswith(_LINEAR_WEIGHTS):
+        return _PRECISION
+    return 1.0 if name.endswith("gate/weight_mean") else 0.0
+
+
 def penalty(values: dict[str, Any]) -> tf.Tensor:
-    """The negative log prior of the linear weights outside the linear model, less a constant."""
-    squares = (tf.reduce_sum(tf.square(x)) for name, x in values.items() if name.endswith(_LINEAR_WEIGHTS))
-    return _PRECISION * sum(squares) / 2
+    """The negative log prior of those weights, less a constant."""
+    return sum(precision(name) * tf.reduce_sum(tf.square(x)) for name, x in values.items() if precision(name)) / 2
 
 
 def _blocks(rows: list[list[Any]], heights: list[int], widths: list[int]) -> tf.Tensor:
@@ -75,21 +101,52 @@ def _blocks(rows: list[list[Any]], heights: list[int], widths: list[int]) -> tf.
     return tf.concat([tf.concat([tf.convert_to_tensor(x, tf.float64) for x in row], 1) for row in filled], 0)
 
 
-def _bank(p: gp.Parameters, feedthrough: tf.Tensor) -> System:
-    """Each mode is a decaying rotation, which is stable whatever its weights."""
-    rate, turn = tf.exp(p["log_rate"]), tf.exp(p["log_turn"])
-    cos, sin = (tf.linalg.diag(tf.exp(-rate) * wave(turn)) for wave in (tf.cos, tf.sin))
-    a = tf.concat([tf.concat([cos, sin], 1), tf.concat([-sin, cos], 1)], 0)
-    b = tf.pad(p["drive"] * (1e-12 - tf.math.expm1(-rate)) ** _GAIN, [[0, 1], [0, rate.shape[0]]])
-    allowed = tf.pad(feedthrough, [[0, p["direct"].shape[0] - feedthrough.shape[0]]], constant_values=1)
-    return System(a, b, 2 * p["read"], tf.pad(allowed[:, None] * p["direct"], [[0, 1], [0, 0]]))
+def _rotations(p: gp.Parameters, steps: np.ndarray) -> tf.Tensor:
+    """What each number of `steps` (n,) does to the states of K banks, (K, n, S, S). Each mode decays and turns."""
+    rate, turn = (tf.tile(tf.exp(p[name]), [1, 2])[:, None, :, None] for name in ("log_rate", "log_turn"))
+    modes, steps = p["log_rate"].shape[1], steps[:, None, None]
+    quarter = np.eye(2 * modes, k=modes) - np.eye(2 * modes, k=-modes)
+    decay, angle = tf.exp(-rate * steps), turn * steps
+    return decay * tf.cos(angle) * np.eye(2 * modes) + decay * tf.sin(angle) * quarter
+
+
+def _bank(p: gp.Parameters, feedthrough: Any) -> System:
+    """Its modes are stable whatever its weights, which have a leading axis K."""
+    rate, a = tf.exp(p["log_rate"]), _rotations(p, np.ones(1))[:, 0]
+    b = p["drive"] * (1e-12 - tf.math.expm1(-rate[:, None])) ** _GAIN
+    allowed = tf.pad(feedthrough, [[0, p["direct"].shape[1] - feedthrough.shape[0]]], constant_values=1)
+    d = tf.pad(allowed[:, None] * p["direct"], [[0, 0], [0, 1], [0, 0]])
+    return System(a, tf.pad(b, [[0, 0], [0, 1], [0, rate.shape[1]]]), 2 * p["read"], d)
+
+
+def _gate(p: gp.Parameters) -> gp.Parameters:
+    """The GP that gives the speeds and the levels. Its weights have a leading axis K."""
+    (_, features, columns), count = p["spectral_mean"].shape, p["log_rate"].shape[1]
+    plain = gp.plain(features, columns) | {"log_noise_variance": np.full(count, _NO_NOISE)}
+    linear = p["skip"] + tf.pad(p["log_rate"][:, None], [[0, 0], [columns, 0], [0, count]])
+    return p | {name: tf.constant(x[None]) for name, x in plain.items()} | {"linear": linear}
+
+
+def _as_one_of_many(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: x[None] for name, x in values.items()}
+
+
+def _whole_bank(arch: Modal, values: dict[str, Any], name: str) -> System:
+    """One bank, without a leading axis. It reads its gated states, and leaves them as they are."""
+    bank = System(*(x[0] for x in _bank(_as_one_of_many(layer(values, name)), values["model/feedthrough"])))
+    if not arch.gates:
+        return bank
+    sizes = [2 * arch.modes, arch.gates]
+    a = _blocks([[bank.a, None], [None, np.eye(arch.gates)]], sizes, sizes)
+    c = tf.concat([bank.c, 2 * values[f"{name}_gate/read"]], 0)
+    return System(a, tf.pad(bank.b, [[0, 0], [0, arch.gates]]), c, bank.d)
 
 
 def _systems(arch: Modal, values: dict[str, Any]) -> tuple[System, System]:
     """The linear model beside the first bank, and the second bank, which passes the model's outputs on."""
     model = layer(values, "model")
-    first, second = (_bank(layer(values, name), model["feedthrough"]) for name in BANKS)
-    states, signals = [arch.order, 2 * arch.modes], [arch.outputs, first.c.shape[1]]
+    first, second = (_whole_bank(arch, values, name) for name in BANKS)
+    states, signals = [arch.order, arch.bank_size], [arch.outputs, first.c.shape[1]]
     both = System(
         _blocks([[model["a"], None], [None, first.a]], states, states),
         tf.concat([model["b"], first.b], 1),
@@ -98,6 +155,16 @@ def _systems(arch: Modal, values: dict[str, Any]) -> tuple[System, System]:
     )
     passed = np.eye(second.d.shape[0], arch.outputs, -arch.inputs)
     return both, second._replace(c=tf.pad(second.c, [[0, 0], [arch.outputs, 0]]), d=tf.concat([passed, second.d], 1))
+
+
+def _gate_stage(arch: Modal, p: gp.Parameters, unread: int) -> gp.Parameters:
+    """The gates' GP, with no weight on the last `unread` columns of its stage."""
+    p = {name: x[0] for name, x in _gate(_as_one_of_many(p)).items()}
+    frequencies = tf.pad(p["spectral_mean"], [[0, 0], [0, unread]])
+    linear = tf.concat([p["linear"][:-1], np.zeros((unread, 2 * arch.gates)), p["linear"][-1:]], 0)
+    plain = {name: tf.constant(x) for name, x in gp.plain(*frequencies.shape).items()}
+    own = {name: p[name] for name in ("phases", "weight_mean", "log_noise_variance")}
+    return plain | own | {"spectral_mean": frequencies, "linear": linear}
 
 
 def _processes(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
@@ -133,12 +200,77 @@ def stack(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
         return {name: tf.convert_to_tensor(value) for name, value in p.items()}
 
     process = values["model/log_process_variance"]
-    return [
+    stages = [
         stage(tf.concat([first.b, first.d], 1), tf.concat([first.a, first.c], 1), process),
         inner,
         stage(tf.concat([second.d, second.b], 1), tf.concat([second.c, second.a], 1), process[:0]),
         outer,
     ]
+    if arch.gates:
+        stages.insert(2, _gate_stage(arch, layer(values, "second_gate"), arch.bank_size))
+        stages.insert(0, _gate_stage(arch, layer(values, "first_gate"), arch.gates))
+    return stages
+
+
+def through(spec: Spec, p: gp.Parameters, x: tf.Tensor, with_variance: bool) -> tuple[tf.Tensor, Any]:
+    """K GPs at series (K, B, T, ·), in their type: the mean, and if it is asked for the function's variance."""
+    p = {"linear": p["skip"]} | {name: value for name, value in p.items() if with_variance or name != "weight_scale"}
+    g = gp.predictor(spec, p, conditional=False)
+    g = tf.nest.map_structure(lambda each: tf.cast(each, x.dtype) if tf.is_tensor(each) else each, g)
+    members, batch, steps, columns = (convolution.size_of(x, axis) for axis in range(4))
+    rows, shape = tf.reshape(x, [members, batch * steps, columns]), [members, batch, steps, g.mean.shape[-1]]
+    if not with_variance:
+        return tf.reshape(pointwise.mean_rule(g)(pointwise.Query(rows)).mean, shape), None
+    found = pointwise.at_point(g, rows)
+    variance = tf.linalg.diag_part(found.rest) + (0.0 if found.gap is None else found.gap)
+    return tf.reshape(found.mean, shape), tf.reshape(variance, shape)
+
+
+def banks(
+    arch: Modal,
+    values: dict[str, Any],
+    known: tf.Tensor,
+    linear: tf.Tensor,
+    state: tf.Tensor,
+    feedthrough: Any,
+    counts: Any = None,
+    doubt: bool = False,
+) -> tuple[tf.Tensor, tf.Tensor, Any]:
+    """All of K members that lies between their linear model and their outer GP. The values have a leading axis K.
+
+    It takes finite inputs and the linear model's outputs (K, B, T, ·), and both banks' states (K, B, S). It returns
+    what the outer GP reads, the states after `counts` (B,) steps, and with `doubt` the inner GP's variance.
+    """
+
+    def bank(name: str, x: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        modes, gated = tf.split(first, [2 * arch.modes, arch.gates], -1)
+        p = layer(values, name)
+        powers = _rotations(p, np.arange(convolution.CHUNK + 1.0))
+        signals, last = convolution.response(_bank(p, feedthrough), x, modes, counts, powers)
+        if arch.gates:
+            p = layer(values, f"{name}_gate")
+            series = gates.states(through(Spec(), _gate(p), x, False)[0], gated)
+            signals += convolution.product(series, 2 * p["read"])
+            last = tf.concat([last, convolution.state_after(series, gated, counts)], -1)
+        return tf.concat([linear, signals], -1), last
+
+    early, late = tf.split(state, 2, -1)
+    signals, early = bank("first", known, early)
+    inner, variance = through(arch.spec, layer(values, "inner"), signals, doubt)
+    signals, late = bank("second", tf.concat([known, linear, inner], -1), late)
+    return signals, tf.concat([early, late], -1), variance
+
+
+def linear_response(
+    model: dict[str, Any], known: tf.Tensor, state: tf.Tensor, counts: Any
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The linear model's outputs (B, T, outputs) for finite inputs (B, T, inputs), and its last state (B, order)."""
+    if not state.shape[-1]:
+        d = tf.cast(model["d"], known.dtype)
+        return known @ d[:-1] + d[-1], state
+    system = System(*(model[name][None] for name in System._fields))
+    outputs, last = convolution.response(system, known[None], state[None], counts)
+    return outputs[0], last[0]
 
 
 class Parallel(NamedTuple):
@@ -153,26 +285,16 @@ def run(
     arch: Modal, values: dict[str, Any], known: tf.Tensor, state: tf.Tensor, counts: Any = None, doubt: bool = False
 ) -> Parallel:
     """The mean for delayed inputs (B, T, inputs), in their type. The state is the one after `counts` (B,) steps."""
-    (first, second), (batch, steps) = _systems(arch, values), tf.unstack(tf.shape(known)[:2])
-    variances = []
-
-    def through(name: str, x: tf.Tensor) -> tf.Tensor:
-        own = {key: value[None] for key, value in layer(values, name).items() if doubt or key != "weight_scale"}
-        g = gp.predictor(arch.spec, own | {"linear": own["skip"]}, conditional=False)
-        g = tf.nest.map_structure(lambda each: tf.cast(each, x.dtype) if tf.is_tensor(each) else each, g)
-        rows = tf.reshape(x, [1, -1, x.shape[-1]])
-        found = pointwise.at_point(g, rows) if doubt else pointwise.mean_rule(g)(pointwise.Query(rows))
-        if doubt:
-            variances.append(tf.linalg.diag_part(found.rest) + (0.0 if found.gap is None else found.gap))
-        units = found.mean.shape[-1]
-        return tf.ensure_shape(tf.reshape(found.mean, [batch, steps, units]), [*known.shape[:2], units])
-
-    signals, early = convolution.response(first, known, state[:, : arch.signals.start], counts)
-    linear, scale = signals[..., : arch.outputs], tf.cast(values["model/error_scale"], known.dtype)
-    inputs = tf.concat([known, linear, through("inner", signals)], -1)
-    signals, late = convolution.response(second, inputs, state[:, arch.signals.stop :], counts)
-    mean, variance = linear + scale * through("outer", signals), None
+    model, (known, gaps) = layer(values, "model"), convolution.without_gaps(known)
+    own = _as_one_of_many({name: x for name, x in values.items() if name.startswith((*BANKS, *GPS))})
+    start, early, signals, late = tf.split(state, [arch.order, arch.bank_size, -1, arch.bank_size], 1)
+    linear, start = linear_response(model, known, start, counts)
+    both = tf.concat([early, late], 1)
+    read, both, inner = banks(arch, own, known[None], linear[None], both[None], model["feedthrough"], counts, doubt)
+    correction, outer = through(arch.spec, layer(own, "outer"), read, doubt)
+    scale, variance = tf.cast(model["error_scale"], known.dtype), None
     if doubt:
-        total = tf.reduce_mean(variances[0], -1, keepdims=True) + variances[1]
-        variance = tf.reshape(tf.reduce_mean(tf.square(scale) * total, -1), [batch, steps])
-    return Parallel(mean, tf.concat([early, tf.zeros_like(state[:, arch.signals]), late], 1), variance)
+        variance = tf.reduce_mean(tf.square(scale) * (tf.reduce_mean(inner, -1, keepdims=True) + outer), -1)[0]
+    early, late = tf.split(both[0], 2, 1)
+    state = tf.concat([start, early, tf.zeros_like(signals), late], 1) + tf.cast(gaps[:, -1], tf.float64)
+    return Parallel(linear + scale * correction[0] + gaps, state, variance)

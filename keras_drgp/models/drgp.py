@@ -460,9 +460,9 @@ class DRGP(MixtureLayer):
         """Write the model so that it runs without this package, whole or not at all.
 
         Args:
-            filepath: For a SavedModel, a version folder such as "saved_models/oven/1", which may be a URL that
-                `tf.io.gfile` reaches. Otherwise a name that ends in ".onnx" or ".c", which gets a ".h" beside it.
-            format: "tf_saved_model" for stock TF Serving, "onnx", or "c".
+            filepath: A name that ends in ".onnx", or in ".c", which gets a ".h" beside it. Anything else is a
+                SavedModel's version folder, such as "saved_models/oven/1", or a URL that `tf.io.gfile` reaches.
+            format: With "onnx" or "c", a name that lacks that suffix is refused. Otherwise the suffix decides.
             verbose: Whether to say where it went.
             overwrite: Whether to replace an export that is there. A running server never loads a version again.
 
@@ -471,7 +471,7 @@ class DRGP(MixtureLayer):
             ValueError: For another format.
 
         Example:
-            >>> model.export("plant.c", format="c")
+            >>> model.export("plant.c")
         """
         from keras_drgp import exports  # which is above this level, and so waits until it is needed
 

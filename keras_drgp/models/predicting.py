@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -10,43 +10,93 @@ import tensorflow as tf
 
 from keras_drgp.common import records
 from keras_drgp.common.results import Simulation
-from keras_drgp.layers import callers, plain, terms
+from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
 from keras_drgp.models import updating
 from keras_drgp.recipes import calibration
 
 _BATCH = 256
+_GRAPH = "_keras_drgp_graph"
 
 
-def moments_of(output: Any) -> tuple[tf.Tensor, tf.Tensor] | None:
-    """The mean and variance in a model's output, which was made with variances wanted; None if it has none."""
+def moments_of(model: Any, output: Any) -> tuple[tf.Tensor, plain.Origin] | None:
+    """The mean in an output that a model has just given with variances wanted, and its origin with the variance.
+
+    It is None for an output without a variance.
+    """
     if tf.is_tensor(output) and marks.is_moments(output):
-        return output[..., 0], output[..., 1]
-    found = (
-        plain.origin(output)
-        if tf.is_tensor(output) or (isinstance(output, (list, tuple)) and len(output) == 2)
-        else None
-    )
-    return None if found is None else (keras.tree.flatten(output)[0], found.variance)
+        return output[..., 0], plain.Origin((), output[..., 1])
+    if not (tf.is_tensor(output) or (isinstance(output, (list, tuple)) and len(output) == 2)):
+        return None
+    origin = tail.origin(model, output)
+    return None if origin is None else (keras.tree.flatten(output)[0], origin)
 
 
-def _traced(model: keras.Model) -> Any:
-    """A function from a batch of inputs to its mean, variance and mask."""
+class _Batch(NamedTuple):
+    """What a model gives for a batch. All but the last have the shape of its output."""
 
-    def moments(inputs: Any) -> list[tf.Tensor]:
+    mean: Any
+    variance: Any
+    seen: Any  # 0 where it is masked
+    unit: Any  # of the last GP layer, that each entry comes from
+    apart: Any  # for each mixture, innermost first, each member's distance from the mean
+
+
+class _Graph:
+    """A model's traced function from a batch of inputs to a `_Batch`.
+
+    Attributes:
+        mixtures: The layers that `_Batch.apart` is about, once it has been called.
+        units: Likewise, how many the last GP layer has.
+    """
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model, self._function = model, tf.function(self._moments, reduce_retracing=True, autograph=False)
+        self._traced_with: list[Any] = []
+        self.mixtures: list[Any] = []
+        self.units = 0
+
+    def _moments(self, inputs: Any) -> _Batch:
         with plain.variances_wanted(), terms.suppressed():
-            output = model(list(inputs) if isinstance(inputs, tuple) else inputs)
-        if (found := moments_of(output)) is None:
+            output = self._model(list(inputs) if isinstance(inputs, tuple) else inputs)
+            found = moments_of(self._model, output)
+        if found is None:
             raise ValueError(
-                "Error bars need a model whose one output comes straight from a GP layer. Move any stock layer that "
-                "follows the last GP layer below it. A GP layer needs no `TimeDistributed`, and `ModalGP`, "
-                "`StateSpaceGP` and `DeepRecurrentGP` take and give your own units once they are adapted."
+                "Error bars need a model whose one output comes straight from a GP layer, or from that through "
+                f"{tail.NAMES}. Move any other layer below the last GP layer. A GP layer needs no `TimeDistributed`, "
+                "and one that is adapted takes and gives your own units."
             )
-        mask = getattr(keras.tree.flatten(output)[0], "_keras_mask", None)
-        seen = tf.ones_like(found[0][..., 0]) if mask is None else mask
-        return [tf.cast(x, tf.float64) for x in (*found, seen)]
+        mean, origin = tf.cast(found[0], tf.float64), found[1]
+        mask, seen = getattr(keras.tree.flatten(output)[0], "_keras_mask", None), tf.ones_like(mean)
+        if mask is not None:
+            seen *= tf.cast(mask, tf.float64)[(..., *[None] * (mean.shape.rank - mask.shape.rank))]
+        unit, self.units = origin.units or (tail.units_of([], mean), mean.shape[-1])
+        self.mixtures = [layer for layer, _ in origin.mixtures]
+        return _Batch(mean, tf.cast(origin.variance, tf.float64), seen, unit, [x for _, x in origin.mixtures])
 
-    return tf.function(moments, reduce_retracing=True, autograph=False)
+    def _baked_in(self) -> list[Any]:
+        """What a graph does not read afresh: the layers, their variables and their plain attributes."""
+        layers = self._model._flatten_layers()
+        settings = [x for each in layers for x in vars(each).values() if isinstance(x, (tf.Tensor, str, int, float))]
+        return [*layers, *self._model.weights, *settings]
+
+    def is_current(self, model: keras.Model) -> bool:
+        """Whether it still computes what this model does."""
+        now = self._baked_in()
+        return model is self._model and list(map(id, now)) == list(map(id, self._traced_with))
+
+    def __call__(self, inputs: Any) -> _Batch:
+        found = self._function(inputs)
+        self._traced_with = self._baked_in()
+        return _Batch._make(tf.nest.map_structure(np.asarray, found))
+
+
+def _graph_of(model: keras.Model) -> _Graph:
+    """It is kept on the model, so that it is freed with it."""
+    graph = vars(model).get(_GRAPH)
+    if graph is None or not graph.is_current(model):
+        graph = vars(model)[_GRAPH] = _Graph(model)
+    return graph
 
 
 def _batches(x: Any, y: Any = None, size: int = _BATCH) -> Iterator[tuple[Any, ...]]:
@@ -62,14 +112,32 @@ def _batches(x: Any, y: Any = None, size: int = _BATCH) -> Iterator[tuple[Any, .
     return (batch if isinstance(batch, tuple) else (batch,) for batch in x)
 
 
+def _why_not_finite(model: keras.Model, inputs: Any) -> str:
+    if not all(np.isfinite(each.numpy()).all() for each in model.weights if "float" in each.dtype):
+        return "Some weights are not finite, so training has diverged. Train again, with Adam or a lower rate."
+    given = (np.asarray(each) for each in keras.tree.flatten(inputs))
+    if not all(np.isfinite(each).all() for each in given if each.dtype.kind == "f"):
+        return "The inputs hold NaN or infinity. Fill those in, or mask them."
+    return "They have overflowed. Check the inputs' units, and give the last layer a wider `dtype`."
+
+
+def _not_finite(model: keras.Model, inputs: Any, found: _Batch) -> str | None:
+    """What to say if a prediction that is not masked is not finite."""
+    if not np.any((found.seen > 0) & ~(np.isfinite(found.mean) & np.isfinite(found.variance))):
+        return None
+    return f"Some predictions are NaN or infinite. {_why_not_finite(model, inputs)}"
+
+
 def predict(model: keras.Model, x: Any, *, batch_size: int = _BATCH) -> Simulation:
     """A model's predictions with their error bars, whichever form of output its last GP layer has.
 
     The mean is that of `model.predict`. The variance passes through consecutive GP layers, also those that return
-    only their mean; a stock layer between two of them drops what came before it.
+    only their mean; a stock layer between two of them drops what came before it. After the last, it passes through
+    layers that only rescale or rearrange, such as `Rescaling`, `Normalization` and `Reshape`. It warns if a result is
+    not finite.
 
     Args:
-        model: A Keras model whose output comes straight from a GP layer.
+        model: A Keras model that ends in a GP layer, or in such layers after one.
         x: Its inputs (batch, ..., channels), or a batched dataset.
         batch_size: How many go through at a time.
 
@@ -77,7 +145,7 @@ def predict(model: keras.Model, x: Any, *, batch_size: int = _BATCH) -> Simulati
         A `Simulation`, whose `mean`, `variance` and `interval()` have the shape (batch, ..., units).
 
     Raises:
-        ValueError: If a stock layer or arithmetic follows the last GP layer.
+        ValueError: If another layer or arithmetic follows the last GP layer.
 
     Example:
         >>> network = keras.Sequential([keras.Input((None, 1)), kd.layers.ModalGP(1)])
@@ -85,10 +153,16 @@ def predict(model: keras.Model, x: Any, *, batch_size: int = _BATCH) -> Simulati
         >>> low.shape
         (1, 20, 1)
     """
-    moments = _traced(model)
-    mean, variance = map(
-        np.concatenate, zip(*(moments(batch[0])[:2] for batch in _batches(x, None, batch_size)), strict=True)
-    )
+    graph, parts, problem = _graph_of(model), [], None
+    for inputs, *_ in _batches(x, None, batch_size):
+        found = graph(inputs)
+        parts.append(found[:2])
+        problem = problem or _not_finite(model, inputs, found)
+    if not parts:
+        raise ValueError("There are no inputs to predict from.")
+    if problem:
+        warnings.warn(problem, stacklevel=2)
+    mean, variance = map(np.concatenate, zip(*parts, strict=True))
     calibrated = any(np.any(each.numpy()) for each in model.weights if each.name == "log_calibration")
     if getattr(model, "loss", None) is not None and callers.loss_kind(model.loss) == "stock" and not calibrated:
         warnings.warn(
@@ -100,22 +174,81 @@ def predict(model: keras.Model, x: Any, *, batch_size: int = _BATCH) -> Simulati
 def _check_held_out(x: Any, y: Any) -> None:
     if (y is None) != isinstance(x, tf.data.Dataset):
         raise ValueError("Calibration needs held-out inputs and targets, or one batched dataset of both.")
+    if y is None and x.cardinality() == tf.data.INFINITE_CARDINALITY:
+        raise ValueError("The held-out dataset has no end. Pass it before `.repeat()`.")
+
+
+class _HeldOut:
+    """A model's errors on held-out batches, as tables (rows, units) of its last GP layer, with NaN for no target."""
+
+    def __init__(self, model: keras.Model, batches: list[tuple[Any, ...]]) -> None:
+        graph, errors, variances, apart = _graph_of(model), [], [], []
+        for inputs, *given in batches:
+            found = graph(inputs)
+            if problem := _not_finite(model, inputs, found):
+                raise ValueError(f"There is nothing to calibrate. {problem}")
+            errors.append(self._table(self._errors(found, *given), found.unit, graph.units))
+            variances.append(self._table(found.variance, found.unit, graph.units))
+            apart.append([np.stack([self._table(x, found.unit, graph.units) for x in each]) for each in found.apart])
+        self.errors = np.concatenate(errors)
+        if np.isnan(self.errors).all(0).any():
+            raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
+        self.scaled = self.errors / np.sqrt(np.concatenate(variances))
+        self.mixtures = graph.mixtures
+        self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
+
+    @staticmethod
+    def _errors(found: _Batch, targets: Any, weights: Any = 1.0) -> np.ndarray:
+        shape = found.mean.shape
+        if np.shape(targets) not in (shape, (*shape, 1), shape[:-1] if shape[-1] == 1 else shape):
+            raise ValueError(f"The targets have shape {np.shape(targets)}, but the model's means have shape {shape}.")
+        seen = (found.seen.T * np.asarray(weights).reshape(np.shape(weights)[: len(shape)]).T).T > 0
+        errors = np.where(seen, found.mean - np.reshape(targets, shape), np.nan)
+        if np.isinf(errors).any():
+            raise ValueError("The targets hold infinity. Use NaN for a missing measurement.")
+        return errors
+
+    @staticmethod
+    def _table(values: np.ndarray, unit: np.ndarray, units: int) -> np.ndarray:
+        if np.any(np.bincount(unit.ravel(), minlength=units) != unit.size / units):
+            raise ValueError("The model drops some outputs of its last GP layer, so they cannot be calibrated.")
+        return np.asarray(values.ravel()[np.argsort(unit.ravel(), kind="stable")].reshape(units, -1).T)
+
+
+def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
+    """Which GP layer is the last shows in the output, so each is tried."""
+    factor = np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in held.scaled.T])
+    layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
+    inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}
+    for layer in (each for each in reversed(layers) if id(each) not in inner):
+        if getattr(layer, "units", len(factor)) == len(factor):
+            layer.scale_variance(factor)
+            after = _HeldOut(model, batches).scaled
+            if np.allclose(after * np.sqrt(factor), held.scaled, rtol=1e-4, atol=1e-6, equal_nan=True):
+                return factor
+            layer.scale_variance(1 / factor)
+    raise ValueError(
+        "The model's variance does not come from one last GP layer, so there is no place for a calibration. End it "
+        "in one, after which only `Rescale` or the `Add` of a plain tensor may follow."
+    )
 
 
 def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     """Scale a trained model's variances so that its intervals hold on data that it was not trained on.
 
-    The factors go into the last GP layer's weights, so they are saved and exported. Training does not use them.
+    If the model ends in a `HybridGP` or a `Mixture`, the members' errors on that data first set their shares, and
+    **that moves the mean**. Shares and factors are weights of the last GP layer, so they are saved and exported.
 
     Args:
-        model: A Keras model whose output comes straight from a GP layer, or a fitted `DRGP`.
+        model: A Keras model that `kd.predict` takes, or a fitted `DRGP`.
         x: Held-out inputs (batch, ..., channels), or a batched dataset of inputs and targets. For a sequence model,
             one long run with NaN for the first targets is best, since errors build up. A `DRGP` takes records
             (time, inputs) as its `fit` does, and gets a new factor for each horizon.
-        y: The targets (batch, ..., units), unless `x` is a dataset. NaN is not measured.
+        y: The targets, of the output's shape, unless `x` is a dataset. NaN is not measured.
 
     Returns:
-        The factor by which each output's variance changed, (units,). For a `DRGP`, that of a long simulation.
+        The factor by which the variance of each unit of the last GP layer changed, (units,), so a forecast has one
+        for each step ahead. For a `DRGP`, that of a long simulation.
 
     Raises:
         ValueError: If an output has no target, or the variance does not come from one last GP layer.
@@ -130,43 +263,17 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
         channels = simulator.layout.inputs, simulator.layout.outputs
         return updating.recalibrate(model, records.pairs(x, y, channels, simulator.names))
     _check_held_out(x, y)
-    batches, layers = (
-        list(_batches(x, y)),
-        [each for each in model._flatten_layers() if hasattr(each, "scale_variance")],
-    )
-    inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}
-    if any(getattr(each, "stateful", False) for each in layers):
+    layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
+    if any(getattr(each, "stateful", False) for layer in layers for each in layer._flatten_layers()):
         raise ValueError("Calibrating would move a stateful layer's states. Calibrate a copy with `stateful=False`.")
-    moments = _traced(model)
-
-    def scaled_errors(inputs: Any, targets: Any, weights: Any = 1.0) -> np.ndarray:
-        mean, variance, seen = map(np.asarray, moments(inputs))
-        if np.shape(targets) not in (mean.shape, mean.shape[: -(mean.shape[-1] == 1)]):
-            raise ValueError(
-                f"The targets have shape {np.shape(targets)}, but the model's means have shape {mean.shape}."
-            )
-        seen = (seen.T * np.asarray(weights).T).T[..., None] > 0
-        return np.where(seen, (np.reshape(targets, mean.shape) - mean) / np.sqrt(variance), np.nan).reshape(
-            -1, mean.shape[-1]
-        )
-
-    def errors() -> np.ndarray:
-        return np.concatenate([scaled_errors(*batch) for batch in batches])
-
-    before = errors()
-    if np.isnan(before).all(0).any():
-        raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
-    factor = np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in before.T])
-    for layer in (each for each in reversed(layers) if id(each) not in inner):  # which one is last shows in the output
-        if getattr(layer, "units", len(factor)) == len(factor):
-            layer.scale_variance(factor)
-            if np.allclose(errors() * np.sqrt(factor), before, rtol=1e-4, atol=1e-6, equal_nan=True):
-                return factor
-            layer.scale_variance(1 / factor)
-    raise ValueError(
-        "The model's variance does not come from one last GP layer, so there is no place for a calibration. End it "
-        "in one, after which only `Rescale` or the `Add` of a plain tensor may follow."
-    )
+    batches = list(_batches(x, y))
+    if not batches or len(batches[0]) < 2:
+        raise ValueError("Calibration needs held-out inputs and targets, but the dataset does not give both.")
+    held = _HeldOut(model, batches)
+    for place, layer in enumerate(held.mixtures):
+        layer.shares.assign(mixing.shares_of(held.of_members[place]))
+        held = _HeldOut(model, batches)
+    return _scale_variance(model, batches, held)
 
 
 class Calibration(keras.callbacks.Callback):

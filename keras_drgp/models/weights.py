@@ -22,7 +22,8 @@ from keras_drgp.common.settings import Settings
 from keras_drgp.layers import terms
 from keras_drgp.layers.base import add_constant
 from keras_drgp.layers.members import BY_FAMILY, Member
-from keras_drgp.layers.members.base import UNITS, start_of
+from keras_drgp.layers.members.base import start_of
+from keras_drgp.layers.members.weights import UNITS
 from keras_drgp.maths import monitor
 from keras_drgp.maths.ensemble import Group
 from keras_drgp.maths.layout import Layout

@@ -40,7 +40,7 @@ class Checkpoint:
         problem = ""
         try:
             if self._folder is not None and self._open(self._folder / _MANIFEST, identity) < first_format:
-                self._folder /= f"format-{formats.FORMAT_VERSION}"
+                self._folder /= f"format-{first_format}"
                 warnings.warn(
                     f"Checkpoint '{folder}' is of an earlier recipe, whose stages this one does not have. They are "
                     f"left as they are, and this fit keeps its own in '{self._folder}'.",

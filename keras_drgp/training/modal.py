@@ -21,33 +21,45 @@ _RATE, _MOMENTUM, _SCALE_MOMENTUM = 0.02, 0.9, 0.99
 
 def from_linear(arch: Modal, plant: Plant, data: Series, rng: np.random.Generator) -> Values:
     """A member that is this linear model, with "first_states" ahead of each record."""
-    longest = max(each.stop - each.start for each in data.records)
-    values = modal.initial_values(arch, _LONGEST * longest, rng, plant.direct)
+    values = modal.initial_values(arch, slowest(data), rng, plant.direct) | linear_model(plant, data, arch.order)
+    return values | {"outer/log_noise_variance": np.log(plant.noise), "first_states": first_states(arch, plant, data)}
+
+
+def slowest(data: Series) -> float:
+    """The longest time constant of a bank, as it starts."""
+    return _LONGEST * max(each.stop - each.start for each in data.records)
+
+
+def linear_model(plant: Plant, data: Series, order: int) -> Values:
+    """A linear plant as a member holds it, padded to an order, with the size of its errors in a free simulation."""
     errors = state_space.usable(plant, data) - state_space.simulate(plant, data)
-    wide = plant.padded(arch.order)
+    wide = plant.padded(order)
     process = wide.values()["0/log_noise_variance"]
-    return values | {
+    return {
         "model/a": wide.transition[wide.states],
         "model/b": np.delete(wide.transition, wide.states, 0),
         "model/c": wide.readout[wide.states],
         "model/d": np.delete(wide.readout, wide.states, 0),
         "model/log_process_variance": process,
         "model/error_scale": np.clip(np.nan_to_num(np.sqrt(np.nanmean(np.square(errors), 0)), nan=1.0), 1e-5, 1.0),
-        "outer/log_noise_variance": np.log(plant.noise),
-        "first_states": first_states(arch, plant, data),
     }
 
 
-def first_states(arch: Modal, plant: Plant, data: Series) -> np.ndarray:
-    """The banks start at rest. The linear model's state is held one step ahead, as a bank's is."""
+def linear_states(plant: Plant, data: Series) -> np.ndarray:
+    """The linear model's state ahead of each record. It is held one step ahead, as a bank's is."""
     held = data.u[[each.start for each in data.records]]
-    states = np.c_[held, plant.first_states, np.ones(len(held))] @ plant.transition
-    return np.pad(states, [(0, 0), (0, arch.state_size - plant.order)])
+    return np.asarray(np.c_[held, plant.first_states, np.ones(len(held))] @ plant.transition)
+
+
+def first_states(arch: Modal, plant: Plant, data: Series) -> np.ndarray:
+    """The banks start at rest."""
+    return np.pad(linear_states(plant, data), [(0, 0), (0, arch.state_size - plant.order)])
 
 
 def weights(values: Values) -> Values:
     """Only the entries that `maths.modal` reads."""
-    return {name: x for name, x in values.items() if name.partition("/")[0] in ("model", *modal.BANKS, *modal.GPS)}
+    parts = ("model", *modal.BANKS, *modal.GPS, *modal.GATES)
+    return {name: x for name, x in values.items() if name.partition("/")[0] in parts}
 
 
 def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, first: tf.Tensor) -> tuple[Any, ...]:

@@ -37,7 +37,29 @@ int main(void) {
     return 0;
 }
 """
+WINDOW = """
+#include <stdio.h>
+#include "m.h"
+int main(void) {
+    static m_model model;
+    const double u[M_INPUTS] = {%s};
+    m_init(&model);
+    return m_step(&model, u, NULL) || printf("%%.17g %%.17g", model.mean[1], model.variance[1]) < 0;
+}
+"""
+FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+HYBRID = {"modal_members": 2, "lstm_members": 2, "lstm_units": 2, "gates": 1, "num_features": 3}
 CHAINS = {
+    "mixture": lambda: [
+        layers.Mixture(
+            [
+                layers.HybridGP(1, True, **HYBRID),
+                layers.ModalGP(modes=1, gates=1, channels=1, num_features=2),
+                keras.Sequential([keras.layers.LSTM(2, return_sequences=True), keras.layers.Dense(1)]),
+            ]
+        ),
+        keras.layers.Rescaling(2.0),
+    ],
     "modal": lambda: [keras.layers.Conv1D(2, 3, padding="causal"), layers.ModalGP(modes=3, channels=2, num_features=4)],
     "state space": lambda: [keras.layers.GRU(2, return_sequences=True), layers.StateSpaceGP(num_features=4)],
     "deep": lambda: [layers.DeepRecurrentGP(hidden_layers=1, horizon=2, num_features=4, variant="vss-ip2")],
@@ -65,8 +87,7 @@ def compiled(tmp_path):
     def run(model, u, y):
         kd.export(model, tmp_path / "m.c", format="c")
         (tmp_path / "main.c").write_text(PROGRAM)
-        flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-        subprocess.run([shutil.which("cc") or "gcc", *flags, "main.c", "m.c", "-lm"], cwd=tmp_path, check=True)
+        subprocess.run([shutil.which("cc") or "gcc", *FLAGS, "main.c", "m.c", "-lm"], cwd=tmp_path, check=True)
         assert "alloc" not in (tmp_path / "m.c").read_text()
         text = "\n".join(f"{a!r} {b!r}" for a, b in np.c_[u, y].tolist())
         printed = subprocess.run([tmp_path / "a.out"], input=text, capture_output=True, text=True, check=True).stdout
@@ -135,3 +156,69 @@ def test_an_export_beside_a_gpu_holds_no_cudnn(tmp_path, monkeypatch):
     kd.export(model, tmp_path / "1")
     assert b"CudnnRNN" in traced.graph.as_graph_def().SerializeToString()
     assert b"CudnnRNN" not in (tmp_path / "1" / "saved_model.pb").read_bytes()
+
+
+def shaken(model, rng):
+    for weight in model.trainable_weights:
+        weight.assign_add(0.05 * rng.normal(size=weight.shape))
+    return model
+
+
+def served(model, folder, **inputs):
+    kd.export(model, folder / "1")
+    assert b"_XlaMustCompile" not in (folder / "1" / "saved_model.pb").read_bytes()
+    signature = tf.saved_model.load(str(folder / "1")).signatures["serving_default"]
+    return signature(**{name: tf.constant(x, tf.float32) for name, x in inputs.items()})
+
+
+def test_a_many_to_one_model_of_any_length(runtime, compiled, rng):
+    head = [layers.SpectralGP(1, num_features=4, output="mean"), keras.layers.Rescaling(3.0, 1.0)]
+    model = shaken(
+        keras.Sequential([keras.Input((None, 1)), keras.layers.LSTM(3), *head, keras.layers.Reshape((1, 1))]), rng
+    )
+    u = rng.normal(size=(2, 9, 1))
+    _, long, short = runtime(model, {"u": u}, {"u": u[:, :4]})
+    assert long["mean"].shape == (2, 1, 1) and "next_state" not in long
+    assert_close(long["mean"], long["variance"], kd.predict(model, u), 1)
+    assert_close(short["mean"], short["variance"], kd.predict(model, u[:, :4]), 1)
+    assert_close(*compiled(model, u[0], np.nan * u[0])[:2, -1], kd.predict(model, u[:1]), 1)
+
+
+def test_several_inputs_go_by_their_names(runtime, rng, tmp_path):
+    drive, load, seen = (
+        keras.Input((6, 1), name="drive"),
+        keras.Input((2,), name="load"),
+        keras.Input((6, 1), name="seen"),
+    )
+    both = keras.layers.Concatenate()([drive, keras.layers.RepeatVector(6)(load)])
+    model = shaken(
+        keras.Model([seen, load, drive], layers.StateSpaceGP(order=2, num_features=3)(both, measured=seen)), rng
+    )
+    given = {"seen": rng.normal(size=(2, 6, 1)), "load": rng.normal(size=(2, 2)), "drive": rng.normal(size=(2, 6, 1))}
+    given["seen"][:, 3:] = np.nan
+    for found in (runtime(model, given)[1], served(model, tmp_path, **given)):
+        assert_close(found["mean"], found["variance"], kd.predict(model, list(given.values())), 1)
+
+
+def test_a_forecaster_takes_whole_windows(runtime, tanks, rng, tmp_path):
+    windows = kd.windows(*tanks[:2], past=4, ahead=2, shuffle=False)
+    layer, x = layers.HybridGP(2, **HYBRID), next(iter(windows))[0].numpy()[:3]
+    layer.adapt(windows)
+    model = shaken(keras.Sequential([keras.Input((None, 3)), layer, keras.layers.Reshape((2, 1))]), rng)
+    kd.calibrate(model, windows)
+    wanted, bad = kd.predict(model, x), np.where(np.arange(3)[:, None, None] == 1, np.nan, x)
+    _, found, spoiled = runtime(model, {"u": x}, {"u": bad})
+    for each in (found, served(model, tmp_path, u=x)):
+        assert each["mean"].shape == (3, 2, 1)
+        assert_close(each["mean"], each["variance"], wanted, 1)
+    assert spoiled["status"].tolist() == [0, 10, 0] and np.isnan(spoiled["mean"][1]).all()
+    kd.export(model, tmp_path / "m.c")
+    (tmp_path / "main.c").write_text(WINDOW % ",".join(map(repr, x[0].ravel().tolist())))
+    subprocess.run([shutil.which("cc") or "gcc", *FLAGS, "main.c", "m.c", "-lm"], cwd=tmp_path, check=True)
+    printed = subprocess.run([tmp_path / "a.out"], capture_output=True, text=True, check=True).stdout
+    np.testing.assert_allclose(np.loadtxt([printed]), [wanted.mean[0, 1, 0], wanted.variance[0, 1, 0]], rtol=1e-4)
+
+
+def test_the_suffix_decides_the_format(fitted, tmp_path):
+    fitted.export(tmp_path / "m.onnx")
+    assert (tmp_path / "m.onnx").is_file()

@@ -156,3 +156,22 @@ def test_members_give_outside_what_they_gave_inside(mixed, tanks):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_gated_states_are_the_recurrences_in_parallel_too(rng):
+    x, layer = rng.normal(size=(1, 50, 2)), shaken(ModalGP, 0.3, gates=2, return_state=True)
+    first, *states = layer(x[:, :20], training=True)
+    stepped = tf.function(lambda x, states: layer(x, initial_state=states, measured=np.nan * x)[0])
+    parallel = np.hstack([first, layer(x[:, 20:], initial_state=states)[0]])
+    np.testing.assert_allclose(parallel, stepped(tf.constant(x), layer.get_initial_state(1)), atol=1e-8)
+
+
+def test_uncertainty_passes_through_gated_states_as_through_whole_trajectories(rng):
+    x, layer = rng.normal(size=(1, 25, 2)), shaken(ModalGP, 0.3, gates=2)
+    pair, (start, spread) = shaken(ModalGP, 0.3, gates=2, output="pair"), layer.get_initial_state(1)
+    variance = tf.function(lambda given: pair(tf.constant(x), initial_state=[start, given])[1])
+    size, inputs = layer.arch.state_size, spread.shape[1] - layer.arch.state_size**2
+    added = variance(tf.constant(np.pad(1e-4 * np.eye(size).ravel(), (0, inputs))[None])) - variance(spread)
+    starts = start + np.pad(1e-2 * rng.normal(size=(8000, size)), [(0, 0), (0, inputs)])
+    drawn = layer(np.repeat(x, 8000, 0), initial_state=[starts, np.repeat(spread, 8000, 0)])
+    np.testing.assert_allclose(added[0], np.var(drawn, 0), rtol=0.06)

@@ -10,18 +10,15 @@ from keras_drgp.common import records
 from keras_drgp.common.checks import check_choice, check_count
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.wiring import Architecture, Lags
-from keras_drgp.layers import plain, sequence, terms
+from keras_drgp.layers import adapting, plain, terms
 from keras_drgp.layers.base import Moments
-from keras_drgp.layers.members.weights import MemberWeights
+from keras_drgp.layers.members.weights import UNITS, MemberWeights
 from keras_drgp.maths import ensemble, gp, loop
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.initial import Values, layer
 from keras_drgp.maths.loop import swapped
-from keras_drgp.maths.mixture import Frame
 from keras_drgp.recipes import fitting, handover
 from keras_drgp.training.candidate import Candidate
-
-UNITS = tuple(f"own/{name}" for name in Frame._fields[:4])
 
 
 def start_of(arch: Architecture, past: Any, belief: Belief, place: int = 0) -> Values:
@@ -57,14 +54,6 @@ class Member(MemberWeights):
     @classmethod
     def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
         """The constructor's, for a member of this wiring in a `DRGP` of these settings."""
-        raise NotImplementedError
-
-    def wiring(self, inputs: int) -> Architecture:
-        """Of a layer that is not adapted."""
-        raise NotImplementedError
-
-    def random_values(self, arch: Architecture, rng: np.random.Generator) -> Values:
-        """Its GPs' weights, as they suit standardised data."""
         raise NotImplementedError
 
     def settings(self) -> Settings:
@@ -116,16 +105,9 @@ class Member(MemberWeights):
         own = dict(zip(UNITS, units, strict=True)) | {"own/samples": np.array(float(samples))}
         self.adopt(member.arch, member.values | self.derived(member.arch, member.values) | own)
 
-    def build(self, inputs_shape: Any, initial_state_shape: Any = None, measured_shape: Any = None) -> None:
-        """Create the weights for inputs (batch, time, channels), unless `adapt` has."""
-        batch, _, channels = self.sequence_shape(inputs_shape)
-        if self.arch is not None and self.arch.inputs != channels:
-            raise ValueError(f"Layer '{self.name}' was identified for {self.arch.inputs} channels, but got {channels}.")
-        if not self._held:
-            arch = self.arch or self.wiring(channels)
-            self.adopt(arch, self.random_values(arch, self.generator()))
-        if self.stateful:
-            self.create_states(batch)
+    def relative_error(self) -> float:
+        """That of a free simulation of held-out data, or else its noise."""
+        return float(self.held("own/error")) or float(np.sqrt(np.min(self.output_noise(self.values()))))
 
     def state_sizes(self) -> list[int]:
         """The means' and the spread's."""
@@ -176,7 +158,7 @@ class Member(MemberWeights):
                 unsure = loop.with_past(unsure, swapped(variance / tf.square(scale)))
                 variance, unsure = (
                     loop.lagged(unsure, arch.known, steps),
-                    sequence.remembered(unsure, past.shape[1], counts),
+                    loop.remembered(unsure, past.shape[1], counts),
                 )
             y = None if measured is None else swapped((self._measured(measured) - outputs[0]) / outputs[1])
             sensitivity = tf.reshape(sensitivity, [1, -1, size, arch.directions]) if arch.directions else None
@@ -194,7 +176,7 @@ class Member(MemberWeights):
                 )
                 doubt *= tf.reduce_mean(tf.square(outputs[1]))
             found = Moments(path, None, noise, doubt=doubt)
-        state = tf.concat([state, sequence.remembered(series, past.shape[1], counts)], 1)
+        state = tf.concat([state, loop.remembered(series, past.shape[1], counts)], 1)
         centre, scale = (tf.cast(x, found.mean.dtype) for x in outputs)
         return found._replace(mean=centre + scale * found.mean), [state, spread]
 
@@ -232,20 +214,24 @@ class Member(MemberWeights):
         }
         return found.members[0], own
 
-    def adapt(self, u: Any, y: Any, *, start: str = "beginning") -> None:
+    def adapt(self, u: Any, y: Any = None, *, start: str = "beginning", mask: Any = None) -> None:
         """Identify the plant from its inputs and outputs, in their own units. Training can go on from there.
 
         Args:
-            u: Inputs (time, inputs), a list of such records, or an array (records, time, inputs).
+            u: Inputs (time, inputs), a list of such records, or an array (records, time, inputs). Or a
+                batched dataset of records, with their outputs and perhaps sample weights.
             y: Outputs (time, units), likewise. NaN is a missing measurement.
             start: Where a sequence starts without an `initial_state`: at the "beginning" of the first record, as
                 training on whole records needs, or at the "end" of the last, to simulate what follows it.
+            mask: (records, time), which is false for the steps that only pad an array of three axes.
 
         Raises:
             ValueError: If the records are too short, or have other channels than the layer.
         """
         check_choice("start", start, ("beginning", "end"))
-        task = fitting.task(self.settings(), records.pairs(u, y, (self.arch and self.arch.inputs, self.units)))
+        settings, found = self.settings(), adapting.as_records(u, y, mask, (self.arch and self.arch.inputs, self.units))
+        records.check_trainable(found, settings.horizon, has_horizon=self.family == "lag")
+        task = fitting.task(settings, found)
         data = task.job.data
         with task.job.running():
             member, own = self.identified(task)
@@ -260,6 +246,7 @@ class Member(MemberWeights):
         self.take(member, task.units, int(np.sum(~np.isnan(data.y).all(1))))
         self.assign(start_of(arch, past, belief) | own)
         self.reset_state()
+        self.check_precision()
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with its wiring and the format version."""

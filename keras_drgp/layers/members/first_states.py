@@ -16,8 +16,9 @@ from keras_drgp.maths import convolution
 def free_response(a: tf.Tensor, c: tf.Tensor, steps: Any) -> tf.Tensor:
     """The outputs (n, T, outputs) of a linear model with no input, from each of its n unit states."""
     order, outputs = c.shape
-    system = convolution.System(a, tf.zeros((1, order), tf.float64), c, tf.zeros((1, outputs), tf.float64))
-    return convolution.response(system, tf.zeros((order, steps, 0), tf.float64), tf.eye(order, dtype=tf.float64))[0]
+    b, d = (tf.zeros((1, 1, size), tf.float64) for size in (order, outputs))
+    nothing, states = tf.zeros((1, order, steps, 0), tf.float64), tf.eye(order, dtype=tf.float64)[None]
+    return convolution.response(convolution.System(a[None], b, c[None], d), nothing, states)[0][0]
 
 
 def estimated(mean: tf.Tensor, response: tf.Tensor, ridge: tf.Tensor) -> tf.Tensor:

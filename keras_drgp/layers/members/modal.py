@@ -17,7 +17,7 @@ from keras_drgp.layers.members.base import Member
 from keras_drgp.maths import gp, modal
 from keras_drgp.maths.initial import Values, layer
 from keras_drgp.maths.loop import swapped
-from keras_drgp.recipes import fitting
+from keras_drgp.recipes import fitting, linear_start
 from keras_drgp.recipes.families.modal import with_states
 from keras_drgp.training import modal as training
 from keras_drgp.training.candidate import Candidate
@@ -40,6 +40,8 @@ class ModalGP(Member):
     Args:
         units: The number of outputs.
         modes: The decaying oscillations in each bank.
+        gates: The gated states in each bank, whose time constants and levels are GPs of the bank's inputs. With them,
+            an input can change how fast the plant responds.
         channels: The signals that pass from each bank to its GP, beside the linear model's outputs.
         num_features: The cosine features of each GP, or its inducing points for "nystrom".
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
@@ -84,6 +86,7 @@ class ModalGP(Member):
         units: int = 1,
         *,
         modes: int = training.MODES,
+        gates: int = 0,
         channels: int = training.CHANNELS,
         num_features: int = training.FEATURES,
         variant: str = "ss",
@@ -101,6 +104,7 @@ class ModalGP(Member):
         options = return_sequences, return_state, stateful, go_backwards, zero_output_for_mask
         super().__init__(units, num_data, seed, *options, output=output, **kwargs)
         self.modes, self.channels = check_count("modes", modes), check_count("channels", channels)
+        self.gates = check_count("gates", gates, 0)
         self.num_features, self.spec = check_count("num_features", num_features), Spec(variant, kernel)
 
     @classmethod
@@ -109,7 +113,7 @@ class ModalGP(Member):
         return {"num_features": arch.num_features, "kernel": arch.spec.kernel}
 
     def _wiring(self, delays: tuple[int, ...], order: int) -> Modal:
-        return Modal.of(self.spec, delays, self.units, order, self.modes, self.channels, self.num_features)
+        return Modal.of(self.spec, delays, self.units, order, self.modes, self.channels, self.num_features, self.gates)
 
     def wiring(self, inputs: int) -> Architecture:
         """With no linear model."""
@@ -183,16 +187,13 @@ class ModalGP(Member):
 
     def settings(self) -> Settings:
         """The best linear model."""
-        return Settings(family="linear", restarts=1)
+        return linear_start.SETTINGS
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
         """That model, with both GPs at zero."""
         linear, own = super().identified(task)
         plant, data = linear.origin.deployed, task.job.data
-        if not plant.bounded:
-            raise ValueError(
-                "The plant is unstable, so it cannot be simulated freely. Use `StateSpaceGP` with `measured`."
-            )
+        linear_start.check_bounded(plant)
         arch = self._wiring(tuple(plant.delays.tolist()), plant.order)
         values = training.with_stack(arch, training.from_linear(arch, plant, data, self.generator()))
         squares = np.square(task.units[3] * np.maximum(values["model/error_scale"], own["own/error"]))
@@ -207,5 +208,5 @@ class ModalGP(Member):
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with its wiring and the format version."""
-        sizes = {name: getattr(self, name) for name in ("modes", "channels", "num_features")}
+        sizes = {name: getattr(self, name) for name in ("modes", "gates", "channels", "num_features")}
         return super().get_config() | sizes | {"variant": self.spec.variant, "kernel": self.spec.kernel}

@@ -1,27 +1,27 @@
 """A member's weights: the arrays that its trainer found, and a trainable change of some, in steps of a fitting size."""
 
 import contextlib
-import gc
 import json
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import formats
 from keras_drgp.common.wiring import Architecture
-from keras_drgp.layers.base import add_constant, output_weights
+from keras_drgp.layers import precision
+from keras_drgp.layers.base import add_constant, forget_graphs, output_weights
 from keras_drgp.layers.sequence import SequenceLayer
 from keras_drgp.maths.initial import Values
+from keras_drgp.maths.mixture import Frame
+
+UNITS = tuple(f"own/{name}" for name in Frame._fields[:4])
 
 
-def _forget_graphs(layer: keras.layers.Layer) -> None:
-    """Have every model around a layer trace again. A layer is not told which those are."""
-    for model in (each for each in gc.get_objects() if issubclass(type(each), keras.Model)):
-        with contextlib.suppress(AttributeError):  # it is only half made
-            if any(each is layer for each in model._flatten_layers()):
-                model.train_function = model.test_function = model.predict_function = None
+class _Weights(list):  # type: ignore[type-arg]
+    """What `get_weights` returns, with the wiring that its arrays belong to."""
+
+    arch: Any = None
 
 
 class MemberWeights(SequenceLayer):
@@ -36,9 +36,18 @@ class MemberWeights(SequenceLayer):
         self.arch: Any = None if wiring is None else Architecture.from_config(json.loads(wiring))
         self._held: dict[str, Any] = {}
         self._changes: dict[str, Any] = {}
+        self._strategy = tf.distribute.get_strategy() if tf.distribute.has_strategy() else None
         self.was_traced = self.is_loaded = False
 
-    def blank(self, arch: Architecture) -> Values:
+    def wiring(self, inputs: int) -> Any:
+        """That of a layer that is not adapted."""
+        raise NotImplementedError
+
+    def random_values(self, arch: Any, rng: np.random.Generator) -> Values:
+        """Its weights, as they suit standardised data."""
+        raise NotImplementedError
+
+    def blank(self, arch: Any) -> Values:
         """Arrays of the names and shapes that a member of this wiring holds."""
         raise NotImplementedError
 
@@ -46,36 +55,78 @@ class MemberWeights(SequenceLayer):
         """For each weight that trains, by how much one unit of its change moves it."""
         raise NotImplementedError
 
-    def _create(self, arch: Architecture) -> None:
+    def relative_error(self) -> float:
+        """The smallest error that it had when it was adapted, in deviations of its outputs."""
+        raise NotImplementedError
+
+    def output_weights(self) -> Values:
+        """The weights that shape its output, as they start."""
+        return output_weights(self.units, self.output_form)
+
+    def build(self, inputs_shape: Any, initial_state_shape: Any = None, measured_shape: Any = None) -> None:
+        """Create the weights for inputs (batch, time, channels), unless `adapt` has."""
+        batch, _, channels = self.sequence_shape(inputs_shape)
+        if self.arch is not None and self.arch.inputs != channels:
+            raise ValueError(f"Layer '{self.name}' was identified for {self.arch.inputs} channels, but got {channels}.")
+        if not self._held:
+            arch = self.arch or self.wiring(channels)
+            self.adopt(arch, self.random_values(arch, self.generator()))
+        if self.stateful:
+            self.create_states(batch)
+
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        first = inputs[0] if isinstance(inputs, (list, tuple)) else inputs
+        self.check_precision(getattr(first, "dtype", None))
+        return super().__call__(inputs, *args, **kwargs)
+
+    def check_precision(self, input_dtype: Any = None) -> None:
+        """Warn if it is adapted to data that the type of its output, or that of its inputs, cannot hold."""
+        with tf.init_scope():
+            if not (self._held and tf.executing_eagerly() and self.held("own/samples")):
+                return
+            units, error = [self.held(name) for name in UNITS], self.relative_error()
+        precision.check(self.name, "output", self.output_dtype(), units[2], units[3], error)
+        precision.check(self.name, "input", str(getattr(input_dtype, "name", input_dtype)), units[0], units[1], error)
+
+    def _create(self, arch: Any) -> None:
         self._tracker.unlock()
-        states = list(getattr(self, "states", ()))
+        states = self.states
         for old in (*self._held.values(), *self._changes.values(), *states):
             self._tracker.untrack(old)
             old.assign(np.full(old.shape, np.nan))  # a graph that still reads it must not give a number
         if self.was_traced:
-            _forget_graphs(self)
-        self.arch, values = arch, self.blank(arch)
+            forget_graphs(self)
+        self.arch = arch
+        values = self.blank(arch)
         self._changes = {
             name: add_constant(self, f"{name.replace('/', '_')}_change", 0 * values[name], trainable=True)
             for name in self.step_sizes(values)
         }
         self._held = {name: add_constant(self, name.replace("/", "_"), x) for name, x in values.items()}
-        for name, value in output_weights(self.units, self.output_form).items():
-            if not hasattr(self, name):
-                setattr(self, name, add_constant(self, name, value))
+        for name, value in self.output_weights().items():
+            if hasattr(self, name):  # it moves to the end, so that the order is the same however a layer came to be
+                self._tracker.untrack(getattr(self, name))
+            setattr(self, name, add_constant(self, name, value))
         if states:
             self.create_states(states[0].shape[0])
 
-    def adopt(self, arch: Architecture, values: Values) -> None:
+    def adopt(self, arch: Any, values: Values) -> None:
         """Have this wiring and these values, with no change. Weights that are not among them stay, or are blank."""
+        if tf.distribute.has_strategy():
+            self._strategy = tf.distribute.get_strategy()
         if arch != self.arch or not self._held:
-            self._create(arch)
-        self.assign(values | {name: 0 * x.numpy() for name, x in self._named().items() if name.endswith("/change")})
-        self.assign(output_weights(self.units, self.output_form))
+            with (
+                self._strategy.scope()
+                if self._strategy and not tf.distribute.has_strategy()
+                else contextlib.nullcontext()
+            ):
+                self._create(arch)
+        unchanged = {name: np.zeros(x.shape) for name, x in self._named().items() if name.endswith("/change")}
+        self.assign(self.output_weights() | values | unchanged)
         self.reset_state()
 
     def _named(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in output_weights(self.units, self.output_form) if self._held}
+        own = {name: getattr(self, name) for name in self.output_weights()} if self._held else {}
         return dict(self._held) | {f"{name}/change": x for name, x in self._changes.items()} | own
 
     def assign(self, values: dict[str, Any]) -> None:
@@ -102,12 +153,30 @@ class MemberWeights(SequenceLayer):
         held, changes = {name: tf.convert_to_tensor(x) for name, x in self._held.items()}, self.changes()
         return held | {name: held[name] + size * changes[name] for name, size in self.step_sizes(held).items()}
 
+    def get_weights(self) -> list[np.ndarray]:
+        """As in Keras."""
+        found = _Weights(super().get_weights())
+        found.arch = self.arch
+        return found
+
+    def set_weights(self, weights: Any) -> None:
+        """As in Keras. The very list that `get_weights` returned also fits a layer that was adapted differently."""
+        if getattr(weights, "arch", None) not in (None, self.arch):
+            self._take_wiring(weights.arch)
+        super().set_weights(weights)
+
+    def _take_wiring(self, arch: Any) -> None:
+        if not arch or any(getattr(arch, x) != getattr(self.arch or arch, x) for x in ("family", "inputs", "outputs")):
+            raise ValueError(f"The stored weights do not fit layer '{self.name}'. Create it with the same channels.")
+        self.adopt(arch, {})
+
+    def stored_weights(self) -> dict[str, Any]:
+        """A slash would start a group in the file."""
+        return {name.replace("/", "."): weight for name, weight in self._named().items()}
+
     def save_own_variables(self, store: Any) -> None:
         """The weights by name, and their wiring."""
-        for name, weight in self._named().items():
-            store[name.replace("/", ".")] = weight
-        for index, state in enumerate(getattr(self, "states", ())):
-            store[f"state_{index}"] = state
+        super().save_own_variables(store)
         if self._held:
             store["wiring"] = np.frombuffer(json.dumps(formats.stamped(self.arch.config())).encode(), np.uint8)
 
@@ -118,14 +187,8 @@ class MemberWeights(SequenceLayer):
             self.is_loaded = False
             return
         stored = json.loads(np.asarray(store["wiring"]).tobytes()) if "wiring" in keys else None
-        arch = stored and Architecture.from_config(formats.checked(stored, type(self).__name__))
-        if not arch or any(getattr(arch, x) != getattr(self.arch or arch, x) for x in ("family", "inputs", "outputs")):
-            raise ValueError(f"The stored weights do not fit layer '{self.name}'. Create it with the same channels.")
-        self.adopt(arch, {})
-        self.assign({key.replace(".", "/"): np.asarray(store[key]) for key in keys})
-        for index, state in enumerate(getattr(self, "states", ())):
-            if f"state_{index}" in keys:
-                state.assign(store[f"state_{index}"])
+        self._take_wiring(stored and Architecture.from_config(formats.checked(stored, type(self).__name__)))
+        super().load_own_variables(store)
 
     def get_config(self) -> dict[str, Any]:
         """The arguments that rebuild this layer, with its wiring and the format version."""

@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 QUICK = tests/common tests/files tests/datasets tests/maths/test_moments.py tests/maths/test_engine.py \
+	tests/maths/test_sequences.py \
 	tests/recipes/test_recipe.py tests/training/test_state_space.py tests/layers/test_layers.py
 
 .PHONY: install demo test quick lint docs colab peers

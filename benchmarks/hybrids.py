@@ -1,4 +1,4 @@
-"""The layers under Keras's own `fit`, beside an LSTM on the same batches and with the same stopping.
+"""The single layers beside an LSTM on the same batches and with the same stopping, and the time of every layer's batch.
 
 python benchmarks/hybrids.py [accuracy] [speed] [scale] [--records drive ...] [--methods ModalGP ...] [--table]
 
@@ -7,17 +7,16 @@ Every model sees the first four fifths of the training part, in `adapt` too. The
 
 import argparse
 import functools
+import re
 import resource
 import time
 import warnings
-from unittest import mock
 
 import numpy as np
 import revisions
 from common import SIZES, Results, cpu_seconds, print_table
-from problems import MORE
+from scripts import RECORDS, Record
 
-RECORDS = (*SIZES, "tclab", "fulda", "drone", *(name.removeprefix("more/") for name in MORE))
 EVERYWHERE = ("LSTM", "ModalGP", "ModalGP, whole records", "StateSpaceGP")
 METHODS = (*EVERYWHERE, "DeepRecurrentGP", "Conv1D + ModalGP", "LSTM + SpectralGP")  # the others on the paper's records
 
@@ -29,6 +28,7 @@ def layers(method: str, outputs: int, samples: int) -> list:
 
     return {
         "LSTM": lambda: [keras.layers.LSTM(64, return_sequences=True), keras.layers.Dense(outputs)],
+        "HybridGP": lambda: [kd.layers.HybridGP(outputs, return_sequences=True)],
         "Conv1D + ModalGP": lambda: [
             keras.layers.Conv1D(8, 5, padding="causal", activation="tanh"),
             kd.layers.ModalGP(outputs, num_data=samples),
@@ -43,28 +43,10 @@ def layers(method: str, outputs: int, samples: int) -> list:
 @functools.lru_cache(maxsize=1)
 def adapted(kind: str, record: str) -> tuple:
     """A layer's config and weights, so that both ways of training it start from the same."""
-    u, y, split = standardised(record)[:3]
+    u, y, split = Record.named(record)[:3]
     (layer,) = layers(kind, y.shape[1], split)
     layer.adapt(u[:split], y[:split])
     return layer.get_config(), layer.get_weights()
-
-
-def standardised(record: str) -> tuple:
-    import keras_drgp as kd
-    from keras_drgp import baselines
-    from keras_drgp.common.records import Records
-
-    data = kd.datasets.load(record)
-    scaled = baselines.Standardised(Records([data.u_train], [data.y_train]))
-    u, y = scaled.u[0], scaled.y[0]
-    return (
-        u,
-        y,
-        len(u) - len(u) // 5,
-        scaled.inputs(data.u_test),
-        scaled.outputs(data.y_test),
-        kd.datasets.WINDOWS[record],
-    )
 
 
 def accuracy(method: str, record: str) -> dict:
@@ -75,7 +57,7 @@ def accuracy(method: str, record: str) -> dict:
     from keras_drgp import baselines
 
     keras.utils.set_random_seed(0)
-    (u, y, split, u_test, y_test, window), began = standardised(record), cpu_seconds()
+    (u, y, split, u_test, y_test, window), began = Record.named(record), cpu_seconds()
     stack = layers(method, y.shape[1], split)
     if len(stack) == 1:
         config, weights = adapted(method.partition(",")[0], record)
@@ -127,29 +109,39 @@ def table(results: Results, records: list[str]) -> None:
     print_table(["record", *METHODS], [*lines, *map(list, zip(titles, *map(summary, METHODS), strict=True))])
 
 
-def loop_steps(model, u: np.ndarray) -> int:
-    """The sequential steps of one training step: those of every loop in the forward pass, and again backwards."""
+def kernels(model, u: np.ndarray, y: np.ndarray) -> tuple[int, int]:
+    """The kernels of one training step as XLA compiles it here: those outside its loops, and all that are launched."""
     import tensorflow as tf
 
-    steps, original = [], tf.while_loop
+    step = tf.function(model.train_step, jit_compile=True)
+    text = step.experimental_get_compiler_ir((tf.constant(u), tf.constant(y)))(stage="optimized_hlo")
+    bodies = dict(re.findall(r"^(ENTRY|%\S+) .*?\{\n(.*?)^\}", text, re.S | re.M))
 
-    def counted(cond, body, *args, **kwargs):
-        return original(cond, lambda *x: steps.append(1) or body(*x), *args, **kwargs)
+    def count(name: str, in_loops: bool) -> int:
+        total = 0
+        for line in bodies[name].splitlines():
+            kind = re.search(r"[)}\]] ([a-z-]+)\(", line).group(1)
+            if kind == "while" and in_loops:
+                trips = int(re.search(r'known_trip_count":\{"n":"(\d+)', line).group(1))
+                total += trips * count(re.search(r"body=(%[\w.-]+)", line).group(1), True)
+            elif kind == "call":
+                total += count(re.search(r"to_apply=(%[\w.-]+)", line).group(1), in_loops)
+            elif kind not in ("while", "parameter", "constant", "tuple", "get-tuple-element", "bitcast"):
+                total += 1
+        return total
 
-    with mock.patch.object(tf, "while_loop", counted):
-        model(u[:1], training=True)
-    return 2 * len(steps)
+    return count("ENTRY", False), count("ENTRY", True)
 
 
 def speed() -> None:
     from keras_drgp import baselines
 
     rows = []
-    for length, repeats in ((80, 20), (2000, 2)):
+    for length, repeats in ((80, 10), (2000, 1)):
         u, y = np.random.default_rng(0).normal(size=(2, 32, length, 1)).astype("float32")
         models = {
             (method, jit): baselines.compiled(layers(method, 1, 500), 1, jit)
-            for method in ("LSTM", "ModalGP", "StateSpaceGP")
+            for method in ("LSTM", "HybridGP", "ModalGP", "StateSpaceGP")
             for jit in (False, True)
         }
         times = {key: [] for key in models}
@@ -160,11 +152,21 @@ def speed() -> None:
                     model.train_on_batch(u, y)
                 times[key].append((cpu_seconds() - began) / count)
         for (method, jit), (first, *later) in times.items():
-            ratios, steps = np.array(later) / times["LSTM", jit][1:], loop_steps(models[method, jit], u)
+            ratios = np.array(later) / times["LSTM", jit][1:]
+            counts = [f"{each:,}" for each in kernels(models[method, jit], u, y)] if jit else ["", ""]
             spread = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
-            own = [f"{1e3 * np.median(later):.0f}", spread, f"{first:.1f}", f"{steps:,}", f"{steps + 1:,}"]
+            own = [f"{1e3 * np.median(later):.0f}", spread, f"{first:.1f}", *counts]
             rows.append([f"{length:,}", method, "on" if jit else "off", *own])
-    header = ["steps", "layer", "XLA", "CPU ms", "over the LSTM's", "first batch, s", "loop steps", "round trips"]
+    header = [
+        "steps",
+        "layer",
+        "XLA",
+        "CPU ms",
+        "over the LSTM's",
+        "first batch, s",
+        "kernels outside loops",
+        "all kernels",
+    ]
     print_table(header, rows)
 
 

@@ -61,7 +61,7 @@ class Record(NamedTuple):
         """The training part as one sequence, and one long run that is scored on the held-out part."""
         import keras_drgp as kd
 
-        return kd.windows(*self.seen, weights=True), kd.windows(self.u, self.y, warm_up=self.split, weights=True)
+        return kd.windows(*self.seen), kd.windows(self.u, self.y, warm_up=self.split)
 
     def forecasts(self, seed: int) -> tuple:
         """The training, held-out and test windows."""

@@ -179,7 +179,7 @@ def forecast(method: str, name: str) -> dict:
 
 
 def units(count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """A fleet of 15 to 60 steps each, padded with zeros. A constant covariate sets each unit's gain and time constant."""
+    """A fleet of 15 to 60 steps each, padded with zeros. A constant covariate sets gain and time constant."""
     size, u = rng.uniform(-1, 1, (count, 1)), np.repeat(rng.uniform(-2, 2, (count, 15)), 4, 1)
     leak, y = 1 / (6 + 4 * size[:, 0]), np.zeros_like(u)
     for step in range(1, u.shape[1]):

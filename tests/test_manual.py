@@ -28,7 +28,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(SNIPPETS[page]), names)
     if page == "README.md":
-        assert np.std(names["result"].mean[0, 400:] - names["y_test"]) < 0.2 * names["y_test"].std()
+        targets = np.concatenate([y for _, y in names["test"]])
+        assert names["result"].score(targets).rmse < 0.2 * names["y_test"].std()
         assert names["sim"].score(names["y_test"]).rmse < 0.15 * names["y_test"].std()
 
 

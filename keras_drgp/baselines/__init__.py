@@ -4,6 +4,7 @@ Each takes training records and the inputs that follow them, and returns simulat
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import keras
 import numpy as np
@@ -18,7 +19,7 @@ from keras_drgp.models.predicting import calibrate, predict
 from keras_drgp.training.arx import ARX
 from keras_drgp.training.series import Series
 
-_WINDOW, _BATCH = 80, 32
+_WINDOW, _BATCH, _RATE = 80, 32, 0.01
 _ROUND, _PATIENCE = 25, 300  # batches between two held-out simulations, and without a better one
 
 
@@ -67,10 +68,12 @@ def lstm(units: int, outputs: int) -> list[keras.layers.Layer]:
     return [keras.layers.LSTM(units, return_sequences=True), keras.layers.Dense(outputs)]
 
 
-def compiled(layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool | str = True) -> keras.Model:
+def compiled(
+    layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool | str = True, rate: Any = _RATE
+) -> keras.Model:
     """The layers as a model on sequences, under Adam and the squared error."""
     model = keras.Sequential([keras.Input((None, inputs)), *layers])
-    model.compile(keras.optimizers.Adam(0.01, clipnorm=1.0), "mse", jit_compile=jit_compile)
+    model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), "mse", jit_compile=jit_compile)
     return model
 
 
@@ -127,7 +130,9 @@ def network(
     batches: int = 1000,
     seed: int = 0,
 ) -> list[Simulation]:
-    """A network of the layers `make(units, outputs)`, trained on windows, or adapted if it is one GP layer.
+    """A network of the layers `make(units, outputs)`, trained on windows.
+
+    One GP layer alone is adapted, and trained on whole records at a falling rate, as the manual advises.
 
     Its size and its stopping point are chosen by simulating the last fifth of the training records. Its variance is
     that of its error there, or if it ends in a GP layer its own, calibrated there.
@@ -139,7 +144,8 @@ def network(
         layers = make(units, data.y[0].shape[1])
         if alone := len(layers) == 1:
             layers[0].adapt(*([x[:split] for x, split in zip(each, splits, strict=True)] for each in (data.u, data.y)))
-        model = compiled(layers, data.u[0].shape[1], not alone)
+        rate = keras.optimizers.schedules.CosineDecay(_RATE, batches) if alone else _RATE
+        model = compiled(layers, data.u[0].shape[1], not alone, rate)
         tried.append((train(model, data.u, data.y, splits, batches, alone), model))
     variance, model = min(tried, key=lambda pair: pair[0].mean())
     runs = [np.vstack([u, data.inputs(later)])[None] for u, later in zip(data.u, following, strict=True)]

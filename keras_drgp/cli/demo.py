@@ -22,9 +22,10 @@ def run(options: argparse.Namespace) -> None:
     results = {"mean": baselines.mean(train, [data.u_test])[0]}
     print("Training LSTM(64) and Dense under Adam and the squared error, stopped on held-out data", flush=True)
     results["LSTM"] = baselines.network(train, [data.u_test], sizes=[64])[0]
-    print("Training kd.layers.ModalGP in their place", flush=True)
-    results["ModalGP"] = baselines.network(train, [data.u_test], lambda _, outputs: [layers.ModalGP(outputs)])[0]
-    print("Fitting kd.DRGP, which mixes several kinds of such layers", flush=True)
+    print("Training kd.layers.HybridGP in their place", flush=True)
+    hybrid = [layers.HybridGP(1, return_sequences=True)]
+    results["HybridGP"] = baselines.network(train, [data.u_test], lambda *_: hybrid, batches=500)[0]
+    print("Fitting kd.DRGP, which searches for a mixture of GP layers by itself", flush=True)
     model = DRGP(restarts=options.restarts)
     model.fit(data.u_train, data.y_train)
     results["DRGP"] = model.simulate(data.u_test)

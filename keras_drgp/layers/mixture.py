@@ -161,7 +161,7 @@ class Mixture(Mixing, StatefulLayer):
         """The output, and the last states if it was given states or has to keep them."""
         if measured is not None:
             raise ValueError(f"Layer '{self.name}' takes no `measured` outputs. Give past outputs as inputs instead.")
-        mask, states = keras.tree.flatten(mask)[0], []
+        mask = keras.tree.flatten(mask)[0]
         if mask is not None and tf.is_tensor(inputs) and stepping.mask_of(inputs) is not mask:
             inputs = tf.identity(inputs)
             inputs._keras_mask = tf.cast(mask, tf.bool)
@@ -169,7 +169,7 @@ class Mixture(Mixing, StatefulLayer):
             first = self.first_states(initial_state, keras.tree.flatten(inputs)[0])
             results, states = self._link().apply(first, inputs, training)
         else:
-            results = []
+            results, states = [], []
             for member in self.members:
                 output = member(inputs, training=training)
                 results.append((output, tail.origin(member, output)))
@@ -237,4 +237,5 @@ class Mixture(Mixing, StatefulLayer):
     def from_config(cls, config: dict[str, Any]) -> "Mixture":
         """Rebuild a layer, unless its config is from a newer format."""
         config = formats.checked(config, cls.__name__)
-        return cls(**config | {"members": [keras.saving.deserialize_keras_object(x) for x in config["members"]]})
+        members = [keras.saving.deserialize_keras_object(each) for each in config.pop("members")]
+        return cls(members, **config)

@@ -26,6 +26,7 @@ def check(layer: str, what: str, dtype: str, centre: np.ndarray, scale: np.ndarr
             problem = f"its steps there are {spacings[channel]:.2g}, where {error * scale[channel]:.2g} matters"
         fix = _FIXES[what].format(wider="float64" if dtype == "float32" else "float32")
         warnings.warn(
-            f"Layer '{layer}': {dtype} cannot hold {what} {channel}, which reaches {size[channel]:.6g}: {problem}. {fix}",
+            f"Layer '{layer}': {dtype} cannot hold {what} {channel}, which reaches {size[channel]:.6g}: "
+            f"{problem}. {fix}",
             stacklevel=4,
         )

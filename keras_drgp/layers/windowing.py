@@ -23,6 +23,9 @@ def _for_either_loss(with_gaps: tf.data.Dataset, with_weights: tf.data.Dataset) 
         def __iter__(self) -> Any:
             return iter(with_weights) if callers.running_loss() in ("squared", "stock") else super().__iter__()
 
+        def repeat(self, *args: Any, **kwargs: Any) -> tf.data.Dataset:
+            return _for_either_loss(super().repeat(*args, **kwargs), with_weights.repeat(*args, **kwargs))
+
     with_gaps.__class__ = Windows
     return with_gaps
 
@@ -123,7 +126,7 @@ def windows(
         weights: How targets are left out. With True, each batch has sample weights (batch, length) as well, which
             any loss follows; a step that lacks one output then counts for none. With False those targets are NaN,
             which `kd.losses` and `kd.metrics` skip. By default a model with a stock loss gets weights, and all
-            else gets NaN. Say True if you transform or distribute the dataset.
+            else gets NaN. Say True if you distribute the dataset, or transform it other than by `repeat`.
         measured: Whether the inputs are a pair: `u`, and the outputs of the warm-up with NaN after it. Pass those
             to a layer as `measured`, and it estimates each window's state.
         past: The measured steps of a window to forecast from. It takes the place of `length` and `warm_up`.

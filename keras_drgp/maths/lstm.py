@@ -47,7 +47,7 @@ def _forward(weights: tf.Tensor, x: tf.Tensor, first: tf.Tensor, real: Any) -> t
 def _backward(
     weights: tf.Tensor, x: tf.Tensor, real: Any, before: tf.Tensor, d_hiddens: tf.Tensor, d_last: tf.Tensor
 ) -> tuple[tf.Tensor, ...]:
-    """The gradients of the weights, the inputs and the first state. Gates are cheaper to work out again than to keep."""
+    """The gradients of the weights, the inputs and the first state. It works the gates out again."""
     channels = x.shape[-1]
 
     def step(later: list[tf.Tensor], time: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
@@ -81,7 +81,7 @@ def run(
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The hidden states (K, B, T, H) for inputs (K, B, T, C), in their type, and the state after `counts` (B,) steps.
 
-    States are (K, B, 2 H). `compiled` loops go through XLA, which is several times as fast, but which no export may hold.
+    States are (K, B, 2 H). `compiled` loops go through XLA, which is several times as fast, but no export may.
     """
     forward, backward = _COMPILED if compiled else (_forward, _backward)
     real = None if counts is None else (tf.range(tf.shape(x)[2])[:, None] < counts)[..., None]

@@ -2,7 +2,8 @@
 
 The weights are named "model/…" for the linear model, which is held, "first/…" and "second/…" for the banks, and
 "inner/…" and "outer/…" for the GPs. Gated states have "first_gate/…" and "second_gate/…", whose weights are point
-estimates: uncertainty passes through them, but none starts there. The outputs are the linear model's plus a correction in units of its errors.
+estimates: uncertainty passes through them, but none starts there. The outputs are the linear model's plus a correction
+in units of its errors.
 """
 
 from typing import Any, NamedTuple

@@ -150,7 +150,8 @@ def test_check_times_this_device(capsys, monkeypatch):
     monkeypatch.setattr("keras_drgp.cli.check._SECONDS", 0.0)
     assert main(["check"]) == 0
     said = capsys.readouterr().out
-    assert all(f"/CPU:0 {name}: " in said for name in ("LSTM", "ModalGP", "StateSpaceGP")) and "GPU" in said
+    assert all(f"/CPU:0 {name}: " in said for name in ("LSTM", "HybridGP", "ModalGP", "StateSpaceGP"))
+    assert "predicts and loads" in said and "GPU" in said
 
 
 def test_a_model_is_backtested_updated_linearised_described_and_exported(folder, tanks, tmp_path, capsys, monkeypatch):

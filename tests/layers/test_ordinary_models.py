@@ -187,7 +187,8 @@ def test_empty_sequences_and_states_of_another_batch_are_named():
 def test_adapt_and_training_work_on_two_replicas(python):
     script = """
 import tensorflow as tf
-tf.config.set_logical_device_configuration(tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2)
+(cpu,) = tf.config.list_physical_devices("CPU")
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 import keras, keras_drgp as kd
 u, y = kd.datasets.simulated("tanks", train=76)[:2]

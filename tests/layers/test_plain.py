@@ -57,7 +57,7 @@ def test_windows_serve_a_stock_loss_and_a_model_is_calibrated_saved_and_exported
     layers = [keras.layers.LSTM(4, return_sequences=True), SpectralGP(num_features=8, output="mean")]
     model = keras.Sequential([keras.Input((None, 1)), *layers])
     model.compile(keras.optimizers.Adam(0.02), "mse")
-    losses = model.fit(kd.windows(u, y, 20, warm_up=5), epochs=5, shuffle=False, verbose=0).history["loss"]
+    losses = model.fit(kd.windows(u, y, 20, warm_up=5).repeat(1), epochs=5, shuffle=False, verbose=0).history["loss"]
     assert losses[-1] < 0.7 * losses[0]
     before, factor = kd.predict(model, u[None]), kd.calibrate(model, u[None], y[None])
     model.save(tmp_path / "m.keras")

@@ -84,6 +84,23 @@ def test_a_model_inside_a_hybrid(folder, numbers, mixed):
         assert_close(model(numbers["u"][None]), numbers["nested"])
 
 
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda path: f"format {path.name}")
+def test_stateful_layers_go_on_from_where_they_were_saved(folder, numbers):
+    found = kd.predict(keras.saving.load_model(folder / "stateful.keras"), numbers["u_train"][None, 20:30])
+    np.testing.assert_allclose([found.mean, found.variance], numbers["stateful"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda path: f"format {path.name}")
+def test_a_checkpoint_of_this_recipe_is_resumed(folder, numbers, tmp_path, monkeypatch):
+    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
+    model, files, read = kd.DRGP(**write.SMALL, restarts=2), set(tmp_path.glob("stage-*")), set()
+    monkeypatch.setattr(np, "load", lambda path, load=np.load: read.add(path) or load(path))
+    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda epoch, _: setattr(model, "stop_training", epoch == 1))
+    model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path, callbacks=[stop], verbose=0)
+    assert len(read & files) > len(files) / 2
+
+
+@pytest.mark.parametrize("folder", FOLDERS[:2], ids=lambda path: f"format {path.name}")
 def test_a_checkpoint_of_an_earlier_recipe_is_kept_and_the_fit_says_that_it_starts_again(folder, numbers, tmp_path):
     shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
     model, files = kd.DRGP(**write.SMALL, restarts=2), {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -44,6 +44,24 @@ def answers(model, u, y):
     return found | {"layer": np.asarray(model(u[None])), "sample": model.sample(u[:6], 3, seed=0)}
 
 
+def plain_layers(folder, u, y):
+    """The layers that format 3 brought, in a stateful model that is saved in the middle of a sequence."""
+    modal, small = kd.layers.ModalGP(modes=2, num_features=4, stateful=True), {"num_features": 4, "stateful": True}
+    modal.adapt(u, y)
+    stack = [
+        modal,
+        kd.layers.StateSpaceGP(order=2, **small),
+        kd.layers.DeepRecurrentGP(hidden_layers=1, horizon=2, **small),
+        kd.layers.RecurrentGP(horizon=2, return_sequences=True, output="mean", **small),
+    ]
+    model = keras.Sequential([keras.Input((None, 1), 1), *stack])
+    model.compile(keras.optimizers.Adam(0.01), "mse")
+    model.fit(u[None, :20], y[None, :20], epochs=5, verbose=0)
+    model.save(folder / "stateful.keras")
+    found = kd.predict(model, u[None, 20:30])
+    return np.stack([found.mean, found.variance])
+
+
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     u_train, y_train, u, y = kd.datasets.simulated("tanks", train=150, test=24)
@@ -78,6 +96,7 @@ def main(folder):
     nested.save(folder / "nested.keras")
     nested.save_weights(folder / "nested.weights.h5")
     numbers["nested"] = np.asarray(nested(u[None]))
+    numbers["stateful"] = plain_layers(folder, u_train, y_train)
     np.savez_compressed(folder / "numbers.npz", **numbers)
 
     with tempfile.TemporaryDirectory() as scratch:

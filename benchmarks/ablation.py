@@ -16,7 +16,10 @@ from scripts import Record
 MOST = 1500
 # Each run's arguments, and the name of each of its members. The linear model comes last.
 RUNS = {
-    "gated": ({"modal_members": 4, "lstm_members": 4}, [*["gated"] * 2, *["gated, free"] * 2, *["LSTM"] * 4, "linear"]),
+    "gated": (
+        {"modal_members": 4, "lstm_members": 4, "gates": 6},
+        [*["gated"] * 2, *["gated, free"] * 2, *["LSTM"] * 4, "linear"],
+    ),
     "modes": ({"modal_members": 4, "lstm_members": 0, "gates": 0}, [*["modes"] * 2, *["modes, free"] * 2]),
 }
 MIXES = [
@@ -109,8 +112,9 @@ def mixed(kinds: dict, mix: dict, equal: bool = False) -> float:
     from keras_drgp.layers.mixing import shares_of
 
     held_out, test = (np.concatenate([kinds[k][part][:, :n] for k, n in mix.items()], 1) for part in range(2))
-    best = np.argmin(np.mean(np.square(held_out.mean(1)), (1, 2)))
-    shares = np.full(len(test[best]), 1 / len(test[best])) if equal else shares_of(held_out[best])
+    trained = np.repeat([kind != "linear" for kind in mix], list(mix.values()))  # these share equally at first
+    best = np.argmin(np.mean(np.square(held_out[:, trained].mean(1)), (1, 2)))
+    shares = trained / trained.sum() if equal else shares_of(held_out[best])
     return float(np.sqrt(np.mean(np.square(np.tensordot(shares, test[best], 1)))))
 
 

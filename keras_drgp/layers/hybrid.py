@@ -21,7 +21,6 @@ from keras_drgp.maths.initial import Values
 from keras_drgp.recipes import linear_start
 from keras_drgp.training import modal
 
-_GATES = 6
 _LONGEST = 100.0  # samples, for the slowest mode of a layer that is not adapted
 _SIZES = ("modal_members", "lstm_members", "lstm_units", "gates", "num_features")
 _STEP = 2.0  # by which a unit of change moves a weight, so that Adam at 0.01 suits it as it does an LSTM
@@ -50,7 +49,7 @@ def _steadied(rows: tf.Tensor, squares: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor
 class HybridGP(Mixing, MemberWeights):
     """A mixture of unlike members in the place of `LSTM` and `Dense`, with error bars from `kd.predict`.
 
-    Its members are gated `ModalGP`s, LSTMs under a GP each, and the linear model that `adapt` finds. They fail on
+    Its members are `ModalGP`s, LSTMs under a GP each, and the linear model that `adapt` finds. They fail on
     different plants. Under `loss="mse"` each trains on its own error, as in a `Mixture`.
 
     Call `adapt` before training, and `kd.calibrate` on held-out data after it. That sets the members' shares, which
@@ -61,10 +60,10 @@ class HybridGP(Mixing, MemberWeights):
         return_sequences: Whether to return every step, as a simulation of records does, or one row for each window.
         num_data: The number of measured training steps, or of windows, which weighs the prior against them. By
             default those that `adapt` saw, or else 1,000.
-        modal_members: The members that are banks of modes and gated states. They have no loop over time.
+        modal_members: The members that are banks of modes, as in `ModalGP`. They have no loop over time.
         lstm_members: The members that are LSTMs.
         lstm_units: The size of each of those.
-        gates: The gated states in each bank of a modal member.
+        gates: The gated states in each of their banks. About 6 are worth their time where there are no LSTMs.
         num_features: The cosine features of each GP, or its inducing points for "nystrom".
         variant: "ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2" or "nystrom".
         kernel: "squared_exponential" or "spectral_mixture"; for "ss" and "vss" also "matern12", "matern32",
@@ -104,7 +103,7 @@ class HybridGP(Mixing, MemberWeights):
         modal_members: int = 2,
         lstm_members: int = 4,
         lstm_units: int = 32,
-        gates: int = _GATES,
+        gates: int = 0,
         num_features: int = modal.FEATURES,
         variant: str = "ss",
         kernel: str = "squared_exponential",
@@ -130,10 +129,8 @@ class HybridGP(Mixing, MemberWeights):
         return Hybrid(self.spec, inputs, self.units, delays=(0,) * inputs, **sizes)
 
     def random_values(self, arch: Hybrid, rng: np.random.Generator) -> Values:
-        """Members that suit standardised data. The linear model has no share, since there is none."""
-        count = arch.members - 1
-        shares = {"shares": np.append(np.full(count, 1 / count), 0)}
-        return hybrid.initial_values(arch, _LONGEST, np.zeros(count, bool), rng) | shares
+        """Members that suit standardised data."""
+        return hybrid.initial_values(arch, _LONGEST, np.zeros(arch.members - 1, bool), rng)
 
     def blank(self, arch: Hybrid) -> Values:
         """With units of 1, a linear model of zero, and a start at rest."""
@@ -143,7 +140,7 @@ class HybridGP(Mixing, MemberWeights):
         if arch.length:
             shapes = {"window": (arch.length * inputs + 1, arch.outputs)}
         return (
-            hybrid.initial_values(arch, _LONGEST, np.zeros(arch.members - 1, bool), np.random.default_rng(0))
+            self.random_values(arch, np.random.default_rng(0))
             | {f"model/{name}": np.zeros(shape) for name, shape in shapes.items()}
             | {"model/error_scale": np.ones((arch.ahead, width))}
             | dict(zip(UNITS, units, strict=True))
@@ -151,8 +148,9 @@ class HybridGP(Mixing, MemberWeights):
         )
 
     def output_weights(self) -> Values:
-        """A mixture's."""
-        return mixing_weights(self.arch.members, self.units)
+        """A mixture's. The linear model has no share at first, since its errors would hide the others' progress."""
+        trained = self.arch.members - 1
+        return mixing_weights(trained + 1, self.units) | {"shares": np.append(np.full(trained, 1 / trained), 0)}
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
         """Each kind of member has one matrix that trains."""
@@ -280,7 +278,8 @@ class HybridGP(Mixing, MemberWeights):
         of those steps gives its own part of the outputs.
 
         With `return_sequences=True` the data are records, and the linear model is a state space with its dead times.
-        The modal members correct it, and the LSTMs do without it. A sequence starts as the records did on average.
+        Half of the modal members correct it, and the other members do without it, in case it misleads. A sequence
+        starts as the records did on average.
 
         Args:
             u: Windows (windows, time, channels). Or one record (time, channels), a list of them, or an array
@@ -308,7 +307,7 @@ class HybridGP(Mixing, MemberWeights):
         """Start from a linear model, which the members that `corrects` marks go on to correct."""
         arch = replace(self.wiring(len(start.units[0])), **start.wiring)
         if corrects is None:
-            corrects = np.repeat([True, bool(arch.length)], [arch.modal_members, arch.lstm_members])
+            corrects = np.arange(arch.members - 1) < (arch.members if arch.length else arch.modal_members / 2)
         values = hybrid.initial_values(arch, start.longest, corrects, self.generator())
         self.adopt(arch, values | start.values | dict(zip(UNITS, start.units, strict=True)))
         self.check_precision()

@@ -39,7 +39,11 @@ def over_seeds(model, start, train, score) -> dict:
 def afresh(model):
     import keras
 
-    return lambda: model.set_weights(keras.models.clone_model(model).get_weights())
+    def start() -> None:
+        layers = [type(each).from_config(each.get_config()) for each in model.layers]
+        model.set_weights(keras.Sequential([keras.Input(model.input_shape[1:]), *layers]).get_weights())
+
+    return start
 
 
 def fit(model, data, held_out, batches: int = scripts.BATCHES) -> None:
@@ -93,13 +97,13 @@ def four_lstms(inputs: int, outputs: int):
         def call(self, x):
             first = tf.zeros([4, tf.shape(x)[0], 64])
             hidden = lstm.run(tf.convert_to_tensor(self.cells), tf.stack([x] * 4), first, compiled=True)[0]
-            return tf.transpose(convolution.product(hidden, self.kernel) + self.bias, [1, 2, 0, 3])
+            return tf.concat(tf.unstack(convolution.product(hidden, self.kernel) + self.bias), -1)
 
         def compute_output_shape(self, shape):
-            return (*shape[:2], 4, outputs)
+            return (*shape[:2], 4 * outputs)
 
     def loss(y, found):
-        return tf.reduce_sum(tf.math.log(tf.reduce_mean(tf.square(found - y[:, :, None]), [0, 1, 3])))
+        return sum(tf.math.log(tf.reduce_mean(tf.square(each - y))) for each in tf.split(found, 4, -1))
 
     model = keras.Sequential([keras.Input((None, inputs)), Four()])
     rate = keras.optimizers.schedules.CosineDecay(0.02, scripts.BATCHES)
@@ -131,7 +135,7 @@ def simulation(method: str, name: str) -> dict:
     run = baselines.simulator(model)
 
     def simulate(u: np.ndarray) -> np.ndarray:
-        return run(u)[0] if method == "LSTM" else run(u)[0].mean(1)
+        return run(u)[0] if method == "LSTM" else run(u)[0].reshape(-1, 4, outputs).mean(1)
 
     def train(_: int) -> None:
         if method == "LSTM":

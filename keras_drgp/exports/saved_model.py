@@ -134,9 +134,9 @@ def export(model: keras.Model, filepath: atomic.PathLike, overwrite: bool) -> No
     if any(getattr(layer, "stateful", False) for layer in model._flatten_layers()):
         raise ValueError("A stateful layer would mix up the server's clients. Export a copy with `stateful=False`.")
 
-    def serve(*given: tf.Tensor, **named: tf.Tensor) -> dict[str, tf.Tensor]:
+    def serve(*given: tf.Tensor) -> dict[str, tf.Tensor]:
         with ports.exporting():
-            found = ports.results(model, model(inputs.packed([*given, *named.values()])))
+            found = ports.results(model, model(inputs.packed(given)))
         return {name: tf.cast(x, tf.float32) for name, x in found.items()}
 
     # TensorFlow names a signature's arguments after the function's.

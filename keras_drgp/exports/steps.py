@@ -84,7 +84,7 @@ def _linked(model: keras.Model, inputs: ports.Inputs) -> tuple[stepping.Link, st
     """A model as a link, and its form. One that has no step goes as a whole window, if its shapes are fixed."""
     shapes = list(inputs.shapes.values())
     kinds = [Kind.SERIES if len(x) == 2 else Kind.STATIC for x in shapes]
-    if not isinstance(model, (keras.Sequential, keras.Function)) or max(map(len, shapes)) > 2:
+    if not hasattr(model, "input_shape") or max(map(len, shapes)) > 2:
         raise ValueError(
             "This export needs a sequential or functional model of inputs (batch, [time,] channels). Export a "
             "SavedModel instead."

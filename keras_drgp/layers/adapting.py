@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -96,7 +95,7 @@ def _no_records(inputs: tuple[int, ...], outputs: tuple[int, ...]) -> ValueError
 
 def as_windows(x: Any, y: Any, mask: Any, channels: tuple[int | None, int]) -> tuple[Batch, int]:
     """Windows with flat outputs (N, units), thinned if they are too many, and how many there were."""
-    if not isinstance(x, tf.data.Dataset) and (isinstance(x, list) or keras.ops.ndim(np.asarray(x)) != 3):
+    if not isinstance(x, tf.data.Dataset) and (isinstance(x, list) or np.ndim(x) != 3):
         raise ValueError(
             "With `return_sequences=False`, `adapt` takes windows (windows, time, channels) with one row of outputs "
             "each, such as `kd.windows(u, y, past=32, ahead=12)` makes. For records, use `return_sequences=True`."

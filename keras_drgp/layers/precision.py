@@ -7,6 +7,7 @@ import numpy as np
 # The spacing of the numbers next to 1, and the largest number.
 _TYPES = {"float16": (2.0**-10, 65504.0), "bfloat16": (2.0**-7, 3.3e38), "float32": (2.0**-23, 3.4e38)}
 _RANGE = 3.0  # deviations from its mean that a signal reaches
+_LEAST_ERROR = 1e-4  # deviations, so that a plant without noise is no reason to warn
 _FIXES = {
     "input": 'Use `keras.Input(..., dtype="float64")` and float64 data in a dataset, or take the offset out.',
     "output": "Create the layer with `dtype={wider!r}`, or take the offset out.",
@@ -18,6 +19,7 @@ def check(layer: str, what: str, dtype: str, centre: np.ndarray, scale: np.ndarr
     if dtype not in _TYPES:
         return
     (spacing, largest), size = _TYPES[dtype], np.abs(centre) + _RANGE * scale
+    error = max(error, _LEAST_ERROR)
     spacings = spacing * 2 ** np.floor(np.log2(size))
     for channel in np.flatnonzero((size > largest) | (spacings > error * scale))[:1]:
         if size[channel] > largest:

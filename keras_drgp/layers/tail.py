@@ -33,7 +33,9 @@ def _backwards(model: Any) -> list[Any]:
         return [model]
     found, tensor = [], model.outputs[0]
     while not any(tensor is each for each in model.inputs):
-        operation, node, _ = tensor._keras_history
+        operation, node, place = tensor._keras_history
+        if place:  # a state, or another output than the first
+            return [*found, None]
         sources = operation._inbound_nodes[node].input_tensors
         found += _backwards(operation)
         if len(sources) != 1:

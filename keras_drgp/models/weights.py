@@ -23,7 +23,7 @@ from keras_drgp.layers import terms
 from keras_drgp.layers.base import add_constant
 from keras_drgp.layers.members import BY_FAMILY, Member
 from keras_drgp.layers.members.base import start_of
-from keras_drgp.layers.members.weights import UNITS
+from keras_drgp.layers.members.weights import UNITS, WeightList
 from keras_drgp.maths import monitor
 from keras_drgp.maths.ensemble import Group
 from keras_drgp.maths.layout import Layout
@@ -52,12 +52,6 @@ class _About:
     rival: Plant | None = None  # the best linear model of the fit, in its standard units
     inherited: Any = None  # the fingerprint of weights that came from format 2, and the one that they had there
     migration: Migration | None = None  # while such a file loads
-
-
-class _Weights(list):
-    """Arrays that remember their layout, so that a callback can restore those of an earlier stage."""
-
-    layout: Layout | None = None
 
 
 def _own_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
@@ -172,7 +166,7 @@ class MixtureModel(keras.Model):
 
     def get_weights(self) -> list[np.ndarray]:
         """As in Keras."""
-        found = _Weights(super().get_weights())
+        found = WeightList(super().get_weights())
         found.layout = self._about.layout
         return found
 

@@ -97,7 +97,7 @@ def test_adapted_to_padded_records_it_holds_their_linear_model_with_its_dead_tim
     twin.load_weights(tmp_path / "m.weights.h5")
     found = np.hstack([twin(u[:, :103]), twin(u[:, 103:])])
     np.testing.assert_allclose(found, model(u), atol=1e-4)
-    assert np.sqrt(np.mean(np.square(found - clean))) < 0.015
+    assert np.sqrt(np.mean(np.square(found - clean)[:, 20:])) < 0.01
 
 
 def test_windows_hold_the_past_the_inputs_ahead_and_no_later_measurement():

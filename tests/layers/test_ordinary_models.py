@@ -57,7 +57,7 @@ def test_beside_a_gpu_keras_uses_xla_throughout(name, tmp_path):
         history = model.fit(X, Y, validation_data=(X, Y), verbose=0).history
         model.save(tmp_path / "m.keras")
         loaded = keras.saving.load_model(tmp_path / "m.keras", compile=False)
-        found, loss = loaded.predict(X, verbose=0), model.evaluate(X, Y, verbose=0)
+        found, loss = loaded.predict(X, verbose=0), model.evaluate(X, Y, verbose=0, return_dict=True)["loss"]
         assert model.jit_compile and loaded.jit_compile
     np.testing.assert_allclose(found, model(X), atol=1e-5)
     assert np.isfinite(history["loss"][0]) and loss == pytest.approx(history["val_loss"][0])

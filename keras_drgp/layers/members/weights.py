@@ -18,10 +18,10 @@ from keras_drgp.maths.mixture import Frame
 UNITS = tuple(f"own/{name}" for name in Frame._fields[:4])
 
 
-class _Weights(list):  # type: ignore[type-arg]
-    """What `get_weights` returns, with the wiring that its arrays belong to."""
+class WeightList(list):  # type: ignore[type-arg]
+    """What `get_weights` returns, which remembers its wiring, so that it also fits a layer or model of another."""
 
-    arch: Any = None
+    layout: Any = None
 
 
 class MemberWeights(SequenceLayer):
@@ -155,14 +155,14 @@ class MemberWeights(SequenceLayer):
 
     def get_weights(self) -> list[np.ndarray]:
         """As in Keras."""
-        found = _Weights(super().get_weights())
-        found.arch = self.arch
+        found = WeightList(super().get_weights())
+        found.layout = self.arch
         return found
 
     def set_weights(self, weights: Any) -> None:
         """As in Keras. The very list that `get_weights` returned also fits a layer that was adapted differently."""
-        if getattr(weights, "arch", None) not in (None, self.arch):
-            self._take_wiring(weights.arch)
+        if getattr(weights, "layout", None) not in (None, self.arch):
+            self._take_wiring(weights.layout)
         super().set_weights(weights)
 
     def _take_wiring(self, arch: Any) -> None:

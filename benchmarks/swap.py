@@ -9,11 +9,14 @@ That is the one which is kept. Errors are in deviations of the training outputs.
 import argparse
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import scripts
 from common import Results, print_table
 from scripts import AHEAD, PAST, Record
+
+EVIDENCE = (1.0, 0.25)  # how much else the held-out errors could count for the shares
 
 
 def rms(errors: np.ndarray) -> float:
@@ -62,8 +65,9 @@ def fit(model, data, held_out, batches: int = scripts.BATCHES) -> None:
 
 
 def hybrid_scores(model, layer, held_out, x, scored, y) -> dict:
-    """After `kd.calibrate`; and the RMSE of the linear model alone, and with the shares that training leaves."""
+    """After `kd.calibrate`; and with the shares that training leaves, the linear model's alone, and other rules'."""
     import keras_drgp as kd
+    from keras_drgp.layers import mixing
 
     def result():
         found = kd.predict(model, x)
@@ -72,8 +76,13 @@ def hybrid_scores(model, layer, held_out, x, scored, y) -> dict:
     equal = result().rmse
     layer.shares.assign(np.eye(layer.shares.shape[0])[-1])
     linear = result().rmse
+    found = {"equal shares": equal, "linear": linear}
+    for evidence in EVIDENCE:
+        with mock.patch.object(mixing, "_EVIDENCE", evidence):
+            kd.calibrate(model, held_out)
+        found |= {f"{name} at {evidence}": x for name, x in result()._asdict().items()}
     kd.calibrate(model, held_out)
-    return result()._asdict() | {"equal shares": equal, "linear": linear}
+    return result()._asdict() | found
 
 
 def four_lstms(inputs: int, outputs: int):
@@ -260,6 +269,12 @@ def table(rows: list[dict]) -> None:
         print(f"Over {name}: {mean(ratios)} ({', '.join(parts)}); {np.sum(ratios < 1)} wins; worst {ratios.max():.2f}")
     print(f"With equal shares, over the LSTM: {mean(medians('HybridGP', 'equal shares') / columns['LSTM'])}")
     print(f"Coverage within 85% to 99.5% on {np.sum((coverage >= 0.85) & (coverage <= 0.995))} of {len(names)}")
+    for rule in ("", *(f" at {each}" for each in EVIDENCE)) if is_open.any() else ():
+        error, nlpd, covered = (medians("HybridGP", x + rule)[is_open] for x in ("rmse", "nlpd", "coverage"))
+        print(
+            f"Open records, evidence{rule or ' as set'}: {mean(error / columns['LSTM'][is_open])} of the LSTM's RMSE, "
+            f"mean NLPD {nlpd.mean():.2f}, {np.sum((covered >= 0.85) & (covered <= 0.995))} in range"
+        )
     print(f"CPU time of `fit` over the LSTM's: {mean(times)}\n")
 
 

@@ -14,8 +14,12 @@ import tensorflow as tf
 
 from keras_drgp.layers import callers, plain, tail, terms
 from keras_drgp.layers.base import GPLayer
-from keras_drgp.maths import ensemble
+from keras_drgp.maths import ensemble, mixture
 from keras_drgp.recipes import stacking
+
+# How much the held-out errors count for the shares, beside a `DRGP`'s. They are from one block, which has stopped the
+# training too. `benchmarks/swap.py` compares.
+_EVIDENCE = 0.5
 
 
 def mixing_weights(members: int, units: int) -> dict[str, np.ndarray]:
@@ -24,12 +28,13 @@ def mixing_weights(members: int, units: int) -> dict[str, np.ndarray]:
         "shares": np.full(members, 1 / members),
         "learned_noise": np.zeros((members, units)),
         "log_calibration": np.zeros(units),
+        "least_disagreement": np.ones(()),  # the least factor on the members' spread, which calibration raises
     }
 
 
 def shares_of(errors: np.ndarray) -> np.ndarray:
     """The shares (K,) of members with held-out errors (K, rows, units), by the rule of a `DRGP`."""
-    return stacking.weights(errors[:, None], np.zeros(len(errors)))
+    return stacking.weights(errors[:, None], np.zeros(len(errors)), _EVIDENCE)
 
 
 def _moments(shares: tf.Tensor, means: tf.Tensor, variances: tf.Tensor) -> list[tf.Tensor]:
@@ -69,6 +74,7 @@ class Mixing(GPLayer):
     shares: Any
     learned_noise: Any
     log_calibration: Any
+    least_disagreement: Any
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         self.moments_input = False
@@ -81,6 +87,11 @@ class Mixing(GPLayer):
         """Each member's (K, units), as its errors in training have shown it."""
         learned = tf.convert_to_tensor(self.learned_noise)
         return tf.where(learned > 0, learned, otherwise)
+
+    def set_calibration(self, factor: np.ndarray | None) -> None:
+        """Have this factor (units,) on the variance, with a `DRGP`'s floor on the members' disagreement; or neither."""
+        self.log_calibration.assign(np.zeros(self.units) if factor is None else np.log(factor))
+        self.least_disagreement.assign(1.0 if factor is None else mixture.DISAGREEMENT)
 
     def mixed(
         self, means: tf.Tensor, variances: Any, own_terms: tf.Tensor, mask: Any, training: bool | None
@@ -101,5 +112,6 @@ class Mixing(GPLayer):
         if plain.wants_variances():
             _, own, spread = _moments(shares, means, variances)
             apart = [each - mean for each in tf.unstack(means, axis=-2)]
-            origin = plain.Origin((), tf.exp(self.log_calibration) * (own + spread), None, ((self, apart),))
+            variance = mixture.calibrated(tf.exp(self.log_calibration), own, spread, self.least_disagreement.value)
+            origin = plain.Origin((), variance, None, ((self, apart),))
         return plain.with_origin(tf.identity(tf.cast(mean, self.output_dtype())), origin)

@@ -47,6 +47,11 @@ class Forecast(NamedTuple):
     recency: Any = None  # ahead of each step, (B, T, outputs)
 
 
+def calibrated(factors: Any, own: Any, apart: Any, least: Any = DISAGREEMENT) -> tf.Tensor:
+    """A mixture's variance, from its members' mean variance and their disagreement, which counts `least` times."""
+    return factors * own + tf.maximum(factors, least) * apart
+
+
 def on_arrays(
     group: Group, moments: str, known: tf.Tensor, y: Any, belief: Belief, options: Options = USUAL, once: bool = False
 ) -> Run:
@@ -129,7 +134,7 @@ class Mixture(NamedTuple):
         factors, errors, novelty, drift = self._factors(recency[:, :-1]), carry.errors, None, None
         variance = own + apart
         if self.layout.monitored:
-            factors = (factors * own + tf.maximum(factors, DISAGREEMENT) * apart) / variance
+            factors = calibrated(factors, own, apart) / variance
         if self.monitor is not None:
             if y is not None:
                 running = monitor.running_errors(errors, (measured - mean) / tf.sqrt(factors * variance))

@@ -197,6 +197,10 @@ class _HeldOut:
         self.mixtures = graph.mixtures
         self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
 
+    def factor(self) -> np.ndarray:
+        """On each unit's variance, as these errors ask for it."""
+        return np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in self.scaled.T])
+
     @staticmethod
     def _errors(found: _Batch, targets: Any, weights: Any = 1.0) -> np.ndarray:
         shape = found.mean.shape
@@ -217,7 +221,7 @@ class _HeldOut:
 
 def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
     """Which GP layer is the last shows in the output, so each is tried."""
-    factor = np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in held.scaled.T])
+    factor = held.factor()
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}
     for layer in (each for each in reversed(layers) if id(each) not in inner):
@@ -231,6 +235,18 @@ def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _H
         "The model's variance does not come from one last GP layer, so there is no place for a calibration. End it "
         "in one, after which only `Rescale` or the `Add` of a plain tensor may follow."
     )
+
+
+def _calibrate_mixture(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
+    """Set the shares from the innermost mixture out, and then the factor of the outermost, which is the last layer."""
+    last = held.mixtures[-1]
+    before = np.exp(last.log_calibration.numpy())
+    last.set_calibration(None)
+    for place, layer in enumerate(held.mixtures):
+        layer.shares.assign(mixing.shares_of(held.of_members[place]))
+        held = _HeldOut(model, batches)
+    last.set_calibration(factor := held.factor())
+    return np.asarray(factor / before)
 
 
 def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
@@ -270,10 +286,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     if not batches or len(batches[0]) < 2:
         raise ValueError("Calibration needs held-out inputs and targets, but the dataset does not give both.")
     held = _HeldOut(model, batches)
-    for place, layer in enumerate(held.mixtures):
-        layer.shares.assign(mixing.shares_of(held.of_members[place]))
-        held = _HeldOut(model, batches)
-    return _scale_variance(model, batches, held)
+    return _calibrate_mixture(model, batches, held) if held.mixtures else _scale_variance(model, batches, held)
 
 
 class Calibration(keras.callbacks.Callback):

@@ -10,7 +10,7 @@ from keras_drgp.common.correlation import effective_sample_size
 from keras_drgp.common.records import Records
 from keras_drgp.common.results import half_width
 from keras_drgp.maths import ensemble, monitor
-from keras_drgp.maths.mixture import DISAGREEMENT, Mixture, on_arrays
+from keras_drgp.maths.mixture import Mixture, calibrated, on_arrays
 
 # Independent errors that the model's own variance is worth. They are also the least degrees of freedom of the
 # Student-t distribution that results, which needs more than 2 to have a variance.
@@ -68,7 +68,7 @@ class Forecasts(NamedTuple):
     def errors(self, shares: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The mixture's, in its deviations under factors that broadcast to them, (4, N, outputs)."""
         mean, own, apart = map(np.asarray, ensemble.mixture(shares, *(x.swapaxes(0, 1) for x in self[:2])))
-        return np.asarray((self.y - mean) / np.sqrt(factors * own + np.maximum(factors, DISAGREEMENT) * apart))
+        return np.asarray((self.y - mean) / np.sqrt(calibrated(factors, own, apart)))
 
     def weights(self) -> np.ndarray:
         """Of each forecast on each horizon's factor, (4, N, outputs, horizons)."""

@@ -14,6 +14,7 @@ from common import FITTED, Results, print_table
 from scripts import Record
 
 MOST = 1500
+UNFIT = "hoop_motor"  # once it is cut, no model fits its test part, and its ratios are erratic
 # Each run's arguments, and the name of each of its members. The linear model comes last.
 RUNS = {
     "gated": (
@@ -143,8 +144,12 @@ def main() -> None:
     for mix in MIXES:
         ratios, equal = (np.median([row[x][title(mix)] for row in rows], 1) / base for x in ("calibrated", "equal"))
         means = [f"{np.exp(np.log(each).mean()):.3f}" for each in (ratios, equal)]
-        lines.append([title(mix), *means, f"{ratios.max():.2f}"])
-    print_table([f"members, on {len(rows)} records", "RMSE over the first row's", "with equal shares", "worst"], lines)
+        others = [ratio for ratio, row in zip(ratios, rows, strict=True) if row["record"] != UNFIT]
+        lines.append([title(mix), *means, f"{np.exp(np.log(others).mean()):.3f}"])
+    print_table(
+        [f"members, on {len(rows)} records", "RMSE over the first row's", "with equal shares", f"without {UNFIT}"],
+        lines,
+    )
 
 
 if __name__ == "__main__":

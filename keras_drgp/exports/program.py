@@ -87,8 +87,16 @@ def is_coarse(table: np.ndarray) -> bool:
     return table.size > 5000 and np.abs(table).max() < 30
 
 
+def _bias_shape(op: tf.Operation) -> list[int]:
+    """That in which the bias of a BiasAdd broadcasts."""
+    later_axes = op.inputs[0].shape.rank - 2 if op.get_attr("data_format") == b"NCHW" else 0
+    return [-1, *[1] * later_axes]
+
+
 def _run(op: tf.Operation, inputs: Sequence[Any], **changed: Any) -> list[tf.Tensor]:
     """The op, eagerly."""
+    if op.type == "BiasAdd":  # Keras makes these of ordinary sums too, and of a scalar, which the op itself refuses
+        return [inputs[0] + tf.reshape(inputs[1], _bias_shape(op))]
     given, function, arguments = list(inputs), getattr(tf.raw_ops, op.type), []
     for argument in op.op_def.input_arg:
         several = argument.number_attr or argument.type_list_attr
@@ -160,6 +168,8 @@ class _Builder:
             return self.moved(op, inputs, examples)
         if op.type == "Cast" and (examples[0].dtype == tf.bool or op.get_attr("DstT").is_floating):
             return inputs
+        if op.type == "BiasAdd":
+            inputs[1] = self.view(inputs[1]).arranged(lambda x: x.reshape(_bias_shape(op)))
         if op.type in _ELEMENTWISE:
             return [self.elementwise(_ELEMENTWISE[op.type], *inputs)]
         if op.type in _DERIVED:

@@ -31,7 +31,8 @@ def _backwards(model: Any) -> list[Any]:
         return [each for layer in reversed(model.layers) for each in _backwards(layer)]
     if not isinstance(model, keras.Function) or len(model.outputs) != 1:
         return [model]
-    found, tensor = [], model.outputs[0]
+    found: list[Any] = []
+    tensor = model.outputs[0]
     while not any(tensor is each for each in model.inputs):
         operation, node, place = tensor._keras_history
         if place:  # a state, or another output than the first

@@ -190,7 +190,7 @@ def test_several_inputs_go_by_their_names(runtime, rng, tmp_path):
         keras.Input((2,), name="load"),
         keras.Input((6, 1), name="seen"),
     )
-    both = keras.layers.Concatenate()([drive, keras.layers.RepeatVector(6)(load)])
+    both = keras.layers.Concatenate()([drive + 2 * drive, keras.layers.RepeatVector(6)(load)])
     model = shaken(
         keras.Model([seen, load, drive], layers.StateSpaceGP(order=2, num_features=3)(both, measured=seen)), rng
     )

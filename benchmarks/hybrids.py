@@ -9,6 +9,7 @@ import argparse
 import functools
 import re
 import resource
+import sys
 import time
 import warnings
 
@@ -110,7 +111,7 @@ def table(results: Results, records: list[str]) -> None:
 
 
 def kernels(model, u: np.ndarray, y: np.ndarray) -> tuple[int, int]:
-    """The kernels of one training step as XLA compiles it here: those outside its loops, and all that are launched."""
+    """The kernels of one training step as XLA compiles it here: outside its loops, and in all their bodies."""
     import tensorflow as tf
 
     step = tf.function(model.train_step, jit_compile=True)
@@ -122,15 +123,14 @@ def kernels(model, u: np.ndarray, y: np.ndarray) -> tuple[int, int]:
         for line in bodies[name].splitlines():
             kind = re.search(r"[)}\]] ([a-z-]+)\(", line).group(1)
             if kind == "while" and in_loops:
-                trips = int(re.search(r'known_trip_count":\{"n":"(\d+)', line).group(1))
-                total += trips * count(re.search(r"body=(%[\w.-]+)", line).group(1), True)
+                total += count(re.search(r"body=(%[\w.-]+)", line).group(1), True)
             elif kind == "call":
                 total += count(re.search(r"to_apply=(%[\w.-]+)", line).group(1), in_loops)
             elif kind not in ("while", "parameter", "constant", "tuple", "get-tuple-element", "bitcast"):
                 total += 1
         return total
 
-    return count("ENTRY", False), count("ENTRY", True)
+    return count("ENTRY", False), count("ENTRY", True) - count("ENTRY", False)
 
 
 def speed() -> None:
@@ -153,10 +153,11 @@ def speed() -> None:
                 times[key].append((cpu_seconds() - began) / count)
         for (method, jit), (first, *later) in times.items():
             ratios = np.array(later) / times["LSTM", jit][1:]
-            counts = [f"{each:,}" for each in kernels(models[method, jit], u, y)] if jit else ["", ""]
+            counts = [f"{each:,}" for each in kernels(models[method, jit], u, y)] if jit and length == 80 else ["", ""]
             spread = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
             own = [f"{1e3 * np.median(later):.0f}", spread, f"{first:.1f}", *counts]
             rows.append([f"{length:,}", method, "on" if jit else "off", *own])
+            print(rows[-1], file=sys.stderr, flush=True)
     header = [
         "steps",
         "layer",
@@ -165,7 +166,7 @@ def speed() -> None:
         "over the LSTM's",
         "first batch, s",
         "kernels outside loops",
-        "all kernels",
+        "in their bodies",
     ]
     print_table(header, rows)
 

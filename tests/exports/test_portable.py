@@ -48,7 +48,7 @@ int main(void) {
 }
 """
 FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-HYBRID = {"modal_members": 2, "lstm_members": 2, "lstm_units": 2, "gates": 1, "num_features": 3}
+HYBRID = {"modal_members": 2, "lstm_members": 2, "lstm_units": 2, "gates": 1, "num_features": 3, "seed": 0}
 CHAINS = {
     "mixture": lambda: [
         layers.Mixture(

@@ -137,12 +137,14 @@ class HybridGP(Mixing, MemberWeights):
         inputs, order, width = arch.inputs, arch.order, arch.width
         units = np.zeros(inputs), np.ones(inputs), np.zeros(width), np.ones(width)
         shapes = {"a": (order, order), "b": (inputs + 1, order), "c": (order, width), "d": (inputs + 1, width)}
+        scales = {"model/error_scale": np.ones((arch.ahead, width))}
         if arch.length:
             shapes = {"window": (arch.length * inputs + 1, arch.outputs)}
+            scales["model/change_scale"] = np.ones(inputs + width)
         return (
             self.random_values(arch, np.random.default_rng(0))
             | {f"model/{name}": np.zeros(shape) for name, shape in shapes.items()}
-            | {"model/error_scale": np.ones((arch.ahead, width))}
+            | scales
             | dict(zip(UNITS, units, strict=True))
             | {"own/start": np.zeros(sum(arch.state_sizes[:2])), "own/samples": np.zeros(())}
         )
@@ -273,9 +275,10 @@ class HybridGP(Mixing, MemberWeights):
         """Learn the data's units, find the linear model, and start the members afresh. Call it before training.
 
         With `return_sequences=False` the data are windows, and the linear model is penalised least squares on a whole
-        window. Every member corrects it, in units of its errors. The layer then takes windows of that length alone,
-        and cannot be stateful. If a channel flags a window's last steps, as `kd.windows(..., ahead=)` has it, each
-        of those steps gives its own part of the outputs.
+        window. Every member corrects it, in units of its errors. Half of them read only the changes within a window,
+        in case the levels drift. The layer then takes windows of that length alone, and cannot be stateful. If a
+        channel flags a window's last steps, as `kd.windows(..., ahead=)` has it, each of those steps gives its own
+        part of the outputs.
 
         With `return_sequences=True` the data are records, and the linear model is a state space with its dead times.
         Half of the modal members correct it, and the other members do without it, in case it misleads. A sequence

@@ -48,8 +48,13 @@ def counts_of(arch: Hybrid) -> dict[str, int]:
 
 
 def initial_values(arch: Hybrid, longest: float, corrects: np.ndarray, rng: np.random.Generator) -> Values:
-    """Random members, of which those that `corrects` (K − 1,) marks start near the linear model."""
+    """Random members, of which those that `corrects` (K − 1,) marks start near the linear model.
+
+    On windows, every second member of each kind reads changes instead of levels.
+    """
     values, flags = {"own/corrects": np.asarray(corrects, float)}, iter(corrects)
+    if arch.length:
+        values["own/reads_changes"] = np.concatenate([np.arange(count) % 2.0 for count in counts_of(arch).values()])
     for kind, count in counts_of(arch).items():
         if kind == "modal":
             members = [_modal_member(arch, longest, next(flags), rng) for _ in range(count)]
@@ -123,6 +128,17 @@ def _last(series: tf.Tensor, count: int, counts: Any) -> tf.Tensor:
     return convolution.picked(series, tf.maximum(counts[:, None] + tf.range(-count, 0), 0))
 
 
+def _changes(arch: Hybrid, values: dict[str, Any], x: tf.Tensor, counts: Any) -> tf.Tensor:
+    """A window and its least-squares forecast, less their values at the first step ahead, (B, T, inputs + width).
+
+    A plant that has drifted to levels that training never saw still makes changes that it did.
+    """
+    table = values["model/window"]
+    line = _on_window(arch, table - tf.tile(table[:, : arch.width], [1, arch.ahead]), x, counts)
+    first = _last(x[None], arch.ahead, counts)[0, :, :1]
+    return tf.concat([x - first, line], -1) / values["model/change_scale"]
+
+
 def _by_member(state: tf.Tensor, count: int) -> tf.Tensor:
     return loop.swapped(tf.reshape(state, [-1, count, state.shape[1] // count]))
 
@@ -159,6 +175,9 @@ def run(
     corrects = values["own/corrects"][:, None, None, None]
     free = tf.pad(x, [[0, 0], [0, 0], [0, arch.width]])
     seen = tf.where(corrects > 0, tf.cast(tf.concat([known, line], -1), dtype), tf.cast(free, dtype))
+    if arch.length:
+        changes = tf.cast(_changes(arch, values, x, counts), dtype)
+        seen = tf.where(values["own/reads_changes"][:, None, None, None] > 0, changes, seen)
     exact, means, variances = "float64" if arch.spec.inducing else dtype, [], []
     inputs = dict(zip(KINDS, tf.split(seen, [arch.modal_members, arch.lstm_members]), strict=True))
     for kind, count in counts_of(arch).items():

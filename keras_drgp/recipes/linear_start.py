@@ -55,6 +55,12 @@ def of_records(found: records.Records) -> Start:
     )
 
 
+def _change_scale(changes: np.ndarray) -> np.ndarray:
+    """The root mean square of each column of changes (N, C) where they are known, and 1 for one that has none."""
+    squares = np.nansum(np.square(changes), 0)
+    return np.sqrt(np.divide(squares, np.sum(~np.isnan(changes), 0), out=np.ones_like(squares), where=squares > 0))
+
+
 def of_windows(x: np.ndarray, y: np.ndarray, mask: np.ndarray, count: int) -> Start:
     """From some of `count` windows (N, T, C), their outputs (N, outputs) and their masks (N, T).
 
@@ -71,10 +77,13 @@ def of_windows(x: np.ndarray, y: np.ndarray, mask: np.ndarray, count: int) -> St
     ahead = windows.steps_ahead(x, y.shape[1])
     inputs, outputs = records.centre_and_scale([x[mask]]), records.centre_and_scale(np.split(y, ahead, 1))
     x = np.where(mask[..., None], (x - inputs[0]) / inputs[1], 0.0)
-    line = windows.fit(x, (y - np.tile(outputs[0], ahead)) / np.tile(outputs[1], ahead), ahead)
+    y = (y.reshape(len(y), ahead, -1) - outputs[0]) / outputs[1]
+    line = windows.fit(x, y.reshape(len(y), -1), ahead)
+    changes = (x - x[:, -ahead, None])[mask], np.concatenate(y - y[:, :1])
     values = {
         "model/window": line.table,
         "model/error_scale": line.error.reshape(ahead, -1),
+        "model/change_scale": np.concatenate([_change_scale(each) for each in changes]),
         "own/samples": np.array(float(count)),
     }
     return Start({"length": x.shape[1], "ahead": ahead}, values, (*inputs, *outputs), float(x.shape[1]))

@@ -132,6 +132,34 @@ def test_on_windows_it_beats_its_least_squares_in_any_units_and_is_calibrated_fo
     assert covered.min() > 0.88 and covered.max() < 0.995 and widths[-1] > widths[0]
 
 
+def test_the_members_that_read_changes_still_correct_a_plant_whose_level_has_drifted(rng):
+    u = np.repeat(rng.uniform(-1, 1, 300), 2)
+    steps = np.abs(np.diff(u, prepend=0))
+    y = signal.lfilter([0, 1], [1, -1], steps - steps.mean())
+    train = kd.windows(u[:400], y[:400], past=4, ahead=3, seed=0)
+    x, wanted = arrays(kd.windows(u[400:], y[400:] + 15, past=4, ahead=3))
+    layer = HybridGP(3, **SMALL | {"modal_members": 0, "lstm_units": 12})
+    layer.adapt(train)
+    model = keras.Sequential([keras.Input((7, 3)), layer, keras.layers.Reshape((3, 1))])
+    model.compile(keras.optimizers.Adam(0.01), "mse")
+    model.fit(train, epochs=15, shuffle=False, verbose=0)
+    errors = []
+    for shares in np.eye(3):
+        layer.shares.assign(shares)
+        errors.append(np.std(model(x) - wanted))
+    levels, changes, linear = errors
+    assert changes < 0.8 * min(levels, linear)
+
+
+def test_padding_after_a_window_with_steps_ahead_changes_no_members_forecast(first_order):
+    x, y = arrays(kd.windows(*first_order(), past=4, ahead=3))
+    layer, mask = HybridGP(3, dtype="float64", **SMALL), np.tile(np.arange(7) > 1, (len(x), 1))
+    layer.adapt(x, y)
+    np.testing.assert_allclose(
+        layer(x, mask=tf.constant(mask)), layer(np.roll(x, -2, 1), mask=tf.constant(np.roll(mask, -2, 1))), atol=1e-10
+    )
+
+
 def test_kerass_own_windows_arrays_and_padded_windows_give_the_same_start(first_order):
     series = np.stack(first_order(), 1)
     dataset = keras.utils.timeseries_dataset_from_array(series[:-1], series[6:, 1], 6, batch_size=50)

@@ -43,6 +43,8 @@ MIXES = {
         {"LSTM, changes": 4, "modes, changes": 2, "linear": 1},
         {"modes": 2, "modes, changes": 2, "linear": 1},
         {"LSTM": 2, "LSTM, changes": 2, "modes": 1, "modes, changes": 1, "linear": 1},
+        {"LSTM": 2, "LSTM, changes": 2, "modes, changes": 2, "linear": 1},
+        {"LSTM": 1, "LSTM, changes": 3, "modes, changes": 2, "linear": 1},
         {"LSTM": 4, "LSTM, changes": 4, "modes": 2, "modes, changes": 2, "linear": 1},
     ],
 }
@@ -101,7 +103,7 @@ def simulation_runs(record: Record, options: dict, names: list[str]):
     )
 
 
-def forecast_runs(record: Record, options: dict, _: list[str]):
+def forecast_runs(record: Record, options: dict, names: list[str]):
     import tensorflow as tf
 
     import keras_drgp as kd
@@ -112,10 +114,15 @@ def forecast_runs(record: Record, options: dict, _: list[str]):
         x, y = (np.concatenate(each) for each in zip(*dataset, strict=True))
         every = -(-len(x) // WINDOWS)
         parts.append((np.float32(x[::every]), y[::every].reshape(-1, layer.units)))
+
+    def start() -> None:
+        layer.adapt(data)
+        layer._held["own/reads_changes"].assign([float(name.endswith("changes")) for name in names[:-1]])
+
     return trained(
         layer,
         parts[0][0].shape[1:],
-        lambda: layer.adapt(data),
+        start,
         lambda seed: record.forecasts(seed)[0].map(lambda x, y: (x, tf.reshape(y, [-1, layer.units]))),
         lambda forecast: [np.asarray(forecast(x)) - y for x, y in parts],
     )

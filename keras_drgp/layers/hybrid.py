@@ -275,9 +275,9 @@ class HybridGP(Mixing, MemberWeights):
         """Learn the data's units, find the linear model, and start the members afresh. Call it before training.
 
         With `return_sequences=False` the data are windows, and the linear model is penalised least squares on a whole
-        window. Every member corrects it, in units of its errors. Half of them read only the changes within a window,
-        in case the levels drift. The layer then takes windows of that length alone, and cannot be stateful. If a
-        channel flags a window's last steps, as `kd.windows(..., ahead=)` has it, each of those steps gives its own
+        window. Every member corrects it, in units of its errors. Two thirds of them read only the changes within a
+        window, in case the levels drift. The layer then takes windows of that length alone, and cannot be stateful. If
+        a channel flags a window's last steps, as `kd.windows(..., ahead=)` has it, each of those steps gives its own
         part of the outputs.
 
         With `return_sequences=True` the data are records, and the linear model is a state space with its dead times.

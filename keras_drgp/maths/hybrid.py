@@ -50,11 +50,12 @@ def counts_of(arch: Hybrid) -> dict[str, int]:
 def initial_values(arch: Hybrid, longest: float, corrects: np.ndarray, rng: np.random.Generator) -> Values:
     """Random members, of which those that `corrects` (K − 1,) marks start near the linear model.
 
-    On windows, every second member of each kind reads changes instead of levels.
+    On windows the first two thirds read changes instead of levels. The modal members are first, and are those that a
+    drift in the levels misleads most, since they do not saturate.
     """
     values, flags = {"own/corrects": np.asarray(corrects, float)}, iter(corrects)
     if arch.length:
-        values["own/reads_changes"] = np.concatenate([np.arange(count) % 2.0 for count in counts_of(arch).values()])
+        values["own/reads_changes"] = np.asarray(np.arange(len(corrects)) < 2 * len(corrects) // 3, float)
     for kind, count in counts_of(arch).items():
         if kind == "modal":
             members = [_modal_member(arch, longest, next(flags), rng) for _ in range(count)]

@@ -147,7 +147,7 @@ def test_the_members_that_read_changes_still_correct_a_plant_whose_level_has_dri
     for shares in np.eye(3):
         layer.shares.assign(shares)
         errors.append(np.std(model(x) - wanted))
-    levels, changes, linear = errors
+    changes, levels, linear = errors
     assert changes < 0.8 * min(levels, linear)
 
 

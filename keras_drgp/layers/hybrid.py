@@ -137,7 +137,7 @@ class HybridGP(Mixing, MemberWeights):
         inputs, order, width = arch.inputs, arch.order, arch.width
         units = np.zeros(inputs), np.ones(inputs), np.zeros(width), np.ones(width)
         shapes = {"a": (order, order), "b": (inputs + 1, order), "c": (order, width), "d": (inputs + 1, width)}
-        scales = {"model/error_scale": np.ones((arch.ahead, width))}
+        scales: Values = {"model/error_scale": np.ones((arch.ahead, width))}
         if arch.length:
             shapes = {"window": (arch.length * inputs + 1, arch.outputs)}
             scales["model/change_scale"] = np.ones(inputs + width)

@@ -113,13 +113,18 @@ def _moved(x: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
     return tf.ensure_shape(found * tf.cast(inside, x.dtype)[..., None], x.shape)
 
 
-def _on_window(arch: Hybrid, table: tf.Tensor, x: tf.Tensor, counts: Any) -> tf.Tensor:
-    """The least-squares forecast, as a series (B, T, width) that has it in the last real steps, and else zero."""
+def _least_squares(arch: Hybrid, table: tf.Tensor, x: tf.Tensor, counts: Any) -> tf.Tensor:
+    """The linear model's forecast (B, ahead, width) from windows (B, T, inputs)."""
     if counts is not None:
         x = _moved(x, arch.length - counts)
-    line = tf.reshape(x, [-1, arch.length * arch.inputs]) @ table[:-1] + table[-1]
-    line = tf.pad(tf.reshape(line, [-1, arch.ahead, arch.width]), [[0, 0], [arch.length - arch.ahead, 0], [0, 0]])
-    return line if counts is None else _moved(line, counts - arch.length)
+    forecast = tf.reshape(x, [-1, arch.length * arch.inputs]) @ table[:-1] + table[-1]
+    return tf.reshape(forecast, [-1, arch.ahead, arch.width])
+
+
+def _as_series(arch: Hybrid, forecast: tf.Tensor, counts: Any) -> tf.Tensor:
+    """A series (B, T, width) that has the forecast (B, ahead, width) in its last real steps, and else zero."""
+    series = tf.pad(forecast, [[0, 0], [arch.length - arch.ahead, 0], [0, 0]])
+    return series if counts is None else _moved(series, counts - arch.length)
 
 
 def _last(series: tf.Tensor, count: int, counts: Any) -> tf.Tensor:
@@ -129,15 +134,13 @@ def _last(series: tf.Tensor, count: int, counts: Any) -> tf.Tensor:
     return convolution.picked(series, tf.maximum(counts[:, None] + tf.range(-count, 0), 0))
 
 
-def _changes(arch: Hybrid, values: dict[str, Any], x: tf.Tensor, counts: Any) -> tf.Tensor:
+def _changes(arch: Hybrid, x: tf.Tensor, forecast: tf.Tensor, counts: Any) -> tf.Tensor:
     """A window and its least-squares forecast, less their values at the first step ahead, (B, T, inputs + width).
 
     A plant that has drifted to levels that training never saw still makes changes that it did.
     """
-    table = values["model/window"]
-    line = _on_window(arch, table - tf.tile(table[:, : arch.width], [1, arch.ahead]), x, counts)
     first = _last(x[None], arch.ahead, counts)[0, :, :1]
-    return tf.concat([x - first, line], -1) / values["model/change_scale"]
+    return tf.concat([x - first, _as_series(arch, forecast - forecast[:, :1], counts)], -1)
 
 
 def _by_member(state: tf.Tensor, count: int) -> tf.Tensor:
@@ -167,7 +170,8 @@ def run(
     known = loop.swapped(loop.lagged(series, Lags(np.array(arch.delays, int), np.arange(arch.inputs)), steps)[:, 0])
     known = tf.ensure_shape(known, x.shape)
     if arch.length:
-        line = _on_window(arch, values["model/window"], x, counts)
+        forecast = _least_squares(arch, values["model/window"], x, counts)
+        line = _as_series(arch, forecast, counts)
     else:
         line, linear_state = modal.linear_response(layer(values, "model"), known, linear_state, counts)
     following = [loop.remembered(series, past.shape[1], counts), linear_state]
@@ -177,7 +181,7 @@ def run(
     free = tf.pad(x, [[0, 0], [0, 0], [0, arch.width]])
     seen = tf.where(corrects > 0, tf.cast(tf.concat([known, line], -1), dtype), tf.cast(free, dtype))
     if arch.length:
-        changes = tf.cast(_changes(arch, values, x, counts), dtype)
+        changes = tf.cast(_changes(arch, x, forecast, counts) / values["model/change_scale"], dtype)
         seen = tf.where(values["own/reads_changes"][:, None, None, None] > 0, changes, seen)
     exact, means, variances = "float64" if arch.spec.inducing else dtype, [], []
     inputs = dict(zip(KINDS, tf.split(seen, [arch.modal_members, arch.lstm_members]), strict=True))

@@ -186,11 +186,9 @@ def mixed(kinds: dict, mix: dict, equal: bool = False) -> float:
     from keras_drgp.layers.mixing import shares_of
 
     held_out, test = (np.concatenate([kinds[k][part][:, :n] for k, n in mix.items()], 1) for part in range(2))
-    trained = np.repeat([kind != "linear" for kind in mix], list(mix.values()))  # these share equally at first
-    if not trained.any():
-        trained = ~trained
-    best = np.argmin(np.mean(np.square(held_out[:, trained].mean(1)), (1, 2)))
-    shares = trained / trained.sum() if equal else shares_of(held_out[best])
+    sharing = np.repeat([kind != "linear" or len(mix) == 1 for kind in mix], list(mix.values()))  # before calibration
+    best = np.argmin(np.mean(np.square(held_out[:, sharing].mean(1)), (1, 2)))
+    shares = sharing / sharing.sum() if equal else shares_of(held_out[best])
     return float(np.sqrt(np.mean(np.square(np.tensordot(shares, test[best], 1)))))
 
 

@@ -1,6 +1,6 @@
 """The single layers beside an LSTM on the same batches and with the same stopping, and the time of every layer's batch.
 
-python benchmarks/hybrids.py [accuracy] [speed] [scale] [--records drive ...] [--methods ModalGP ...] [--table]
+python benchmarks/hybrids.py [accuracy] [speed] [first] [scale] [--records drive ...] [--methods ...] [--table]
 
 Every model sees the first four fifths of the training part, in `adapt` too. The last fifth stops and calibrates it.
 """
@@ -16,7 +16,7 @@ import warnings
 import numpy as np
 import revisions
 from common import SIZES, Results, cpu_seconds, print_table
-from scripts import RECORDS, Record
+from scripts import AHEAD, PAST, RECORDS, Record
 
 EVERYWHERE = ("LSTM", "ModalGP", "ModalGP, whole records", "StateSpaceGP")
 METHODS = (*EVERYWHERE, "DeepRecurrentGP", "Conv1D + ModalGP", "LSTM + SpectralGP")  # the others on the paper's records
@@ -151,11 +151,11 @@ def speed() -> None:
                 for _ in range(count):
                     model.train_on_batch(u, y)
                 times[key].append((cpu_seconds() - began) / count)
-        for (method, jit), (first, *later) in times.items():
+        for (method, jit), (_, *later) in times.items():
             ratios = np.array(later) / times["LSTM", jit][1:]
             counts = [f"{each:,}" for each in kernels(models[method, jit], u, y)] if jit and length == 80 else ["", ""]
             spread = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
-            own = [f"{1e3 * np.median(later):.0f}", spread, f"{first:.1f}", *counts]
+            own = [f"{1e3 * np.median(later):.0f}", spread, *counts]
             rows.append([f"{length:,}", method, "on" if jit else "off", *own])
             print(rows[-1], file=sys.stderr, flush=True)
     header = [
@@ -164,11 +164,50 @@ def speed() -> None:
         "XLA",
         "CPU ms",
         "over the LSTM's",
-        "first batch, s",
         "kernels outside loops",
         "in their bodies",
     ]
     print_table(header, rows)
+
+
+def first_batch(method: str, shape: str) -> tuple[float, float]:
+    """The seconds, by the clock and of CPU time, of tracing, compiling and running a training step under XLA."""
+    import keras
+
+    import keras_drgp as kd
+
+    rng = np.random.default_rng(0)
+    if shape == "windows":
+        u = rng.normal(size=(1000, 1))
+        data = kd.windows(u, np.cumsum(u, 0) / 30 + rng.normal(size=(1000, 1)), past=PAST, ahead=AHEAD)
+        x, y = next(iter(data))
+        if method == "LSTM":
+            stack = [keras.layers.LSTM(64), keras.layers.Dense(AHEAD)]
+        else:
+            stack = [kd.layers.HybridGP(AHEAD)]
+            stack[0].adapt(data)
+        stack.append(keras.layers.Reshape((AHEAD, 1)))
+    else:
+        x, y = rng.normal(size=(2, 32, int(shape), 1)).astype("float32")
+        stack = layers(method, 1, 500)
+    model = keras.Sequential([keras.Input(x.shape[1:]), *stack])
+    model.compile("adam", "mse", jit_compile=True)
+    began = time.monotonic(), cpu_seconds()
+    model.train_on_batch(x, y)
+    return time.monotonic() - began[0], cpu_seconds() - began[1]
+
+
+def first_batches() -> None:
+    """Each in a fresh process, three times."""
+    rows = []
+    for shape, title in (("windows", f"{PAST} past and {AHEAD} ahead"), ("80", "80 steps"), ("2000", "2,000 steps")):
+        times = {method: [] for method in ("LSTM", "HybridGP")}
+        for _ in range(3):
+            for method, seconds in times.items():
+                seconds.append(revisions.call(revisions.TREE, first_batch, method, shape))
+        columns = [column for seconds in times.values() for column in zip(*seconds, strict=True)]
+        rows.append([title, *(f"{np.median(x):.1f} ({min(x):.1f}–{max(x):.1f})" for x in columns)])
+    print_table(["first batch under XLA", "LSTM, s", "its CPU s", "HybridGP, s", "its CPU s"], rows)
 
 
 def one_size(length: int, channels: int) -> list[str]:
@@ -185,7 +224,7 @@ def one_size(length: int, channels: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "scale"])
+    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "first", "scale"])
     parser.add_argument("--records", nargs="+", default=RECORDS)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
     parser.add_argument("--table", action="store_true", help="only print what has been run")
@@ -198,6 +237,8 @@ def main() -> None:
         table(results, options.records)
     if "speed" in options.parts and not options.table:
         speed()
+    if "first" in options.parts and not options.table:
+        first_batches()
     if "scale" in options.parts and not options.table:
         rows = [revisions.call(revisions.TREE, one_size, n, c) for c in (1, 64) for n in (100_000, 1_000_000)]
         print_table(["samples", "channels", "one training step, CPU s", "peak GB"], rows)

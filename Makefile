@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN = .venv/bin
 QUICK = tests/common tests/files tests/datasets tests/maths/test_moments.py tests/maths/test_engine.py \
 	tests/maths/test_sequences.py \
-	tests/recipes/test_recipe.py tests/training/test_state_space.py tests/layers/test_layers.py
+	tests/recipes/test_recipe.py tests/identify tests/layers/test_layers.py
 
-.PHONY: install demo test quick lint docs colab peers
+.PHONY: install demo test quick lint docs colab peers scoreboard
 
 install: .venv/installed
 
@@ -21,6 +21,10 @@ test: install
 
 quick: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(QUICK)
+
+# Hours from scratch, and it goes on where it was stopped. `make scoreboard ON=--short` takes about ten minutes.
+scoreboard: install
+	$(BIN)/python benchmarks/scoreboard.py $(ON)
 
 # The tests on exactly the versions in Colab's image, which the install must leave in place.
 colab:

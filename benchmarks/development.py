@@ -1,99 +1,158 @@
 """Compares recipes on the development problems, which is where every default is chosen.
 
-python benchmarks/development.py 6700445 tree "tree:family='lag'" [--short | --more | --records | --problems NAME ...]
+python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --more | --records | --problems NAME ...]
 
 A recipe is a commit or "tree", with any arguments of `DRGP` after a colon. One in capitals sets that constant of
-`keras_drgp.recipes`, as in "tree:FIRST_MARGIN=2". Ratios are to the first recipe. The tree's default fits are kept in
-benchmarks/fitted, for service.py. `--records` scores the benchmark records: choose nothing by those.
+`keras_drgp.recipes` or `keras_drgp.select`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and ratios
+are to the first recipe. The tree's default fits with seed 0 are kept in benchmarks/fitted, for service.py.
+`--records` scores the benchmark records: choose nothing by those.
 """
 
 import argparse
 import dataclasses
+import os
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import revisions
 from common import FITTED, Results, cpu_seconds, fitted_path, print_table
-from problems import MAIN, MORE, PROBLEMS, RECORDS, SHORT
+from problems import MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
+
+SEEDS = (0, 1, 2)
+HORIZON = 24  # steps of the backtest on the records of `MORE`
+_BACKTESTED = 3000  # samples at the start of a test part
+Runs = dict[str, list[dict]]  # for each problem, a row for each seed
 
 
-def fit_and_score(settings: dict, keep, u_train, y_train, u, y, window: int) -> dict:
+def backtest_scores(model, problem: Problem, scale: np.ndarray) -> dict:
+    """The RMSE of the filter's forecasts, one step and `HORIZON` steps ahead."""
+    u, y, window = problem.u_test[:_BACKTESTED], problem.y_test[:_BACKTESTED], problem.window
+    history = (u[:window], y[:window]) if window else (problem.u_train[-500:], problem.y_train[-500:])
+    backtest = model.backtest(u[window:], y[window:], HORIZON, history=history)
+    rmse = np.sqrt(np.nanmean(np.square((backtest.mean - backtest.measured) / scale), (0, 2)))
+    return {"one_step": float(rmse[0]), "ahead": float(rmse[-1])}
+
+
+def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> dict:
     """Scores in standard deviations of each training output, and the warnings that the user would have seen."""
     import keras_drgp as kd
 
+    u_train, y_train, u, y, window = problem
     began, scale, model = cpu_seconds(), np.nanstd(y_train, 0), kd.DRGP(**settings)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
         model.fit(u_train, y_train, verbose=0)
         seconds = cpu_seconds() - began
-        found = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
+        simulation = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     if keep:
-        model.save(keep)
-    scaled = dataclasses.replace(found, mean=found.mean / scale, variance=found.variance / scale**2)
+        model.save(fitted_path(name))
+    scaled = dataclasses.replace(simulation, mean=simulation.mean / scale, variance=simulation.variance / scale**2)
+    scores = scaled.score(y[window:] / scale)._asdict()
+    scores["deviation"] = float(np.sqrt(np.mean(scaled.variance[~np.isnan(y[window:])])))
+    if name in MORE:
+        with warnings.catch_warnings(action="ignore"):
+            scores |= backtest_scores(model, problem, scale)
     warned = [str(each.message)[:90] for each in said if each.category is UserWarning]
-    return scaled.score(y[window:] / scale)._asdict() | {"seconds": seconds, "warnings": warned}
+    return scores | {"seconds": seconds, "warnings": warned}
 
 
-def run_all(key: dict, problems: dict[str, tuple]) -> None:
-    """In the recipe's own process, so that the problems share their traced graphs."""
-    import keras_drgp as kd
+def run_on_core(core: int, key: dict, tasks: list[tuple[int, str]], problems: dict[str, Problem]) -> None:
+    """Fit each (seed, problem) in this process, so that the fits share their traced graphs."""
+    os.sched_setaffinity(0, {core})
+    import keras_drgp.recipes.fitting  # noqa: F401
 
     settings = eval(f"dict({key['recipe'].partition(':')[2]})")
-    modules = [module for name, module in sys.modules.items() if name.startswith(f"{kd.__name__}.recipes.")]
-    for name in list(filter(str.isupper, settings)):
-        (owner,) = (module for module in modules if hasattr(module, name))
-        setattr(owner, name, settings.pop(name))
+    folders = ("keras_drgp.recipes.", "keras_drgp.select.")
+    modules = [module for name, module in sys.modules.items() if name.startswith(folders)]
+    for constant in list(filter(str.isupper, settings)):
+        (owner,) = (module for module in modules if hasattr(module, constant))
+        setattr(owner, constant, settings.pop(constant))
     FITTED.mkdir(exist_ok=True)
-    for name, arrays in problems.items():
-        keep = key["recipe"] == revisions.TREE and fitted_path(name)
-        Results("development").once(lambda x=arrays, to=keep, **_: fit_and_score(settings, to, *x), **key, problem=name)
+
+    def run(recipe: str, source: str, problem: str, seed: int) -> dict:
+        keep = recipe == revisions.TREE and seed == 0
+        return fit_and_score(settings | {"seed": seed}, problem, problems[problem], keep)
+
+    for seed, name in tasks:
+        Results("development").once(run, **key, problem=name, seed=seed)
 
 
-def in_range(coverage: np.ndarray) -> str:
-    return str(np.sum((coverage >= 0.85) & (coverage <= 0.995)))
+def runs(recipe: str, names: list[str], seeds=SEEDS, only_finished: bool = False) -> Runs:
+    """A recipe's results. Those that are missing are made first, on every core that this process may use."""
+    revision, results = recipe.partition(":")[0], Results("development")
+    key = {"recipe": recipe, "source": revisions.source_hash(revision)}
+    done = {(row["seed"], row["problem"]) for row in results.rows(**key)}
+    tasks = [(seed, name) for seed in seeds for name in names if (seed, name) not in done]
+    if tasks and not only_finished:
+        problems, cores = {name: PROBLEMS[name]() for name in names}, sorted(os.sched_getaffinity(0))[: len(tasks)]
+
+        def work(place: int) -> None:
+            revisions.call(revision, run_on_core, cores[place], key, tasks[place :: len(cores)], problems)
+
+        with ThreadPoolExecutor(len(cores)) as pool:
+            list(pool.map(work, range(len(cores))))
+    rows = [row for row in results.rows(**key) if row["seed"] in seeds]
+    return {name: own for name in names if (own := [row for row in rows if row["problem"] == name])}
 
 
-def table(found: dict[str, list[dict]], problems: list[str]) -> None:
-    def column(recipe: str, field: str) -> np.ndarray:
-        return np.array([row[field] for row in found[recipe]])
+def medians(found: Runs, field: str) -> np.ndarray:
+    """For each problem, a figure's median over the seeds."""
+    return np.array([np.median([row[field] for row in rows]) for rows in found.values()])
 
-    def cells(text) -> list[str]:
-        return [text(recipe) for recipe in found]
 
-    def ratio(recipe: str, field: str) -> str:
-        return f"{np.exp(np.log(column(recipe, field) / column(next(iter(found)), field)).mean()):.3f}"
+def geometric_mean(ratios: np.ndarray) -> float:
+    return float(np.exp(np.log(ratios).mean()))
 
-    rows = [
-        [name, *("{rmse:.3g}, {coverage:.0%}".format(**each[i]) for each in found.values())]
-        for i, name in enumerate(problems)
-    ]
-    rows += [
-        ["RMSE, geometric mean of ratios", *cells(lambda r: ratio(r, "rmse"))],
-        ["CPU time, likewise", *cells(lambda r: ratio(r, "seconds"))],
-        ["median NLPD", *cells(lambda r: f"{np.median(column(r, 'nlpd')):.2f}")],
-        ["mean coverage", *cells(lambda r: f"{column(r, 'coverage').mean():.1%}")],
-        ["coverage within 85% to 99.5%", *cells(lambda r: in_range(column(r, "coverage")))],
-    ]
-    print_table(["RMSE / deviation, coverage", *found], rows)
+
+def summary(own: Runs, first: Runs) -> dict[str, str]:
+    """A recipe's figures over all problems, beside those of the first recipe."""
+    coverage, width = medians(own, "coverage"), medians(own, "deviation") / medians(own, "rmse")
+    figures = {
+        f"{title}, geometric mean of ratios": f"{geometric_mean(medians(own, field) / medians(first, field)):.3f}"
+        for title, field in (("RMSE", "rmse"), ("CPU time", "seconds"))
+    }
+    if backtested := [name for name in own if name in MORE]:
+        for title, field in (("one step", "one_step"), (f"{HORIZON} steps", "ahead")):
+            new, old = (medians({name: each[name] for name in backtested}, field) for each in (own, first))
+            figures[f"RMSE of the filter at {title}, likewise"] = f"{geometric_mean(new / old):.3f}"
+    return figures | {
+        "median NLPD": f"{np.median(medians(own, 'nlpd')):.2f}",
+        "mean NLPD": f"{np.mean(medians(own, 'nlpd')):.2f}",
+        "coverage within 85% to 99.5%": f"{np.sum((coverage >= 0.85) & (coverage <= 0.995))} of {len(own)}",
+        "deviation within a factor of 1.5 of the RMSE": f"{np.sum(np.abs(np.log(width)) <= np.log(1.5))} of {len(own)}",
+        "deviation over the RMSE, least and most": f"{width.min():.2f}, {width.max():.2f}",
+    }
+
+
+def table(found: dict[str, Runs]) -> None:
+    """On the problems that every recipe has results for."""
+    names = [name for name in next(iter(found.values())) if all(name in own for own in found.values())]
+    columns = [{name: own[name] for name in names} for own in found.values()]
+    figures = [zip(*(medians(own, x) for x in ("rmse", "nlpd", "coverage")), strict=True) for own in columns]
+    cells = [["{:.3g}, {:.2f}, {:.0%}".format(*each) for each in own] for own in figures]
+    summaries = [summary(own, columns[0]) for own in columns]
+    rows = [list(row) for row in zip(names, *cells, strict=True)]
+    rows += [[title, *(each[title] for each in summaries)] for title in summaries[0]]
+    print_table(["RMSE / deviation, NLPD, coverage", *found], rows)
+
+
+def add_choices(parser: argparse.ArgumentParser, problems) -> None:
+    """The flags that choose problems and seeds."""
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(problems), metavar="NAME")
+    for flag, some in (("--short", SHORT), ("--more", MORE), ("--records", RECORDS), ("--all", PROBLEMS)):
+        parser.add_argument(flag, action="store_const", const=list(some), dest="problems")
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--table", action="store_true", help="only print what has been run")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recipes", nargs="+")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(MAIN))
-    parser.add_argument("--short", action="store_const", const=list(SHORT), dest="problems")
-    parser.add_argument("--more", action="store_const", const=list(MORE), dest="problems")
-    parser.add_argument("--records", action="store_const", const=list(RECORDS), dest="problems")
-    options, results = parser.parse_args(), Results("development")
-    keys = [{"recipe": each, "source": revisions.source_hash(each.partition(":")[0])} for each in options.recipes]
-    for key in keys:
-        if left := {
-            name: tuple(PROBLEMS[name]()) for name in options.problems if not results.rows(**key, problem=name)
-        }:
-            revisions.call(key["recipe"].partition(":")[0], run_all, key, left)
-    found = {key["recipe"]: [results.rows(**key, problem=name)[0] for name in options.problems] for key in keys}
-    table(found, options.problems)
+    add_choices(parser, MAIN)
+    options = parser.parse_args()
+    table({recipe: runs(recipe, options.problems, options.seeds, options.table) for recipe in options.recipes})
 
 
 if __name__ == "__main__":

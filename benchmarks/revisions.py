@@ -13,8 +13,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TREE = "tree"
-RELEASE = "6700445"
-_RECIPE = ("maths", "training", "recipes")
+RELEASE = "84fc59c"
+_RECIPE = ("maths", "identify", "select", "training", "recipes")
 
 
 @functools.cache

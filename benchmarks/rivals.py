@@ -11,11 +11,11 @@ import keras_drgp as kd
 from keras_drgp import baselines
 from keras_drgp.common.records import Records
 from keras_drgp.common.spec import Spec
+from keras_drgp.identify.arx import ARX
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import bound, gp, initial, tracing
 from keras_drgp.maths.statistics import Inputs
-from keras_drgp.training.arx import ARX
 from keras_drgp.training.lbfgs import minimise
-from keras_drgp.training.series import Series
 
 UNITS = (16, 64)
 STEPS = 500

@@ -21,9 +21,9 @@ def problem(variant: str, length: int, per_step: bool = False, cluster=None):
     """The objective of a stack of Damper's shape on random data, and a point to evaluate it at."""
     from keras_drgp.common.spec import Spec
     from keras_drgp.common.wiring import Architecture
+    from keras_drgp.identify.series import Series
     from keras_drgp.training import job, lag
     from keras_drgp.training.objective import Objective
-    from keras_drgp.training.series import Series
 
     job.keep_freed_memory()  # as `fit` does
     rng, arch = np.random.default_rng(0), Architecture(Spec(variant), 1, 1, 2, 10, 10, FEATURES)

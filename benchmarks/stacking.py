@@ -21,8 +21,8 @@ def pool(name: str) -> dict:
     """Every candidate's family, start, round, and errors."""
     from keras_drgp.common import records
     from keras_drgp.common.settings import Settings
+    from keras_drgp.identify.series import Series
     from keras_drgp.recipes import auto, fitting, holdout
-    from keras_drgp.training.series import Series
 
     u, y, u_test, y_test, window = PROBLEMS[name]()
     job, units, _ = fitting.task(Settings(), records.pairs(u, y))
@@ -54,8 +54,8 @@ def pool(name: str) -> dict:
 
 
 def stacked_error(candidates: list[dict], most: int = 6) -> float:
-    from keras_drgp.recipes import stacking
     from keras_drgp.recipes.families import FAMILIES
+    from keras_drgp.select import stacking
 
     ranked = sorted(candidates, key=lambda each: -stacking.score(each["held"]))
     best = list({(each["family"], each["number"]): each for each in ranked}.values())

@@ -18,7 +18,8 @@ from hypothesis import settings
 from scipy import signal
 
 import keras_drgp as kd
-from keras_drgp.recipes import auto, stacking
+from keras_drgp.recipes import auto
+from keras_drgp.select import stacking
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

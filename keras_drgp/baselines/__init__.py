@@ -13,11 +13,11 @@ import tensorflow as tf
 from keras_drgp.common import records
 from keras_drgp.common.records import Records
 from keras_drgp.common.results import Simulation
+from keras_drgp.identify.arx import ARX
+from keras_drgp.identify.series import Series
 from keras_drgp.layers.base import GPLayer
 from keras_drgp.layers.windowing import windows
 from keras_drgp.models.predicting import calibrate, predict
-from keras_drgp.training.arx import ARX
-from keras_drgp.training.series import Series
 
 _WINDOW, _BATCH, _RATE = 80, 32, 0.01
 _ROUND, _PATIENCE = 25, 300  # batches between two held-out simulations, and without a better one

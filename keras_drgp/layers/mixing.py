@@ -15,7 +15,7 @@ import tensorflow as tf
 from keras_drgp.layers import callers, plain, tail, terms
 from keras_drgp.layers.base import GPLayer
 from keras_drgp.maths import ensemble, mixture
-from keras_drgp.recipes import stacking
+from keras_drgp.select import stacking
 
 # How much the held-out errors count for the shares, beside a `DRGP`'s. They are from one block, which has stopped the
 # training too. `benchmarks/swap.py` compares.

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from keras_drgp.common.checks import check_count
 from keras_drgp.common.wiring import Stage
+from keras_drgp.identify.noise import likeliest_level
 from keras_drgp.layers import terms
 from keras_drgp.layers.base import Moments
 from keras_drgp.layers.packed import guards
@@ -17,7 +18,6 @@ from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.statistics import Inputs
 from keras_drgp.maths.step import Known, Link
-from keras_drgp.training import search
 
 _ADAPT_CHUNK = 10_000
 _LEAST_NOISE = 1e-6  # of the targets' power
@@ -200,9 +200,7 @@ class SpectralGP(GaussianProcess):
                 )
 
             power = powers[unit]
-            noise[unit] = search.likeliest_level(
-                deviance, power * np.geomspace(1e-5, 1, 11), _LEAST_NOISE * power, power
-            )
+            noise[unit] = likeliest_level(deviance, power * np.geomspace(1e-5, 1, 11), _LEAST_NOISE * power, power)
         self.assign(bound.best_weights(self.spec, at(noise), total) | {"log_noise_variance": np.log(noise)})
 
     def get_config(self) -> dict[str, Any]:

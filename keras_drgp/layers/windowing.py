@@ -9,8 +9,8 @@ import tensorflow as tf
 
 from keras_drgp.common import records
 from keras_drgp.common.checks import check_count
+from keras_drgp.identify.series import Series
 from keras_drgp.layers import callers
-from keras_drgp.training.series import Series
 
 # Their spans, and the function that cuts a batch of those from the records, with or without sample weights.
 _Windows = tuple[np.ndarray, Callable[..., tuple[Any, ...]]]

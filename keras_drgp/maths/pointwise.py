@@ -9,8 +9,8 @@ import tensorflow as tf
 from keras_drgp.maths import fused, gp
 from keras_drgp.maths.gaussians import Answer, Query, Rule
 
-# The derivative (K, B, D, R) in some weights, from the inputs (K, B, Q), the features and their sines (K, B, M).
-Direct = Callable[[tf.Tensor, tf.Tensor, Any], tf.Tensor]
+# The derivative (K, B, D, R) in some weights, from the features (K, B, M).
+Direct = Callable[[tf.Tensor], tf.Tensor]
 
 
 def scaled_weights(g: gp.Predictor) -> tf.Tensor:
@@ -121,7 +121,7 @@ def extended_rule(g: gp.Predictor, direct: Direct | None = None) -> Rule:
             if last.width is not None:
                 pulled = unflattened(values @ pairs_table(weights, last.centre), units, count)
                 slope += tf.square(last.width[:, None]) * (pulled - mean[..., None] * x[..., None, -count:])
-        return with_linear(g, x, None, Answer(mean, slope, direct=direct and direct(x, values, sines)))
+        return with_linear(g, x, None, Answer(mean, slope, direct=direct and direct(values)))
 
     return answer
 

@@ -8,13 +8,14 @@ import tensorflow as tf
 
 from keras_drgp.common.backtest import Backtest
 from keras_drgp.common.results import Simulation
+from keras_drgp.identify.plant import Plant
 from keras_drgp.maths.ensemble import Options
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.layout import Carry, Layout
 from keras_drgp.maths.mixture import Forecast, Frame, Mixture
 from keras_drgp.models.simulator import Simulator
+from keras_drgp.training import plants
 from keras_drgp.training.candidate import group
-from keras_drgp.training.plant import Plant
 
 _PIECE = 1000  # steps whose states are held at a time, and so the most origins in a batch
 
@@ -65,14 +66,14 @@ def forecasts(
 
 def _linear(simulator: Simulator, plant: Plant) -> Simulator:
     """A linear model of the same plant, which knows only that its states are of unit size."""
-    arch, frame = plant.architecture(), simulator.frame
+    arch, frame = plants.architecture(plant), simulator.frame
     layout = Layout(((arch, 1),), "linearised", monitored=False)
     belief = Belief(np.zeros((1, 1, plant.order)), np.eye(plant.order)[None, None])
     state = layout.pack(
         Carry(np.zeros((1, layout.input_lags * arch.inputs)), np.zeros((1, arch.outputs)), np.zeros((1, 0)), [belief])
     )[0]
     frame = Frame(*frame[:4], tf.ones(1, tf.float64), tf.ones((2, arch.outputs), tf.float64), state, state)
-    return Simulator(Mixture(layout, [group(arch, [plant.values()])], frame), simulator.fingerprint, None)
+    return Simulator(Mixture(layout, [group(arch, [plants.values(plant)])], frame), simulator.fingerprint, None)
 
 
 def backtest(

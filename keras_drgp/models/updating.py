@@ -7,8 +7,9 @@ from keras_drgp.common.correlation import autocorrelation_time
 from keras_drgp.common.records import Records
 from keras_drgp.models.simulator import Record, Simulator
 from keras_drgp.models.weights import MixtureModel
-from keras_drgp.recipes import monitoring, stacking
+from keras_drgp.recipes import monitoring
 from keras_drgp.recipes.calibration import Forecasts
+from keras_drgp.select import stacking
 from keras_drgp.training import readout
 
 _LONGEST_WARM_UP = 200  # samples of a record that set its state, and are not scored

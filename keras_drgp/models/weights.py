@@ -19,6 +19,7 @@ from keras_drgp.common.clock import Timing
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.settings import Settings
+from keras_drgp.identify.plant import Plant
 from keras_drgp.layers import terms
 from keras_drgp.layers.base import add_constant
 from keras_drgp.layers.members import BY_FAMILY, Member
@@ -32,7 +33,6 @@ from keras_drgp.maths.monitor import Monitor
 from keras_drgp.models import remote
 from keras_drgp.models.earlier_formats import Migration
 from keras_drgp.models.simulator import Simulator, fingerprint
-from keras_drgp.training.plant import Plant
 
 _NOT_FITTED = "This DRGP has not been fitted. Call `fit(u, y)` first, or load a fitted model or its weights."
 _BY_POSITION = (*Frame._fields, "fitted_length")  # their order is part of the saved format; the others go by name

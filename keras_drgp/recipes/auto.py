@@ -1,19 +1,20 @@
 """The default recipe. One score on held-out forecasts decides who trains on, and what share each member gets."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp.recipes import stacking
+from keras_drgp.identify import arx
+from keras_drgp.identify.linear import affordable
 from keras_drgp.recipes.families import FAMILIES
 from keras_drgp.recipes.families.base import ROUNDS
-from keras_drgp.recipes.families.linear import affordable
 from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.recipes.outcome import Outcome, Progress, Step
-from keras_drgp.training import arx
+from keras_drgp.select import stacking
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 
@@ -43,7 +44,7 @@ class Search:
     def __init__(self, job: Job) -> None:
         self.job, self.holdout, feedthrough = job, Holdout(job.data, job.arch.lead), job.arch.feedthrough
         if job.settings.feedthrough is None:
-            found = np.array(arx.has_feedthrough(self.holdout.data, job.arch.lead))
+            found = np.array(arx.has_feedthrough(self.holdout.training, job.arch.lead))
             feedthrough = bool(job.cluster.agree({"found": found})["found"])
         chosen = [name for name in FAMILIES if name in job.settings.families]
         if "lag" in chosen and not (self.holdout.held.any() or affordable(job.data, [1])):
@@ -54,7 +55,8 @@ class Search:
         self.pool = [self._judged(*self.running[0])]
 
     def _judged(self, family: str, member: Candidate) -> Entry:
-        errors = self.job.cluster.agree({"errors": self.holdout.errors(member)})["errors"]
+        errors = self.holdout.errors(functools.partial(self.families[family].predictions, member))
+        errors = self.job.cluster.agree({"errors": errors})["errors"]
         return Entry(family, member, errors, float(stacking.score(errors)))
 
     def best_of_each(self) -> list[Entry]:

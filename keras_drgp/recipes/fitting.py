@@ -7,13 +7,13 @@ import numpy as np
 
 from keras_drgp.common import atomic, records
 from keras_drgp.common.settings import Settings
+from keras_drgp.identify import outliers
+from keras_drgp.identify.series import Series
 from keras_drgp.recipes import auto, footprint, paper
 from keras_drgp.recipes.handover import Units
-from keras_drgp.training import outliers
 from keras_drgp.training.checkpoint import Checkpoint, fingerprint
 from keras_drgp.training.cluster import Cluster
 from keras_drgp.training.job import Job
-from keras_drgp.training.series import Series
 
 RECIPES = {"auto": auto, "paper": paper}
 

@@ -9,20 +9,21 @@ from keras_drgp.common.records import Records
 from keras_drgp.common.report import Dynamics, Effect, Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.wiring import Architecture, Lags
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import monitor
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.initial import Values
 from keras_drgp.maths.layout import Carry, Layout
 from keras_drgp.maths.mixture import Frame, Mixture
 from keras_drgp.maths.monitor import Monitor
-from keras_drgp.recipes import inputs, monitoring, stacking
+from keras_drgp.recipes import inputs, monitoring
 from keras_drgp.recipes.calibration import Forecasts
 from keras_drgp.recipes.outcome import Outcome
+from keras_drgp.select import stacking
 from keras_drgp.training import lag, readout
 from keras_drgp.training.candidate import Candidate, group, grouped
 from keras_drgp.training.job import Job
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
 from keras_drgp.training.stretches import Stretches
 
 Units = tuple[np.ndarray, ...]  # the centres and scales of the inputs, and then of the outputs

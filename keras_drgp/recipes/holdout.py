@@ -1,15 +1,11 @@
 """The part of the data that a search sees, the blocks that it holds out, and every candidate's forecasts of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from keras_drgp.common.correlation import autocorrelation_time
-from keras_drgp.maths import ensemble
-from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training.candidate import Candidate, lean_group
-from keras_drgp.training.series import Series
-from keras_drgp.training.stretches import Stretches, cut, rows_of, thinned
+from keras_drgp.identify.series import Series, cut, rows_of, thinned
 
 SEARCH_LENGTH = 10_000  # of longer data, a search sees only this much, unless the plant is slow
 PIECE = 2000  # and in pieces of this length, likewise
@@ -17,17 +13,7 @@ PIECE = 2000  # and in pieces of this length, likewise
 # first meets another manoeuvre.
 BLOCKS = ((0.45, 0.55), (0.8, 1.0))
 _FEWEST_HELD = 6  # measurements; with fewer, nothing is held out
-_SMALL_STATE = 8
 _WORST = 10.0  # standard deviations; what a diverged forecast is charged
-
-
-def filtered(member: Candidate, data: Series, y: np.ndarray) -> ensemble.Run:
-    """A member's mean functions through the records, corrected by the outputs y (N, outputs) that are not NaN."""
-    size = member.arch.state_size
-    fresh = Belief(np.zeros((1, 1, size)), np.zeros((1, 1, size, size)))
-    group, first = lean_group(member.arch, member.values), member.values["first_states"][:, None]
-    compiled = size <= _SMALL_STATE or len(data) > PIECE  # a large step takes longer to compile than short data to run
-    return ensemble.joined(Stretches(data).pieces(group, y[:, None], first, fresh, compiled))
 
 
 def _searched(whole: Series, lead: int) -> np.ndarray:
@@ -76,12 +62,10 @@ class Holdout:
         with np.errstate(all="ignore"):
             return np.clip(np.nan_to_num(forecasts[..., self.scored, :], nan=np.inf) - y, -_WORST, _WORST)
 
-    def errors(self, member: Candidate) -> np.ndarray:
-        """Those of a member's two forecasts, (2, scored rows, outputs).
+    def errors(self, predict: Callable[[Series], np.ndarray]) -> np.ndarray:
+        """The errors (2, scored rows, outputs) of two forecasts by a member's filter, `predict`.
 
         The first simulates each record from its start, which shows up a model that drifts. The second simulates each
         block from the state that the measurements before it give.
         """
-        given = self.data.without(self.scored).y
-        runs = [filtered(member, self.data, y).mean[:, 0, 0] for y in (np.nan * given, given)]
-        return self.errors_of(np.stack(runs))
+        return self.errors_of(np.stack([predict(self.data.without(rows)) for rows in (slice(None), self.scored)]))

@@ -6,11 +6,12 @@ import numpy as np
 
 from keras_drgp.common import records
 from keras_drgp.common.settings import Settings
+from keras_drgp.identify import windows
+from keras_drgp.identify.plant import Plant
 from keras_drgp.maths.initial import Values
 from keras_drgp.recipes import fitting
 from keras_drgp.recipes.handover import Units
-from keras_drgp.training import modal, windows
-from keras_drgp.training.plant import Plant
+from keras_drgp.training import modal
 
 SETTINGS = Settings(family="linear", restarts=1)
 

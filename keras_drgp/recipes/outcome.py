@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_drgp.identify.plant import Plant
 from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.training.candidate import Candidate
-from keras_drgp.training.plant import Plant
 
 
 class Outcome(NamedTuple):

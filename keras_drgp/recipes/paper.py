@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from keras_drgp.common.settings import Settings
+from keras_drgp.identify import arx
 from keras_drgp.recipes import starts
 from keras_drgp.recipes.outcome import Outcome, Progress, Step
-from keras_drgp.training import arx
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 from keras_drgp.training.lag import WARM_UP, Start

@@ -87,6 +87,12 @@ class Checkpoint:
         return found
 
     def several(self, name: str, compute: Callable[[], Sequence[Values]]) -> list[Values]:
-        """As `once`, for a list of results."""
-        found = self.once(name, lambda: {f"{i}/{k}": v for i, each in enumerate(compute()) for k, v in each.items()})
-        return [layer(found, index) for index in range(len({key.partition("/")[0] for key in found}))]
+        """As `once`, for a list of results, which may be empty."""
+
+        def joined() -> Values:
+            results = compute()
+            arrays = {f"{place}/{key}": value for place, each in enumerate(results) for key, value in each.items()}
+            return arrays | {"count": np.array(len(results))}
+
+        stored = self.once(name, joined)
+        return [layer(stored, place) for place in range(int(stored["count"]))]

@@ -16,10 +16,10 @@ import threadpoolctl
 
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import devices
 from keras_drgp.training.checkpoint import Checkpoint
 from keras_drgp.training.cluster import Cluster
-from keras_drgp.training.series import Series
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

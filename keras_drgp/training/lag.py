@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import initial
 from keras_drgp.maths.initial import Values
 from keras_drgp.training.lbfgs import Watcher, minimise
 from keras_drgp.training.objective import Objective
-from keras_drgp.training.series import Series
 
 WARM_UP = 20  # iterations in which the state variance is held
 _SAMPLE = 2000  # rows that pseudo-inputs and length scales are taken from

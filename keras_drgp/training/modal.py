@@ -7,12 +7,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common.wiring import Modal
+from keras_drgp.identify import kalman
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import modal, tracing
 from keras_drgp.maths.initial import Values
 from keras_drgp.maths.tracing import Loose
-from keras_drgp.training import state_space
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
 
 MODES, CHANNELS, FEATURES = 8, 4, 24
 _LONGEST = 0.2  # of a record's length, for the slowest mode at the start
@@ -27,14 +27,14 @@ def from_linear(arch: Modal, plant: Plant, data: Series, rng: np.random.Generato
 
 def slowest(data: Series) -> float:
     """The longest time constant of a bank, as it starts."""
-    return _LONGEST * max(each.stop - each.start for each in data.records)
+    return _LONGEST * data.longest
 
 
 def linear_model(plant: Plant, data: Series, order: int) -> Values:
     """A linear plant as a member holds it, padded to an order, with the size of its errors in a free simulation."""
-    errors = state_space.usable(plant, data) - state_space.simulate(plant, data)
+    errors = kalman.usable(plant, data) - kalman.simulate(plant, data)
     wide = plant.padded(order)
-    process = wide.values()["0/log_noise_variance"]
+    process = np.log(wide.process_variances)
     return {
         "model/a": wide.transition[wide.states],
         "model/b": np.delete(wide.transition, wide.states, 0),

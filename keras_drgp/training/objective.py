@@ -10,12 +10,12 @@ import tensorflow as tf
 
 from keras_drgp.common.settings import CHUNK_SIZE
 from keras_drgp.common.wiring import Architecture, Lags
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import bound, gp, initial, tracing
 from keras_drgp.maths.chunks import chunked_sum
 from keras_drgp.maths.initial import Values, layer
 from keras_drgp.maths.statistics import Inputs
 from keras_drgp.training.cluster import Cluster, all_reduce
-from keras_drgp.training.series import Series
 
 
 @functools.cache

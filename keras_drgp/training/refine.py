@@ -8,27 +8,31 @@ correlated count for less, or the weights would learn the record's drift as if t
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify.errors import Errors
+from keras_drgp.identify.least_squares import LevenbergMarquardt, Proposal, newton_step
+from keras_drgp.identify.noise import likeliest_level
+from keras_drgp.identify.series import Series, cut, thinned
 from keras_drgp.maths import ensemble, gp, jacobian, tracing
 from keras_drgp.maths.ensemble import Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.maths.initial import Values, layer
-from keras_drgp.training import errors, search
+from keras_drgp.maths.initial import NOISE_VARIANCE, Values, layer
 from keras_drgp.training.candidate import lean_group
-from keras_drgp.training.errors import Errors
-from keras_drgp.training.series import Series
-from keras_drgp.training.stretches import Stretches, cut, thinned
+from keras_drgp.training.stretches import Stretches
 
 MOST_WEIGHTS = 2500  # the cost grows with their square
 _PROCESS_NOISES = (0.02, 0.1, 0.4, 2.5)  # as shares of the measurement noise: the least, the first tries, the most
 _ROUNDS, _STEPS = 3, 3
 _STRETCH = 100  # long enough for errors to add up, and short enough that they do not run off
 _MOST_DERIVATIVES = 1_500_000  # samples times weights
+_FEWEST_STRETCHES = 8
 _LEAST_NOISE = 1e-6
+_PRIOR_LIMITS = 1e-4, 1e2  # of the weights' precision
 _LONGEST_CORRELATION = 50.0  # so that errors count for no less than a fiftieth
 
 
@@ -53,11 +57,11 @@ class _Weights:
         self.arch, self.values = arch, values
         self.owner = np.repeat(range(len(arch.names)), [stage.units for stage in arch.stages])
         eye = np.eye(arch.num_features)
-        bases = [eye] * len(arch.names)
+        bases, self.basis = [eye] * len(arch.names), None  # to the features' weights, where that changes them
         if arch.spec.nystrom or arch.spec.kernel_precision:
             stack = [layer(values, index) for index in range(len(arch.names))]
             bases = [np.linalg.inv(tracing.call(gp.kernel_factor, arch.spec, p)).T for p in stack]
-        self.basis = linalg.block_diag(*(bases[index] for index in self.owner))  # to the features' weights
+            self.basis = linalg.block_diag(*(bases[index] for index in self.owner))
         self.stored = bases if arch.spec.kernel_precision else [eye] * len(bases)  # to the layers' weights
 
     def vector(self) -> np.ndarray:
@@ -78,56 +82,97 @@ class _Weights:
         return found
 
 
+class _Point(NamedTuple):
+    """Weights with their filter's errors, and if they were asked for, the Gauss-Newton equations there."""
+
+    vector: np.ndarray
+    errors: Errors
+    gradient: Any = None  # Σ J e/s, (W,)
+    curvature: Any = None  # Σ J Jᵀ/s, (W, W)
+
+
+class _Refinement:
+    """The weights' posterior under the noise levels and the prior that have been reached so far."""
+
+    def __init__(self, arch: Architecture, data: Series, values: Values, pause: Callable[[], None]) -> None:
+        most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * jacobian.size(arch))
+        self.stretches = Stretches(data, thinned(cut(data.records, arch.lead, _STRETCH), max(most, _FEWEST_STRETCHES)))
+        self.arch, self.weights, self.pause = arch, _Weights(arch, values), pause
+        self.noise, self.process = np.full(arch.outputs, NOISE_VARIANCE), 0.0
+        self.prior, self.discount = np.ones(jacobian.size(arch)), 1.0
+
+    def point(self, vector: np.ndarray, process: float, derivatives: bool = False) -> _Point:
+        self.pause()
+        values, count = self.weights.at(vector, self.noise, process), len(vector) if derivatives else 0
+        whitened, log_variance, gradient, curvature = [], 0.0, np.zeros(count), np.zeros((count, count))
+        with np.errstate(all="ignore"):
+            for piece in _filter(self.stretches, self.arch, values, 3 * self.noise.min(), count):
+                error, own_variance, change = piece.innovation
+                whitened.append(error[:, 0, 0])
+                log_variance += own_variance.sum()
+                if derivatives:
+                    change = change.reshape(error.size, count)
+                    gradient += error.ravel() @ change
+                    curvature += change.T @ change
+        errors = Errors.of(np.concatenate(whitened), np.isnan(self.stretches.y), log_variance)
+        if not derivatives:
+            return _Point(vector, errors)
+        if (to := self.weights.basis) is not None:
+            gradient, curvature = to.T @ gradient, to.T @ curvature @ to
+        return _Point(vector, errors, gradient, curvature)
+
+    def cost(self, point: _Point) -> float:
+        """Twice the negative log posterior, less a constant."""
+        misfit = point.errors.squares.sum() + point.errors.log_variance
+        return float(misfit / self.discount + self.prior @ np.square(point.vector))
+
+    def with_derivatives(self, point: _Point) -> _Point:
+        return self.point(point.vector, self.process, True) if point.gradient is None else point
+
+    def linearise(self, point: _Point) -> tuple[float, Proposal[_Point]]:
+        point = self.with_derivatives(point)
+
+        def propose(damping: float) -> tuple[_Point, float]:
+            curvature = point.curvature / self.discount + np.diag(self.prior * (1 + damping))
+            step = newton_step(curvature, point.gradient / self.discount - self.prior * point.vector)
+            moved = self.point(point.vector + step, self.process)
+            return moved, self.cost(moved)
+
+        return self.cost(point), propose
+
+    def fit_noise(self, vector: np.ndarray) -> None:
+        """Set each output's noise, and the process noise as a share of it, to the likeliest."""
+        errors = functools.cache(lambda process: self.point(vector, process).errors)
+        least, *first, most = _PROCESS_NOISES
+        self.process = likeliest_level(lambda each: errors(each).deviance, first, least, most)
+        self.noise = np.clip(self.noise * errors(self.process).mean_squares, _LEAST_NOISE, 1.0)
+
+    def fit_prior(self, vector: np.ndarray, precision: np.ndarray) -> None:
+        """Set each output's prior scale by the evidence, from the posterior's mode and precision."""
+        count, spread = self.arch.num_features, np.diag(np.linalg.inv(precision))
+        used, size = (x.reshape(-1, count).sum(1) for x in (1 - self.prior * spread, np.square(vector)))
+        self.prior = np.repeat(np.clip(used / (size + 1e-12), *_PRIOR_LIMITS), count)
+
+
 def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[], None]) -> Values:
     """New weights and noise levels for a trained stack, or the old ones if the filter breaks down.
 
     Between rounds of steps, the noise and its share in the process follow the likelihood, and each output's prior
     scale follows the evidence. `pause` is called at each step, and may raise to end the work.
     """
-    most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * jacobian.size(arch))
-    stretches = Stretches(data, thinned(cut(data.records, arch.lead, _STRETCH), max(most, 8)))
-    weights, solver = _Weights(arch, values), search.LevenbergMarquardt(1.0)
-    vector, noise = weights.vector(), np.full(arch.outputs, 0.01)
-    prior, discount = np.ones_like(vector), 1.0
-    plain = np.array_equal(weights.basis, np.eye(len(vector)))
-
-    def measure(vector: np.ndarray, process: float, derivatives: bool = False) -> Errors:
-        pause()
-        moved, count = weights.at(vector, noise, process), len(vector) * derivatives
-        e = errors.gather(_filter(stretches, arch, moved, 3 * noise.min(), count), stretches.y)
-        to = weights.basis
-        return e._replace(gradient=to.T @ e.gradient, curvature=to.T @ e.curvature @ to) if count and not plain else e
-
-    def cost(e: Errors, vector: np.ndarray) -> float:
-        return float((e.squares.sum() + e.log_variance) / discount + prior @ np.square(vector))
-
-    def likeliest_noise() -> tuple[np.ndarray, float]:
-        """Each output's noise, and the process noise as a share of it."""
-        at = functools.cache(lambda process: measure(vector, process))
-        least, *first, most = _PROCESS_NOISES
-        process = search.likeliest_level(lambda each: at(each).deviance, first, least, most)
-        return np.clip(noise * at(process).mean_squares, _LEAST_NOISE, 1.0), process
-
-    def propose(damping: float) -> tuple[np.ndarray, float]:
-        factor = linalg.cho_factor(current.curvature / discount + np.diag(prior * (1 + damping)))
-        moved = vector + linalg.cho_solve(factor, current.gradient / discount - prior * vector)
-        return moved, cost(measure(moved, process), moved)
-
+    problem, solver = _Refinement(arch, data, values, pause), LevenbergMarquardt(1.0)
+    vector, precision = problem.weights.vector(), None
     try:
-        precision = None
         for _ in range(_ROUNDS):
             if precision is not None:
-                spread = np.diag(np.linalg.inv(precision))
-                used, size = (x.reshape(-1, arch.num_features).sum(1) for x in (1 - prior * spread, vector**2))
-                prior = np.repeat(np.clip(used / (size + 1e-12), 1e-4, 1e2), arch.num_features)
-            noise, process = likeliest_noise()
-            current = measure(vector, process, derivatives=True)
-            discount = min(current.autocorrelation_time, _LONGEST_CORRELATION)
-            for _ in range(_STEPS):
-                if (found := solver.step(propose, cost(current, vector))) is None:
-                    break
-                vector, current = found[0], measure(found[0], process, derivatives=True)
-            precision = current.curvature / discount + np.diag(prior)
-        return weights.at(vector, *likeliest_noise(), precision)
+                problem.fit_prior(vector, precision)
+            problem.fit_noise(vector)
+            first = problem.point(vector, problem.process, derivatives=True)
+            problem.discount = min(first.errors.autocorrelation_time, _LONGEST_CORRELATION)
+            *_, last = first, *solver.descend(first, problem.linearise, _STEPS)
+            vector, curvature = last.vector, problem.with_derivatives(last).curvature
+            precision = curvature / problem.discount + np.diag(problem.prior)
+        problem.fit_noise(vector)
+        return problem.weights.at(vector, problem.noise, problem.process, precision)
     except ValueError:  # SciPy and NumPy raise it for a matrix that is not finite or not positive definite
         return values

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import jacobian
 from keras_drgp.maths.initial import Values
 from keras_drgp.training import lag, refine
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 from keras_drgp.training.objective import Objective
-from keras_drgp.training.series import Series
 
 
 class Origin(NamedTuple):

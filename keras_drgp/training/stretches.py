@@ -5,32 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify.series import Series, rows_of
 from keras_drgp.maths import ensemble
-from keras_drgp.maths.ensemble import Group, Options, Run
+from keras_drgp.maths.ensemble import COMPILED_FROM, Group, Options, Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training.series import Series
-
-
-def cut(records: Sequence[slice], lead: int, length: int) -> list[slice]:
-    """Each record after its first `lead` rows, in nearly equal stretches of at most `length`."""
-    found = []
-    for record in records:
-        first = record.start + lead
-        if first < record.stop:
-            edges = np.linspace(first, record.stop, -((first - record.stop) // length) + 1).round().astype(int)
-            found += [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]  # noqa: RUF007
-    return found
-
-
-def thinned(stretches: Sequence[slice], most: int) -> list[slice]:
-    """At most `most` of the stretches, evenly spread and with the last among them."""
-    count = min(max(most, 1), len(stretches))
-    return [stretches[index] for index in np.linspace(len(stretches) - 1, 0, count).round().astype(int)[::-1]]
-
-
-def rows_of(stretches: Sequence[slice]) -> np.ndarray:
-    """The rows that lie in any of the stretches, in ascending order."""
-    return np.unique(np.concatenate([np.arange(0), *(np.arange(each.start, each.stop) for each in stretches)]))
+from keras_drgp.training.candidate import Candidate, lean_group
 
 
 class Stretches:
@@ -74,3 +53,11 @@ class Stretches:
     def run(self, group: Group, moments: str, belief: Belief) -> Run:
         """The filter through a single stretch, under any moments."""
         return ensemble.run(group.ready(), moments, self.known(group.arch), self.y[:, None], belief)
+
+
+def filtered(member: Candidate, data: Series) -> Run:
+    """A member's mean functions through the records, corrected by the outputs that are not NaN."""
+    size = member.arch.state_size
+    fresh = Belief(np.zeros((1, 1, size)), np.zeros((1, 1, size, size)))
+    group, first = lean_group(member.arch, member.values), member.values["first_states"][:, None]
+    return ensemble.joined(Stretches(data).pieces(group, data.y[:, None], first, fresh, len(data) > COMPILED_FROM))

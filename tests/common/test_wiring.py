@@ -16,7 +16,7 @@ from keras_drgp.common.wiring import Architecture
 
 LEVELS = [
     {"common"},
-    {"maths"},
+    {"maths", "identify", "select"},
     {"training"},
     {"recipes"},
     {"layers"},
@@ -42,7 +42,7 @@ def test_imports_point_down(folder):
     allowed = {folder, "__version__"}.union(*LEVELS[:level]) | ({"exports"} if folder == "models" else set())
     names = {name for path in (PACKAGE / folder).rglob("*.py") for name in imported(path)}
     assert {name.split(".")[1] for name in names if name.startswith("keras_drgp.")} <= allowed
-    if folder in ("common", "files", "datasets"):
+    if folder in ("common", "identify", "select", "files", "datasets"):
         assert not {name.partition(".")[0] for name in names} & {"tensorflow", "keras"}
 
 

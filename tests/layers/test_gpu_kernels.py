@@ -74,7 +74,8 @@ def test_simulation_filtering_and_training_on_the_errors(mixed):
         for group, known, belief in zip(
             mixture.groups, mixture.known(mixture.standardised(u), carry.past)[0], carry.beliefs, strict=True
         ):
-            wide = belief._replace(sensitivity=belief.mean[..., None] * np.zeros(jacobian.size(group.arch)))
+            weights = belief.mean[..., None] * np.zeros(jacobian.size(group.arch))
+            wide = belief._replace(sensitivity=weights if group.arch.family == "lag" else None)
             runs.append(ensemble.propagate(group, "extended", known, u, wide).innovation)
             first = tf.nest.map_structure(lambda x: x[:1], belief.mean)
             runs.append(ensemble._draws(group.member(0), known, first, np.zeros((len(group.stack), 2), int)))

@@ -7,8 +7,8 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keras_drgp.identify import windows
 from keras_drgp.maths import convolution, gates, lstm
-from keras_drgp.training import windows
 
 
 def with_gradients(function, arguments, probe):

@@ -10,12 +10,14 @@ import keras_drgp as kd
 from keras_drgp.common.correlation import autocorrelation_time, effective_sample_size, redundant
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify import outliers
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import monitor
-from keras_drgp.recipes import calibration, stacking
+from keras_drgp.recipes import calibration
 from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.recipes.starts import starts
-from keras_drgp.training import lag, outliers
-from keras_drgp.training.series import Series
+from keras_drgp.select import stacking
+from keras_drgp.training import lag
 
 ARCH = Architecture(Spec(), inputs=2, outputs=2, hidden_layers=2, horizon=3, input_horizon=4, num_features=5, width=2)
 

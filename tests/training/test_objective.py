@@ -5,6 +5,7 @@ import keras_drgp as kd
 from keras_drgp.common.clock import Timing
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import tracing
 from keras_drgp.models import fitting
 from keras_drgp.recipes.fitting import Task
@@ -14,7 +15,6 @@ from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.cluster import Cluster
 from keras_drgp.training.job import Job
 from keras_drgp.training.objective import Objective
-from keras_drgp.training.series import Series
 
 
 def problem(spec=None, per_step=False, lengths=(17, 14), layers=1):

@@ -9,7 +9,7 @@ import tensorflow as tf
 from test_objective import assert_same, problem
 
 import keras_drgp as kd
-from keras_drgp.training import job, state_space
+from keras_drgp.training import job, lag
 from keras_drgp.training.cluster import Cluster
 from keras_drgp.training.objective import Objective
 
@@ -54,14 +54,14 @@ def test_two_replicas_train_as_one(mirrored, rng):
 
 
 def test_a_device_scope_reaches_the_restarts_threads(tanks, small, monkeypatch):
-    seen, fit = set(), state_space.Trainer.fit
+    seen, fit = set(), lag.stage
 
     def watched(*arguments):
         seen.add((threading.current_thread() is threading.main_thread(), (tf.ones(1) + 1).device[-5:]))
         return fit(*arguments)
 
     monkeypatch.setattr(job, "thread_count", lambda restarts: restarts)
-    monkeypatch.setattr(state_space.Trainer, "fit", watched)
+    monkeypatch.setattr(lag, "stage", watched)
     with tf.device("CPU:1"):
-        small(family="linear", iterations=1).fit(tanks.u_train[:80], tanks.y_train[:80], verbose=0)
-    assert seen == {(True, "CPU:1"), (False, "CPU:1")}
+        small(iterations=1).fit(tanks.u_train[:80], tanks.y_train[:80], verbose=0)
+    assert seen == {(False, "CPU:1")}

@@ -12,10 +12,10 @@ import tensorflow as tf
 strategy = tf.distribute.MultiWorkerMirroredStrategy() if "TF_CONFIG" in os.environ else tf.distribute.get_strategy()
 
 import keras_drgp as kd  # noqa: E402
+from keras_drgp.identify.series import Series  # noqa: E402
 from keras_drgp.training import lag  # noqa: E402
 from keras_drgp.training.cluster import Cluster  # noqa: E402
 from keras_drgp.training.objective import Objective  # noqa: E402
-from keras_drgp.training.series import Series  # noqa: E402
 
 folder, name, kill_at = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]) if len(sys.argv) > 3 else None
 data, found = kd.datasets.simulated("tanks", train=250, test=150, seed=1), {}

@@ -2,9 +2,8 @@
 
 from keras_drgp.recipes.families.base import Family
 from keras_drgp.recipes.families.lag import LagFamily
-from keras_drgp.recipes.families.linear import LinearFamily
 from keras_drgp.recipes.families.modal import ModalFamily
-from keras_drgp.recipes.families.state_space import StateSpaceFamily
+from keras_drgp.recipes.families.plants import LinearFamily, StateSpaceFamily
 
 FAMILIES: dict[str, type[Family]] = {
     "linear": LinearFamily,

@@ -3,7 +3,11 @@
 import abc
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from keras_drgp.identify.series import Series
 from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.training import stretches
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 
@@ -31,6 +35,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
         """What a member becomes in the round of this number. If nothing, it has had all of its training."""
+
+    def predictions(self, member: Candidate, data: Series) -> np.ndarray:
+        """Those of a member's mean functions (N, outputs), corrected by the outputs that are not NaN."""
+        return np.asarray(stretches.filtered(member, data).mean[:, 0, 0])
 
     @abc.abstractmethod
     def finish(self, member: Candidate) -> Candidate:

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_drgp.recipes import stacking, starts
+from keras_drgp.identify.series import Series, cut, rows_of, thinned
+from keras_drgp.recipes import starts
 from keras_drgp.recipes.families.base import ROUNDS, Family, Ranked
 from keras_drgp.recipes.handover import typical_belief
 from keras_drgp.recipes.holdout import SEARCH_LENGTH, Holdout
+from keras_drgp.select import stacking
 from keras_drgp.training import lag
 from keras_drgp.training.candidate import Candidate, group
 from keras_drgp.training.job import Job
 from keras_drgp.training.restarts import Restarts, spread
-from keras_drgp.training.series import Series
-from keras_drgp.training.stretches import Stretches, cut, rows_of, thinned
+from keras_drgp.training.stretches import Stretches
 
 LENGTH = 3000  # of longer data, restarts see only this much
 _PIECE = 500  # and in pieces of this length, so that they meet all of its operating points

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from keras_drgp.common.wiring import Modal
+from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
-from keras_drgp.recipes import holdout
 from keras_drgp.recipes.families.base import Family, Ranked
 from keras_drgp.recipes.families.plants import for_all_data
-from keras_drgp.training import modal
+from keras_drgp.training import modal, stretches
 from keras_drgp.training.candidate import Candidate
-from keras_drgp.training.series import Series
 
 _STARTS = 2
 _STEPS = (0.6, 1.0, 1.4, 2.0)  # of Adam in each round, as shares of `iterations`
@@ -23,7 +22,7 @@ _STATE_VARIANCE = 1e-6  # a member runs on from its inputs, so its states are al
 
 def with_states(member: Candidate, data: Series) -> Candidate:
     """With its filtered states. The first are the linear model's, which training leaves alone."""
-    states = holdout.filtered(member, data, data.y).states[:, 0, 0]
+    states = stretches.filtered(member, data).states[:, 0, 0]
     variance = np.full((1, member.arch.state_size), np.log(_STATE_VARIANCE))
     found = {"state_mean": states, "log_state_variance": variance, "initial_states": states[:, : member.origin.order]}
     return replace(member, values=member.values | found)

@@ -1,121 +1,131 @@
-"""What the linear and the state-space family share: their members are both a `Plant`."""
+"""The linear family, and the state-space family that starts from it. The members of both are plants."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp.maths.initial import Values
-from keras_drgp.recipes.families.base import Family
-from keras_drgp.training import arx, state_space
+from keras_drgp.identify import kalman
+from keras_drgp.identify.estimation import TOLERANCE, Estimate
+from keras_drgp.identify.features import with_features
+from keras_drgp.identify.linear import LONG_DATA, LinearSearch
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
+from keras_drgp.recipes.families.base import Family, Ranked
+from keras_drgp.training import plants
 from keras_drgp.training.candidate import Candidate
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
-from keras_drgp.training.state_space import Trainer
 
 _FINAL_WORK = 1_000_000  # iterations times samples on all of the data
 _FINAL_ITERATIONS = 3, 15  # the fewest and the most
-
-
-class Model(NamedTuple):
-    """A trained plant, with all that its training needs to go on."""
-
-    plant: Plant  # with the noise that it was trained under
-    centre: Plant  # of its prior
-    curve: np.ndarray
-    levels: np.ndarray  # the process noise that suits it best, and then the measurement noise
-    prior_weight: float = 1.0
-    effective_sample_size: float = 0.0  # of its errors in training
-    arx_lags: int = 0  # if it is fitted by regression, and not by steps
-
-    def __str__(self) -> str:
-        return f"{self.plant}{', fitted as ARX' * bool(self.arx_lags)}"
-
-    def arrays(self) -> Values:
-        """The fields, for a checkpoint."""
-        own = {name: np.asarray(getattr(self, name)) for name in self._fields[2:]}
-        return own | self.plant.arrays() | {"centre": self.centre.vector()}
-
-    @classmethod
-    def from_arrays(cls, arrays: Values) -> "Model":
-        """The inverse of `arrays`."""
-        plant, numbers = Plant.from_arrays(arrays), (arrays[name].item() for name in cls._fields[4:])
-        return cls(plant, plant.at(arrays["centre"]), arrays["curve"], arrays["levels"], *numbers)
-
-    @classmethod
-    def of(cls, fit: state_space.Fit, data: Series) -> "Model":
-        """A linear model, with the noise that suits it."""
-        model = cls(fit.plant, fit.plant, fit.curve, np.array([fit.plant.process]))
-        return model._replace(effective_sample_size=fit.effective_sample_size).with_levels(data)
-
-    @classmethod
-    def regressed(cls, data: Series, lags: int, like: Plant) -> "Model":
-        """An ARX model with another plant's dead times and feed-through."""
-        plant = arx.plant(data, lags, like.delays, like.direct).stabilised()
-        plant = state_space.with_likeliest_noise(plant.whitened(state_space.states(plant, data)), data)
-        plant, curve, _ = Trainer(plant).fit(plant, data, 0)
-        return cls(plant, plant, curve, np.r_[plant.process, plant.noise], arx_lags=lags)
-
-    @property
-    def deployed(self) -> Plant:
-        """With the noise that suits it best."""
-        return replace(self.plant, process=float(self.levels[0]), noise=self.levels[1:])
-
-    def with_levels(self, data: Series) -> "Model":
-        """With that noise found again."""
-        plant = state_space.with_likeliest_noise(replace(self.plant, process=float(self.levels[0])), data)
-        return self._replace(levels=np.r_[plant.process, plant.noise])
-
-    def candidate(self, number: int) -> Candidate:
-        """As the recipe judges it."""
-        return replace(state_space.candidate(self.deployed, self.curve), text=str(self), number=number, origin=self)
+_FEATURES = 30  # their frequencies are learned, so few go far
+_MOST_WEIGHTS = 1500  # the cost grows with their square
+_PRIOR_WEIGHTS = ((1000.0, 100.0), (10.0,), (1.0,), (0.1,))  # in each round
+_ITERATIONS, _TOLERANCE = 14, 0.015  # the most under each prior, and the gain below which they end
+_SMOOTH = 0.25  # on one start's frequencies. Such features are nearly polynomials, which extrapolate well
+_NEAR = 0.55  # in the score, within which a linear model may start a GP: three times the squared error
+_HIGHEST_ORDER = 6
 
 
 def for_all_data(family: Family, plant: Plant) -> Plant:
-    """With a first state for each of the job's records: the one that the search found, or else the mean."""
+    """The plant with a first state for each of the job's records: the one that the search found, or else the mean."""
     begins = family.holdout.searched[[each.start for each in family.data.records]]
     known = dict(zip(begins.tolist(), plant.first_states, strict=True))
-    found = [known.get(each.start, np.zeros(plant.order)) for each in family.job.data.records]
-    return replace(plant, first_states=np.array(found))
+    states = [known.get(each.start, np.zeros(plant.order)) for each in family.job.data.records]
+    return replace(plant, first_states=np.array(states))
 
 
 class PlantFamily(Family):
-    """A family whose members' `origin` is a `Model`."""
+    """A family whose members' `origin` is an `Estimate`."""
 
-    def kept(self, name: str, compute: Callable[[], Sequence[Model]]) -> list[Model]:
-        """From the checkpoint, or computed and put there."""
-        found = self.job.checkpoint.several(name, lambda: [each.arrays() for each in compute()])
-        return [Model.from_arrays(each) for each in found]
+    def kept(self, name: str, compute: Callable[[], Sequence[Estimate]]) -> list[Estimate]:
+        """The estimates of this name in the checkpoint, which are computed and put there if it has none."""
+        stored = self.job.checkpoint.several(name, lambda: [each.arrays() for each in compute()])
+        return [Estimate.from_arrays(each) for each in stored]
 
-    def trained(self, model: Model, data: Series, iterations: int, tolerance: float = state_space.TOLERANCE) -> Model:
-        """Trained on to some data, under the same prior."""
-        if model.arx_lags:
-            return Model.regressed(data, model.arx_lags, model.plant)
-        trainer = Trainer(model.centre, model.prior_weight, self.job.pause)
-        fit = trainer.fit(model.plant, data, min(iterations, self.job.settings.iterations), tolerance)
-        return model._replace(plant=fit.plant, curve=np.append(model.curve, fit.curve[1:]))
+    def trained(self, name: str, start: Estimate, data: Series, iterations: int, tolerance: float) -> Estimate:
+        """An estimate after more training under the same prior, with the noise that suits it then."""
+
+        def compute() -> list[Estimate]:
+            if start.arx_lags:
+                return [Estimate.regressed(data, start.arx_lags, start.plant)]
+            most = min(iterations, self.job.settings.iterations)
+            return [start.trained(data, most, self.job.pause, tolerance).with_levels(data)]
+
+        return self.kept(name, compute)[0]
+
+    def predictions(self, member: Candidate, data: Series) -> np.ndarray:
+        """Its filter needs no graph."""
+        plant = member.origin.deployed
+        return kalman.simulate(plant, data) if np.isnan(data.y).all() else kalman.predictions(plant, data)
 
     def finish(self, member: Candidate) -> Candidate:
-        """Under the same prior."""
-        data, model = self.job.data, member.origin
-        model = model._replace(plant=for_all_data(self, model.plant))
+        """A few more iterations, under the same prior."""
+        data, start = self.job.data, replace(member.origin, plant=for_all_data(self, member.origin.plant))
         iterations = int(np.clip(_FINAL_WORK // len(data), *_FINAL_ITERATIONS))
         name = f"final-{type(self).__name__}-{member.number}-{len(member.curve)}"
-        return self.kept(name, lambda: [self.trained(model, data, iterations).with_levels(data)])[0].candidate(
-            member.number
-        )
+        return plants.candidate(self.trained(name, start, data, iterations, TOLERANCE), member.number)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """Padded to one size, to run side by side, and with the directions in which their weights are unsure."""
-        models: list[Model] = [each.origin for each in members]
-        size = max(each.plant.order for each in models), max(each.plant.count for each in models)
-        trained_on, data = (self.job.data,) * 2 if finished else (self.data, self.holdout.data)
+        """They are padded to one size, to run side by side, and get the directions in which they are unsure."""
+        size = max(each.arch.width for each in members), max(each.arch.num_features for each in members)
+        trained_on, data = (self.job.data, self.job.data) if finished else (self.data, self.holdout.data)
+        prepared = [plants.prepared(each, trained_on, data, size) for each in members]
+        return [replace(each, values=self.job.cluster.agree(each.values)) for each in prepared]
 
-        def prepared(member: Candidate, model: Model) -> Candidate:
-            directions = Trainer(model.centre, model.prior_weight).directions(model.plant, trained_on)
-            plant = state_space.with_fitting_spread(model.deployed, trained_on)
-            found = state_space.prepared(plant, model.centre, data, directions, size)
-            return replace(member, arch=found.arch, values=self.job.cluster.agree(found.values))
 
-        return list(map(prepared, members, models))
+class LinearFamily(PlantFamily):
+    """It has one start, and one round that tries every order."""
+
+    @property
+    def _search(self) -> LinearSearch:
+        settings, pause = self.job.settings, self.job.pause
+        return LinearSearch(self.data, self.feedthrough, settings.latent_width, settings.iterations, self.kept, pause)
+
+    def starts(self, linear: Ranked) -> list[Candidate]:
+        """A quick model, for a fit that is stopped at once."""
+        return [plants.candidate(self._search.first(), 0)]
+
+    def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
+        """Every model that is worth judging."""
+        return map(plants.candidate, self._search.models(), itertools.count(1))
+
+
+class StateSpaceFamily(PlantFamily):
+    """A GP on top of a linear model, whose prior is loosened round by round."""
+
+    log_prior = -1.0
+
+    def starts(self, linear: Ranked) -> list[Candidate]:
+        """The best linear model, twice the lowest order that comes near it, and on long data the highest.
+
+        High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. Simulation errors
+        suit a GP unless the best model says otherwise.
+        """
+        settings, ranked = self.job.settings, [(x.origin, score) for x, score in linear if not x.origin.arx_lags]
+        best, least = ranked[0]
+        near: dict[int, Estimate] = {}
+        for model, score in ranked:
+            if score < least + _NEAR and not (model.plant.process and self.data.u.shape[1]):
+                near.setdefault(model.plant.order, model)
+        low = near[min(near, key=lambda order: (order == 1, order))] if near else best
+        high = [near[n] for n in sorted(near) if low.plant.order < n <= _HIGHEST_ORDER and len(self.data) > LONG_DATA]
+        chosen = [(best, 1.0), (low, _SMOOTH), (low, 1.0), *((each, 1.0) for each in high[-1:])]
+
+        def start(number: int, model: Estimate, sharpness: float) -> Candidate:
+            plant, rng = model.plant, np.random.default_rng([settings.seed, number])
+            most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
+            count = max(min(_FEATURES, settings.num_features, most), 1)
+            plant = with_features(plant, count, settings.kernel, rng, sharpness)
+            return plants.candidate(replace(model, plant=plant, centre=plant, prior_weight=sharpness**2), number)
+
+        return [start(number, *each) for number, each in enumerate(chosen[: settings.restart_count])]
+
+    def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
+        """The member after each prior of the round. Its start's `prior_weight` is a factor on those."""
+        estimate = member.origin
+        factor = estimate.prior_weight / (_PRIOR_WEIGHTS[number - 1][-1] if number else 1.0)
+        for weight in _PRIOR_WEIGHTS[number]:
+            name, start = f"state-space-{member.number}-{weight:g}", replace(estimate, prior_weight=factor * weight)
+            estimate = self.trained(name, start, self.data, _ITERATIONS, _TOLERANCE)
+            yield plants.candidate(estimate, member.number)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from keras_drgp.common.wiring import Lags
-from keras_drgp.training.series import Series
+from keras_drgp.identify.series import Series
 
 _REACH = 2  # samples on either side that an output is interpolated from
 _DEGREES = 3.0  # of the Student-t loss under which the interpolation is fitted

@@ -1,31 +1,110 @@
-"""A state-space member's numbers in the form that its training works on, and the changes of basis that it needs.
+"""The record of a linear or state-space model, its two functions, and the changes of basis that training needs.
 
 x[t] = [u[t − 1 − delay], x[t − 1], 1, φ(those)] · transition
 y[t] = [u[t − delay],     x[t],     1, φ(those)] · readout
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-
-from keras_drgp.common.wiring import StateSpace
-from keras_drgp.maths import gp
-from keras_drgp.maths.initial import Values
 
 _IDLE_NOISE = 1e-12  # of a state that only pads, since the layers hold the logarithm
 _NEAR = 0.9  # the size from which a step of training may well take a pole out of the unit circle
 
 
+class Expansion(NamedTuple):
+    """A function's first-order terms at T points."""
+
+    basis: np.ndarray  # what its table multiplies, (T, m + n + 1 + M)
+    sines: np.ndarray  # of its features' angles, (T, M)
+    slope: np.ndarray  # in the state, (T, D, n)
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """The transition or the readout: a line in [inputs, state, 1], plus M weighted cosines of such lines."""
+
+    table: np.ndarray  # (m + n + 1 + M, D)
+    spectrum: np.ndarray  # (M, m + n + 1)
+    states: slice  # their place in a line
+
+    @property
+    def count(self) -> int:
+        """The number of features, M."""
+        return len(self.spectrum)
+
+    @property
+    def amplitude(self) -> float:
+        """The size of each feature, under which weights of unit variance give a GP of unit variance."""
+        return float(np.sqrt(2 / max(self.count, 1)))
+
+    @property
+    def line(self) -> np.ndarray:
+        """The linear part, (m + n + 1, D)."""
+        return self.table[: self.states.stop + 1]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The weights on plain cosines, (M, D)."""
+        return self.amplitude * self.table[self.states.stop + 1 :]
+
+    @property
+    def linear_slope(self) -> np.ndarray:
+        """The linear part's slope in the state, (D, n)."""
+        return self.table[self.states].T
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """What each feature's sine adds to the flattened slope, (M, D · n)."""
+        products = -self.weights[:, :, None] * self.spectrum[:, None, self.states]
+        return products.reshape(self.count, self.linear_slope.size)
+
+    def at(self, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Its values (T, D) at inputs (T, m) and states (T, n)."""
+        x = np.hstack([inputs, states, np.ones((len(states), 1))])
+        return np.asarray(x @ self.line + np.cos(x @ self.spectrum.T) @ self.weights)
+
+    def expansion(self, inputs: np.ndarray, states: np.ndarray) -> Expansion:
+        """Its basis and its slope at those points."""
+        x = np.hstack([inputs, states, np.ones((len(states), 1))])
+        angles = x @ self.spectrum.T
+        sines = np.sin(angles)
+        slope = self.linear_slope + (sines @ self._slopes).reshape(len(x), *self.linear_slope.shape)
+        return Expansion(np.hstack([x, self.amplitude * np.cos(angles)]), sines, slope)
+
+    def tangents(self, inputs: np.ndarray) -> Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """For a loop over time: a function from a row of these inputs and a state to the value and the slope there."""
+        (units, size), waves = self.linear_slope.shape, 2 * self.count
+        rows = np.hstack([np.zeros((len(inputs), waves)), inputs, np.zeros((len(inputs), size + 1))])
+        rows[:, -1] = 1
+        to_angles = np.vstack([self.spectrum, self.spectrum])
+        to_angles[self.count :, -1] -= np.pi / 2  # so that one cosine also gives the sines
+        table = linalg.block_diag(self.weights, self._slopes)
+        table = np.vstack([table, np.pad(self.line, [(0, 0), (0, units * size)])])
+        table[-1, units:] = self.linear_slope.ravel()
+        own = slice(waves + self.states.start, -1)
+
+        def tangent(time: int, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            row = rows[time]
+            row[own] = state
+            np.cos(to_angles.dot(row[waves:]), row[:waves])
+            both = row.dot(table)
+            return both[:units], both[units:].reshape(units, size)
+
+        return tangent
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """A member of order n with m inputs, p outputs and M features, and its state ahead of each record."""
+    """A model of order n with m inputs, p outputs and M features, and its state ahead of each record."""
 
     transition: np.ndarray  # (m + n + 1 + M, n)
     readout: np.ndarray  # (m + n + 1 + M, p)
-    spectra: (
-        np.ndarray
-    )  # frequencies and then the phase, of the transition's features and the readout's, (2, M, m + n + 1)
+    spectra: np.ndarray  # frequencies and then the phase, in the transition and the readout, (2, M, m + n + 1)
     first_states: np.ndarray  # (records, n)
     delays: np.ndarray  # (m,)
     direct: np.ndarray  # whether each input reaches the readout, (m,)
@@ -68,45 +147,36 @@ class Plant:
         """Of the linear part."""
         return np.linalg.eigvals(self.transition[self.states])
 
-    def __str__(self) -> str:
-        kind = "state space with a GP" if self.count else "linear state space"
-        extras = [", with an integrator"] * self.integrators + [", unstable"] * (not self.bounded)
-        return f"{kind}, order {self.order}{''.join(extras)}"
+    @cached_property
+    def functions(self) -> tuple[Function, Function]:
+        """The transition and the readout."""
+        transition, readout = self.spectra
+        return Function(self.transition, transition, self.states), Function(self.readout, readout, self.states)
 
-    def arrays(self) -> Values:
+    @property
+    def process_variances(self) -> np.ndarray:
+        """The variance that each step adds to each state, (n,)."""
+        shares = self.process * np.square(self.pace)
+        return np.asarray(self.noise.min() * np.where(shares > 0, shares, _IDLE_NOISE))
+
+    def __str__(self) -> str:
+        text = f"{'state space with a GP' if self.count else 'linear state space'}, order {self.order}"
+        if self.integrators:
+            text += ", with an integrator"
+        return text if self.bounded else f"{text}, unstable"
+
+    def arrays(self) -> dict[str, np.ndarray]:
         """The fields, for a checkpoint."""
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
-    def from_arrays(cls, arrays: Values) -> "Plant":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Plant":
         """The inverse of `arrays`. Other entries are ignored."""
-        return cls(*(x if (x := arrays[field.name]).ndim else x.item() for field in fields(cls)))  # type: ignore[arg-type]
-
-    def architecture(self) -> StateSpace:
-        """Its wiring."""
-        return StateSpace.of(tuple(self.delays.tolist()), len(self.noise), self.order, self.count)
-
-    def values(self) -> Values:
-        """Each GP's parameters, as the engine takes them."""
-        found: Values = {}
-        line = self.states.stop + 1
-        hidden = (
-            self.process * self.noise.min() * np.square(self.pace)
-            + _IDLE_NOISE * (self.process * self.pace == 0) * self.noise.min()
-        )
-        for index, (table, noise) in enumerate(((self.transition, hidden), (self.readout, self.noise))):
-            p = gp.plain(self.count, line - 1) | {
-                "spectral_mean": self.spectra[index, :, :-1],
-                "phases": self.spectra[index, :, -1],
-                "log_noise_variance": np.log(noise),
-                "linear": table[:line],
-                "weight_mean": table[line:],
-            }
-            found |= {f"{index}/{name}": value for name, value in p.items()}
-        return found
+        own = [arrays[field.name] for field in fields(cls)]
+        return cls(*(each if each.ndim else each.item() for each in own))  # type: ignore[arg-type]
 
     def vector(self) -> np.ndarray:
-        """The weights, in the order of `maths.jacobian`."""
+        """The weights that training moves: each state's, the transition's spectrum, and each output's."""
         return np.concatenate([self.transition.T.ravel(), self.spectra[0].ravel(), self.readout.T.ravel()])
 
     def at(self, vector: np.ndarray) -> "Plant":
@@ -167,9 +237,9 @@ class Plant:
         if poles[slowest].imag or abs(left[:, slowest] @ right[:, slowest]) < 1e-6:
             return None
         to = np.vstack([left[:, slowest].real, linalg.null_space(right[None, :, slowest].real).T])
-        found = self.rebased(to, np.zeros(self.order))
-        found.transition[self.states.start] = np.eye(self.order)[0]
-        return replace(found, integrators=1)
+        rebased = self.rebased(to, np.zeros(self.order))
+        rebased.transition[self.states.start] = np.eye(self.order)[0]
+        return replace(rebased, integrators=1)
 
     @property
     def _free_modes(self) -> tuple[slice, slice]:

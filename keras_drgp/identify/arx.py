@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_drgp.common.wiring import Lags
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 
 _MOST_ROWS = 20_000
 

@@ -5,8 +5,8 @@ from scipy import ndimage, signal
 
 from keras_drgp.common.correlation import redundant
 from keras_drgp.common.wiring import Lags
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 
 _DEPTH = 8  # blocks in the past and in the future, which is also the highest order that one output shows
 _RIDGE = 1e-6
@@ -83,7 +83,7 @@ def dead_times(data: Series) -> np.ndarray:
     the inputs without delay still add to that, they only repeat themselves, as with the time of day.
     """
     count, y = data.u.shape[1], data.filled()
-    longest = min(_LONGEST_DELAY, max(each.stop - each.start for each in data.records) // 6)
+    longest = min(_LONGEST_DELAY, data.longest // 6)
     rows = np.flatnonzero((data.age >= longest + 2) & ~np.isnan(data.y).all(1))
     rows, delays = rows[:: -(-len(rows) // _MOST_ROWS) or 1], np.zeros(count, int)
     poles = np.exp(-1 / np.array(_TIME_CONSTANTS))

@@ -1,4 +1,4 @@
-"""Standardised records, laid end to end so that one graph serves any number of them."""
+"""Standardised records, laid end to end, and stretches of them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,6 +35,11 @@ class Series:
         starts = [*np.flatnonzero(self.age == 0).tolist(), len(self)]
         return [slice(*pair) for pair in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
 
+    @property
+    def longest(self) -> int:
+        """The length of the longest record."""
+        return int(self.age.max()) + 1
+
     def take(self, rows: np.ndarray) -> "Series":
         """The given rows, in ascending order. Each unbroken stretch becomes a record."""
         begins = (np.diff(rows, prepend=-2) != 1) | (self.age[rows] == 0)
@@ -59,3 +64,25 @@ class Series:
         y = self.y.copy()
         y[rows] = np.nan
         return Series(self.u, y, self.age)
+
+
+def cut(records: Sequence[slice], lead: int, length: int) -> list[slice]:
+    """Each record after its first `lead` rows, in nearly equal stretches of at most `length`."""
+    stretches = []
+    for record in records:
+        first = record.start + lead
+        if first < record.stop:
+            edges = np.linspace(first, record.stop, -((first - record.stop) // length) + 1).round().astype(int)
+            stretches += [slice(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]  # noqa: RUF007
+    return stretches
+
+
+def thinned(stretches: Sequence[slice], most: int) -> list[slice]:
+    """At most `most` of the stretches, evenly spread and with the last among them."""
+    count = min(max(most, 1), len(stretches))
+    return [stretches[index] for index in np.linspace(len(stretches) - 1, 0, count).round().astype(int)[::-1]]
+
+
+def rows_of(stretches: Sequence[slice]) -> np.ndarray:
+    """The rows that lie in any of the stretches, in ascending order."""
+    return np.unique(np.concatenate([np.arange(0), *(np.arange(each.start, each.stop) for each in stretches)]))

@@ -1,4 +1,4 @@
-"""A state-space member's parts, against a plain NumPy twin."""
+"""A plant's filter, against the engine and a plain twin, and its training and starts."""
 
 from dataclasses import replace
 
@@ -8,18 +8,29 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
+from keras_drgp.identify import arx, kalman, subspace
+from keras_drgp.identify.estimation import Estimate
+from keras_drgp.identify.features import with_features
+from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training import arx, state_space, subspace
+from keras_drgp.training import plants
 from keras_drgp.training.candidate import group
-from keras_drgp.training.plant import Plant
-from keras_drgp.training.series import Series
+from keras_drgp.training.stretches import Stretches
 
 
-def random_plant(rng, order=3, count=20):
+def random_plant(rng, order=3, count=20, outputs=1, records=1):
     rows = 1 + order + 1 + count
-    tables = (0.25 * rng.normal(size=shape) for shape in ((rows, order), (rows, 1), (2, count, order + 2), (1, order)))
-    return Plant(*tables, np.array([2]), np.ones(1), np.ones(order), np.ones(1))
+    shapes = (rows, order), (rows, outputs), (2, count, order + 2), (records, order)
+    tables = (0.25 * rng.normal(size=shape) for shape in shapes)
+    return Plant(*tables, np.array([2]), np.ones(1), np.ones(order), np.ones(outputs))
+
+
+def gappy(rng, lengths, outputs):
+    data = Series.join(*([rng.normal(size=(n, width)) for n in lengths] for width in (1, outputs)))
+    data.y[rng.random(data.y.shape) < 0.3] = data.y[10:15] = np.nan
+    return data
 
 
 def twin(plant, u):
@@ -34,31 +45,65 @@ def twin(plant, u):
     return np.array(found)
 
 
-def test_the_errors_and_their_derivatives_are_those_of_the_twin(rng):
-    plant, u, y = random_plant(rng), rng.normal(size=(30, 1)), rng.normal(size=(30, 1))
-    used = np.arange(30)[:, None] >= 2  # the others follow from inputs ahead of the log
-    np.testing.assert_allclose(
-        state_space.measure(plant, Series.join([u], [y])).whitened,
-        np.where(used, y - twin(plant, u), np.nan),
-        atol=1e-8,
-    )
-    trainer, vector = state_space.Trainer(plant), plant.vector()
-    (piece,) = state_space._pieces(plant, Series.join([u], [y]), derivatives=True)
-    slopes = [
-        (twin(plant.at(vector + h), u) - twin(plant.at(vector - h), u)) / 2e-6 for h in 1e-6 * np.eye(len(vector))
-    ]
-    np.testing.assert_allclose(
-        piece.innovation.sensitivity[:, 0, 0, 0, trainer.columns[:-3]], used * np.hstack(slopes), atol=1e-6
-    )
+@given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0, 7]))
+def test_a_free_simulation_is_that_of_the_twin(seed, order, count):
+    rng = np.random.default_rng(seed)
+    plant, u = random_plant(rng, order, count), rng.normal(size=(30, 1))
+    np.testing.assert_allclose(kalman.simulate(plant, Series.join([u], [u])), twin(plant, u), atol=1e-10)
 
 
-def test_a_wrong_weight_adds_up_as_it_does_in_drawn_models(rng):
+@pytest.mark.parametrize(
+    ("count", "process", "radius"),
+    [(0, 1e8, 0.8), *((count, *each) for count in (0, 6) for each in ((1e-3, 1.0), (5.0, 0.8), (1.0, 1.15)))],
+)
+def test_the_filter_is_the_engines_through_gaps_records_and_pieces(rng, monkeypatch, count, process, radius):
+    monkeypatch.setattr(kalman, "_PIECE", 37)
+    plant, data = random_plant(rng, 3, count, 2, 3), gappy(rng, (200, 1, 38), 2)
+    plant.transition[plant.states] *= radius / np.abs(plant.poles).max()
+    plant = replace(plant, process=process, pace=np.array([0.01, 0.3, 1]), noise=np.array([0.02, 0.3]))
+    y, fresh = kalman.usable(plant, data), Belief(np.zeros((1, 1, 3)), np.zeros((1, 1, 3, 3)))
+    member = group(plants.architecture(plant), [plants.values(plant)])
+    (engine,) = Stretches(data).pieces(member, y[:, None], plant.first_states[:, None], fresh, compiled=False)
+    run = list(kalman.pieces(plant, data))
+    errors, close = kalman.errors_of(run, y), {"rtol": 1e-4, "atol": 1e-4}
+    np.testing.assert_allclose(kalman.states_of(run), engine.states[:, 0, 0], **close)
+    np.testing.assert_allclose(np.concatenate([each.variances for each in run]), engine.variance[:, 0, 0], **close)
+    np.testing.assert_allclose(np.nan_to_num(errors.whitened), engine.innovation.error[:, 0, 0], **close)
+    np.testing.assert_allclose(errors.log_variance, engine.innovation.log_variance.sum(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [0, 6])
+@pytest.mark.parametrize("process", [0.0, 2.0])
+def test_the_derivatives_are_finite_differences_under_fixed_gains(rng, monkeypatch, count, process):
+    monkeypatch.setattr(kalman, "_PIECE", 90)
+    monkeypatch.setattr(kalman, "_DERIVATIVES", 1)
+    plant, data = replace(random_plant(rng, 2, count, 2), process=process), gappy(rng, (100,), 2)
+    run, y = list(kalman.pieces(plant, data)), np.nan_to_num(data.y)
+    gains = np.concatenate([each.gain for each in run]) if process else np.zeros((100, 2, 2))
+    u = data.u[np.maximum(np.arange(-3, 98), 0)]
+
+    def whitened(vector):
+        (transition, readout), x, outputs = plant.at(vector[:-2]).functions, vector[None, -2:], []
+        for t in range(100):
+            x = transition.at(u[None, t], x)
+            outputs.append(readout.at(u[None, t + 1], x)[0])
+            x = x + gains[t] @ (y[t] - outputs[-1])
+        return np.einsum("tij,tj->ti", np.concatenate([each.whitener for each in run]), outputs)
+
+    vector = np.r_[plant.vector(), plant.first_states[0]]
+    slopes = [(whitened(vector + h) - whitened(vector - h)) / 2e-6 for h in 1e-6 * np.eye(len(vector))]
+    derivatives = np.concatenate([change for *_, change in kalman.derivatives(plant, run)])
+    np.testing.assert_allclose(derivatives, np.stack(slopes, -1), atol=1e-6)
+
+
+def test_a_wrong_weight_adds_up_as_it_does_in_drawn_models(rng, monkeypatch):
     plant, u = replace(random_plant(rng), noise=np.full(1, 1e-12)), rng.normal(size=(40, 1))
     plant.transition[1] = [1.0, 0, 0]  # an integrator, whose error grows
     directions = 1e-4 * rng.normal(size=(len(plant.vector()), 5))
     directions[plant.transition.size : -plant.readout.size] = 0
     data = Series.join([u], [0 * u])
-    member = state_space.prepared(plant, plant, data, directions, (4, 25))
+    monkeypatch.setattr(Estimate, "directions", lambda *_: directions)
+    member = plants.prepared(plants.candidate(Estimate.start(plant), 0), data, data, (4, 25))
     belief = Belief(np.pad(plant.first_states, [(0, 0), (0, 1)])[None], np.zeros((1, 1, 4, 4)), np.zeros((1, 1, 4, 5)))
     known = data.lagged(u, np.arange(40), member.arch.known)[:, None, None]
     found = ensemble.run(group(member.arch, [member.values]), "linearised", known, None, belief)
@@ -85,7 +130,7 @@ def test_a_noise_free_linear_plant_is_recovered_from_two_records_with_gaps(rng):
     outputs[0][40:50] = np.nan
     data = Series.join([u[20:] for u in inputs], outputs)
     start = subspace.Subspace(data, np.zeros(1, int), 1).plant(2, np.zeros(1))
-    found = state_space.Trainer(start).fit(start, data, 20).plant
+    found = Estimate.start(start).trained(data, 20).plant
     np.testing.assert_allclose(np.poly(found.poles), [1, -1.5, 0.7], atol=1e-4)
 
 
@@ -107,7 +152,7 @@ def test_arx_in_state_space_form_simulates_as_its_recursion_does(lags, outputs, 
     plant = arx.plant(data, lags, np.zeros(2, int), np.ones(2))
     held = Series.join([u[:lags]], [np.repeat(data.y[:1], lags, 0)])
     recursion = arx.ARX.fit(data, lags).simulate(held, np.vstack([u[:1], u]))
-    found = state_space.simulate(plant, data)
+    found = kalman.simulate(plant, data)
     np.testing.assert_allclose(found, recursion[1:], atol=1e-9)
 
 
@@ -134,8 +179,8 @@ def test_a_gp_trains_on_a_plant_whose_pole_lies_on_the_unit_circle(rng):
     y = np.cumsum(np.r_[0, np.tanh(3 * u[:-1, 0])])[:, None]
     data = Series.join([u / u.std()], [(y - y.mean()) / y.std() + 1e-3 * rng.normal(size=y.shape)])
     plant = subspace.Subspace(data, np.zeros(1, int), 1).plant(1, np.zeros(1))
-    linear = state_space.Trainer(plant).fit(plant, data, 15).plant
-    start = state_space.with_features(linear.whitened(state_space.states(linear, data)), 30, "squared_exponential", rng)
-    found = state_space.Trainer(start, 10.0).fit(start, data, 20).plant
+    linear = Estimate.start(plant).trained(data, 15).whitened(data).plant
+    start = with_features(linear, 30, "squared_exponential", rng)
+    found = replace(Estimate.start(start), prior_weight=10.0).trained(data, 20).plant
     assert found.noise[0] < 1e-5 < linear.noise[0] / 30  # the measurements' own is 1e-6
     assert np.abs(found.poles).max() <= 1 + 1e-9

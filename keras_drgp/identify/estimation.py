@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 
 from keras_drgp.identify import arx, kalman, noise
 from keras_drgp.identify.errors import Errors
@@ -38,12 +39,12 @@ class _Point(NamedTuple):
     """A plant with its filter's run through the data."""
 
     plant: Plant
-    run: list[kalman.Piece]
+    run: kalman.Run
     errors: Errors
 
     @classmethod
-    def of(cls, plant: Plant, data: Series) -> "_Point":
-        run = list(kalman.pieces(plant, data))
+    def of(cls, plant: Plant, data: Series, near: kalman.Run | None = None) -> "_Point":
+        run = kalman.run(plant, data, near)
         return cls(plant, run, kalman.errors_of(run, kalman.usable(plant, data)))
 
 
@@ -91,18 +92,20 @@ class _Equations(NamedTuple):
     @classmethod
     def at(cls, point: _Point, free: np.ndarray) -> "_Equations":
         plant, size, whitened = point.plant, len(free), np.nan_to_num(point.errors.whitened)
-        curvature, gradient = np.zeros((size, size)), np.zeros(size)
-        by_record = np.zeros((len(plant.first_states), plant.order, size + plant.order + 1))
+        width = size + plant.order
+        curvature, gradient = np.zeros((width, width), order="F"), np.zeros(width)
+        by_record = np.zeros((len(plant.first_states), plant.order, width + 1))
         for record, rows, change in kalman.derivatives(plant, point.run):
-            change, errors = change.reshape(-1, size + plant.order), whitened[rows].ravel()
-            products = np.c_[change.T @ change, errors @ change]
-            curvature += products[:size, :size]
-            gradient += products[:size, -1]
-            by_record[record] += products[size:]
+            change = change.reshape(-1, width)
+            blas.dsyrk(1.0, change.T, 1.0, curvature, overwrite_c=True)  # adds to the upper triangle
+            own = whitened[rows].ravel() @ change
+            gradient += own
+            by_record[record] += np.c_[change[:, size:].T @ change, own[size:]]
         by_record /= point.errors.scale
         by_record[..., -1] -= _FIRST_STATE_PRIOR * plant.first_states
-        weights = np.c_[curvature[np.ix_(free, free)], gradient[free]] / point.errors.scale
-        return cls(weights, by_record[..., size:-1], by_record[..., np.r_[np.flatnonzero(free), -1]])
+        places, curvature = np.flatnonzero(free), curvature + np.triu(curvature, 1).T
+        weights = np.c_[curvature[np.ix_(places, places)], gradient[places]] / point.errors.scale
+        return cls(weights, by_record[..., size:-1], by_record[..., np.r_[places, -1]])
 
     def eliminated(self, damping: float = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights' curvature and gradient if the first states follow them, each by its matrix times [−step, 1]."""
@@ -171,7 +174,7 @@ class Estimate:
 
     def with_levels(self, data: Series) -> "Estimate":
         """This estimate with the noise that suits it best found again."""
-        plant = noise.likeliest(replace(self.plant, process=float(self.levels[0])), data)
+        plant = noise.likeliest(self.plant, data, float(self.levels[0]))
         return replace(self, levels=np.r_[plant.process, plant.noise])
 
     def whitened(self, data: Series) -> "Estimate":
@@ -187,11 +190,11 @@ class Estimate:
             pause()
             misfit = np.log(point.errors.mean_squares + 1e-300)
             if abs(misfit).max() > _STALE_SCALE or np.ptp(misfit) > _STALE_RATIO:
-                point = _Point.of(noise.rescaled(point.plant, point.errors), data)
+                point = _Point.of(noise.rescaled(point.plant, point.errors), data, point.run)
             equations = _Equations.at(point, prior.free)
 
             def propose(damping: float) -> tuple[_Point, float]:
-                moved = _Point.of(_moved(point.plant, prior, equations, damping), data)
+                moved = _Point.of(_moved(point.plant, prior, equations, damping), data, point.run)
                 return moved, prior.cost(moved)
 
             return prior.cost(point), propose

@@ -4,6 +4,7 @@ Without process noise the filter never corrects, and its predictions are a free 
 is a few banded solves. With a GP, the path takes a loop over time, and all else follows from the path.
 """
 
+import contextlib
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -39,6 +40,15 @@ class Piece(NamedTuple):
     whitener: np.ndarray  # turns errors into independent ones of unit variance, and is 0 for missing ones, (T, p, p)
     gain: np.ndarray | None  # from errors to the states' corrections, if the filter corrects, (T, n, p)
     covariance: np.ndarray  # of the last state, (n, n)
+
+    @classmethod
+    def ahead_of(cls, record: int, state: np.ndarray) -> "Piece":
+        """A piece of no steps, which ends in a known state."""
+        none, covariance = np.zeros((0, 0)), np.zeros((len(state), len(state)))
+        return cls(record, slice(0), none, state[None], none, none, none, none, None, covariance)
+
+
+Run = list[Piece]
 
 
 def usable(plant: Plant, data: Series) -> np.ndarray:
@@ -90,25 +100,31 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
 
-def _linear(plant: Plant, inputs: np.ndarray, y: np.ndarray, first: np.ndarray, covariance: np.ndarray) -> _Corrected:
-    transition, readout = plant.functions
-    a, c, seen = transition.linear_slope, readout.linear_slope, ~np.isnan(y)
-    each_output = (c[:, :, None] * c[:, None, :]).reshape(len(c), -1)
-    information = ((seen / plant.noise) @ each_output).reshape(len(y), *a.shape)
-    ahead = a @ covariance @ a.T + np.diag(plant.process_variances)
-    covariances = banded.predicted_covariances(a, plant.process_variances, information, ahead)
-    cross = (covariances.reshape(-1, len(a)) @ c.T).reshape(len(y), len(a), -1)
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("tij,tj->ti", matrices, vectors))
+
+
+def _linearised(
+    plant: Plant, inputs: np.ndarray, y: np.ndarray, first: np.ndarray, covariance: np.ndarray, near: Piece | None
+) -> _Corrected:
+    """The Kalman filter of the plant's tangents along the states of a `near` run. A linear plant needs none."""
+    (transition, readout), seen = plant.functions, ~np.isnan(y)
+    before, ahead = np.zeros((2, len(y), len(first))) if near is None else (near.states[:-1], near.predicted)
+    step, read = transition.expansion(inputs[:-1], before), readout.expansion(inputs[1:], ahead)
+    a, c, transposed = step.slope, read.slope, np.ascontiguousarray(read.slope.swapaxes(1, 2))
+    information = (transposed * (seen / plant.noise)[:, None]) @ c
+    covariance = a[0] @ covariance @ a[0].T + np.diag(plant.process_variances)
+    covariances = banded.predicted_covariances(a[1:], plant.process_variances, information, covariance)
+    cross = covariances @ transposed
     spread = c @ cross
     gain = cross @ _inverse(spread + _noises(plant, y)) * seen[:, None]
 
-    zeros = np.zeros((len(y), len(a)))
-    targets = np.where(seen, y - readout.at(inputs[1:], zeros), 0.0)
-    terms, onward = transition.at(inputs[:-1], zeros), a @ gain[:-1]
-    terms[0] += a @ first
-    terms[1:] += np.einsum("tnp,tp->tn", onward, targets[:-1])
-    closed = a - (onward.reshape(-1, len(c)) @ c).reshape(-1, *a.shape)
-    predicted = banded.recurrence(closed, terms[:, :, None])[:, :, 0]
-    states = predicted + np.einsum("tnp,tp->tn", gain, targets - predicted @ c.T)
+    targets = np.where(seen, y - read.values + _times(c, ahead), 0.0)
+    terms, onward = step.values - _times(a, before), a[1:] @ gain[:-1]
+    terms[0] += a[0] @ first
+    terms[1:] += _times(onward, targets[:-1])
+    predicted = banded.recurrence(a[1:] - onward @ c[:-1], terms[:, :, None])[:, :, 0]
+    states = predicted + _times(gain, targets - _times(c, predicted))
     last = covariances[-1] - gain[-1] @ cross[-1].T
     return _Corrected(states, predicted, gain, spread, (last + last.T) / 2)
 
@@ -140,43 +156,50 @@ def _whitener(covariances: np.ndarray) -> np.ndarray:
     return _inverse(np.sqrt(covariances) if covariances.shape[-1] == 1 else np.linalg.cholesky(covariances))
 
 
-def _piece(plant: Plant, record: int, rows: slice, inputs: np.ndarray, y: np.ndarray, *belief: np.ndarray) -> Piece:
-    """From the `belief`, which is the mean and the covariance of the state before."""
+def _piece(plant: Plant, before: Piece, rows: slice, inputs: np.ndarray, y: np.ndarray, near: Piece | None) -> Piece:
+    """The piece that follows the one `before`."""
     (transition, readout), seen, gain = plant.functions, ~np.isnan(y), None
+    first, covariance = before.states[-1], before.covariance
     states = predicted = np.full((len(y), plant.order), np.nan)
-    variances, covariance = np.broadcast_to(plant.noise, y.shape), belief[1]
+    variances = np.broadcast_to(plant.noise, y.shape)
     whitener = (seen / np.sqrt(plant.noise))[:, None] * np.eye(y.shape[1])
     if not plant.process:
-        states = predicted = _free_path(transition, inputs, belief[0])
+        states = predicted = _free_path(transition, inputs, first)
     else:
-        try:
-            corrected = (_extended if plant.count else _linear)(plant, inputs, y, *belief)
+        with contextlib.suppress(np.linalg.LinAlgError):  # the plant has run off, and its predictions stay NaN
+            if plant.count and near is None:
+                corrected = _extended(plant, inputs, y, first, covariance)
+            else:
+                corrected = _linearised(plant, inputs, y, first, covariance, near)
             whitener = _whitener(corrected.spread + _noises(plant, y)) * seen[:, None] * seen[:, :, None]
             states, predicted, gain, spread, covariance = corrected
             variances = variances + np.einsum("tii->ti", spread)
-        except np.linalg.LinAlgError:
-            pass  # the plant has run off, and its predictions stay NaN
-    outputs, states = readout.at(inputs[1:], predicted), np.vstack([belief[0], states])
-    return Piece(record, rows, inputs, states, predicted, outputs, variances, whitener, gain, covariance)
+    outputs, states = readout.at(inputs[1:], predicted), np.vstack([first, states])
+    return Piece(before.record, rows, inputs, states, predicted, outputs, variances, whitener, gain, covariance)
 
 
-def pieces(plant: Plant, data: Series) -> Iterator[Piece]:
-    """The filter through each record, from the plant's first state there, which counts as known."""
+def run(plant: Plant, data: Series, near: Run | None = None) -> Run:
+    """The filter through each record, from the plant's first state there, which counts as known.
+
+    Given a `near` run through the same data, a filter that corrects is linearised along that run and not along its
+    own, which needs no loop.
+    """
     y, delayed = usable(plant, data), Lags(plant.delays, np.arange(len(plant.delays)))
+    pieces: Run = []
     for number, record in enumerate(data.records):
-        belief = plant.first_states[number], np.zeros((plant.order, plant.order))
+        piece = Piece.ahead_of(number, plant.first_states[number])
         for start in range(record.start, record.stop, _PIECE):
             rows = slice(start, min(start + _PIECE, record.stop))
             inputs = data.lagged(data.u, np.maximum(np.arange(start - 1, rows.stop), record.start), delayed)
             with np.errstate(all="ignore"):
-                piece = _piece(plant, number, rows, inputs, y[rows], *belief)
-            belief = piece.states[-1], piece.covariance
-            yield piece
+                piece = _piece(plant, piece, rows, inputs, y[rows], near[len(pieces)] if near else None)
+            pieces.append(piece)
+    return pieces
 
 
 def predictions(plant: Plant, data: Series) -> np.ndarray:
     """Of each output (N, outputs), from the measurements before it."""
-    return np.concatenate([piece.outputs for piece in pieces(plant, data)])
+    return np.concatenate([piece.outputs for piece in run(plant, data)])
 
 
 def simulate(plant: Plant, data: Series) -> np.ndarray:
@@ -184,30 +207,30 @@ def simulate(plant: Plant, data: Series) -> np.ndarray:
     return predictions(replace(plant, process=0.0), data)
 
 
-def states_of(run: list[Piece]) -> np.ndarray:
+def states_of(pieces: Run) -> np.ndarray:
     """The filtered states (N, order) of a run, which are finite even if the plant ran off."""
-    return np.clip(np.nan_to_num(np.concatenate([piece.states[1:] for piece in run])), -_FARTHEST, _FARTHEST)
+    return np.clip(np.nan_to_num(np.concatenate([piece.states[1:] for piece in pieces])), -_FARTHEST, _FARTHEST)
 
 
 def states(plant: Plant, data: Series) -> np.ndarray:
     """The filtered states (N, order). Where the outputs are missing, they are simulated."""
-    return states_of(list(pieces(plant, data)))
+    return states_of(run(plant, data))
 
 
-def errors_of(run: list[Piece], y: np.ndarray) -> Errors:
+def errors_of(pieces: Run, y: np.ndarray) -> Errors:
     """The errors of a run on the `usable` outputs y."""
     whitened, log_variance, missing = np.empty_like(y), 0.0, np.isnan(y)
     with np.errstate(all="ignore"):
-        for piece in run:
+        for piece in pieces:
             errors = np.where(missing[piece.rows], 0.0, y[piece.rows] - piece.outputs)
-            whitened[piece.rows] = np.einsum("tij,tj->ti", piece.whitener, errors)
+            whitened[piece.rows] = _times(piece.whitener, errors)
             log_variance -= 2 * np.log(np.einsum("tii->ti", piece.whitener)[~missing[piece.rows]]).sum()
     return Errors.of(whitened, missing, log_variance)
 
 
-def errors(plant: Plant, data: Series) -> Errors:
+def errors(plant: Plant, data: Series, near: Run | None = None) -> Errors:
     """The filter's errors."""
-    return errors_of(list(pieces(plant, data)), usable(plant, data))
+    return errors_of(run(plant, data, near), usable(plant, data))
 
 
 def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -233,8 +256,7 @@ def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -
         for output, columns in enumerate(outputs):
             terms[1:, :, columns] = -onward[:, :, output, None] * read.basis[:-1, None]
     terms[0] += step.slope[0] @ before
-    with _LOOPING:
-        predicted = banded.recurrence(a, terms)
+    predicted = banded.recurrence(a, terms)
 
     change = read.slope @ predicted
     for output, columns in enumerate(outputs):
@@ -244,14 +266,14 @@ def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -
     return whitener * change if len(outputs) == 1 else whitener @ change, last
 
 
-def derivatives(plant: Plant, run: list[Piece]) -> Iterator[tuple[int, slice, np.ndarray]]:
+def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, slice, np.ndarray]]:
     """A record's number, some of its rows, and the derivatives (rows, p, W + n) of the whitened predictions there.
 
     They are in the plant's `vector`, and then in the record's first state. The gains count as fixed.
     """
     width, record = len(plant.vector()) + plant.order, None
     length = max(_DERIVATIVES // (plant.order * width), 64)
-    for piece in run:
+    for piece in pieces:
         if piece.record != record:
             record, sensitivity = piece.record, np.eye(plant.order, width, width - plant.order)
         for start in range(0, len(piece.outputs), length):

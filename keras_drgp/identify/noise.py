@@ -46,10 +46,11 @@ def rescaled(plant: Plant, errors: Errors) -> Plant:
     return replace(plant, noise=np.clip(plant.noise * errors.mean_squares, _LEAST_NOISE, _MOST_NOISE))
 
 
-def likeliest(plant: Plant, data: Series) -> Plant:
+def likeliest(plant: Plant, data: Series, guess: float = 0.0) -> Plant:
     """The plant with the process noise that suits its errors, to within a factor of two, and its measurement noise."""
-    errors = functools.cache(lambda level: kalman.errors(replace(plant, process=level), data))
-    first = (*_FIRST_PROCESSES[:-1], plant.process or _FIRST_PROCESSES[-1])
+    near = kalman.run(plant, data) if plant.count else None
+    errors = functools.cache(lambda level: kalman.errors(replace(plant, process=level), data, near))
+    first = (*_FIRST_PROCESSES[:-1], guess or plant.process or _FIRST_PROCESSES[-1])
     level = likeliest_level(lambda each: errors(each).deviance, first, _LEAST_PROCESS, _MOST_PROCESS)
     return rescaled(replace(plant, process=level), errors(level))
 
@@ -64,8 +65,9 @@ def with_fitting_spread(plant: Plant, data: Series) -> Plant:
     record = max(data.records, key=lambda each: each.stop - each.start)
     longest = data.take(np.arange(record.start, min(record.stop, record.start + _LONG)))
     y, state = kalman.usable(plant, longest), plant.first_states[[data.records.index(record)]]
+    path = kalman.run(replace(plant, first_states=state, process=0.0), longest)
     while True:
-        run = list(kalman.pieces(replace(plant, first_states=state), longest.without(slice(None))))
+        run = kalman.run(replace(plant, first_states=state), longest.without(slice(None)), path)
         mean, variance = np.concatenate([x.outputs for x in run]), np.concatenate([x.variances for x in run])
         with np.errstate(all="ignore"):
             ratio = np.nan_to_num(_ROOM * np.nansum(np.square(y - mean)) / np.sum(variance[~np.isnan(y)]))

@@ -19,6 +19,7 @@ _NEAR = 0.9  # the size from which a step of training may well take a pole out o
 class Expansion(NamedTuple):
     """A function's first-order terms at T points."""
 
+    values: np.ndarray  # (T, D)
     basis: np.ndarray  # what its table multiplies, (T, m + n + 1 + M)
     sines: np.ndarray  # of its features' angles, (T, M)
     slope: np.ndarray  # in the state, (T, D, n)
@@ -69,12 +70,13 @@ class Function:
         return np.asarray(x @ self.line + np.cos(x @ self.spectrum.T) @ self.weights)
 
     def expansion(self, inputs: np.ndarray, states: np.ndarray) -> Expansion:
-        """Its basis and its slope at those points."""
+        """Its first-order terms at inputs (T, m) and states (T, n)."""
         x = np.hstack([inputs, states, np.ones((len(states), 1))])
         angles = x @ self.spectrum.T
         sines = np.sin(angles)
         slope = self.linear_slope + (sines @ self._slopes).reshape(len(x), *self.linear_slope.shape)
-        return Expansion(np.hstack([x, self.amplitude * np.cos(angles)]), sines, slope)
+        basis = np.hstack([x, self.amplitude * np.cos(angles)])
+        return Expansion(basis @ self.table, basis, sines, slope)
 
     def tangents(self, inputs: np.ndarray) -> Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """For a loop over time: a function from a row of these inputs and a state to the value and the slope there."""

@@ -45,7 +45,7 @@ def prepared(member: Candidate, trained_on: Series, data: Series, size: tuple[in
     """A candidate for use: padded to a `size` (order, features), with its uncertain directions and its states."""
     estimate: Estimate = member.origin
     plant = noise.with_fitting_spread(estimate.deployed, trained_on)
-    wide, run = plant.padded(*size), list(kalman.pieces(plant, data))
+    wide, run = plant.padded(*size), kalman.run(plant, data)
     moves = [plant.at(each).padded(*size) for each in estimate.directions(trained_on).T]
     padding = wide.order - plant.order
     start = replace(estimate.centre, first_states=plant.first_states, process=plant.process, noise=plant.noise)

@@ -64,11 +64,12 @@ def test_the_filter_is_the_engines_through_gaps_records_and_pieces(rng, monkeypa
     y, fresh = kalman.usable(plant, data), Belief(np.zeros((1, 1, 3)), np.zeros((1, 1, 3, 3)))
     member = group(plants.architecture(plant), [plants.values(plant)])
     (engine,) = Stretches(data).pieces(member, y[:, None], plant.first_states[:, None], fresh, compiled=False)
-    run = list(kalman.pieces(plant, data))
+    run = kalman.run(plant, data)
     errors, close = kalman.errors_of(run, y), {"rtol": 1e-4, "atol": 1e-4}
     np.testing.assert_allclose(kalman.states_of(run), engine.states[:, 0, 0], **close)
     np.testing.assert_allclose(np.concatenate([each.variances for each in run]), engine.variance[:, 0, 0], **close)
     np.testing.assert_allclose(np.nan_to_num(errors.whitened), engine.innovation.error[:, 0, 0], **close)
+    np.testing.assert_allclose(kalman.errors(plant, data, run).whitened, errors.whitened, **close)
     np.testing.assert_allclose(errors.log_variance, engine.innovation.log_variance.sum(), rtol=1e-6)
 
 
@@ -78,7 +79,7 @@ def test_the_derivatives_are_finite_differences_under_fixed_gains(rng, monkeypat
     monkeypatch.setattr(kalman, "_PIECE", 90)
     monkeypatch.setattr(kalman, "_DERIVATIVES", 1)
     plant, data = replace(random_plant(rng, 2, count, 2), process=process), gappy(rng, (100,), 2)
-    run, y = list(kalman.pieces(plant, data)), np.nan_to_num(data.y)
+    run, y = kalman.run(plant, data), np.nan_to_num(data.y)
     gains = np.concatenate([each.gain for each in run]) if process else np.zeros((100, 2, 2))
     u = data.u[np.maximum(np.arange(-3, 98), 0)]
 

@@ -176,6 +176,42 @@ def warming(rng):
     return u, _lag(_lag(np.r_[0, 0, u[:-2]], 4), 2) + warmth + 0.02 * rng.normal(size=1000), 500
 
 
+def lone_manoeuvre(rng):
+    """A resonance that is stiffer and pushed harder one way. In training it goes that way once, halfway through."""
+    u = -0.2 - 0.6 * np.abs(_levels(rng, 1000, 25, 60))
+    for first, size in ((232, 1.0), (600, 0.9), (850, 1.0)):
+        u[first : first + 40] = size
+    u, y, speed = _lag(u, 3), np.zeros(1000), 0.0
+    for t in range(1, 1000):
+        opening = max(u[t - 1], 0)
+        force = 0.5 * np.tanh(2 * u[t - 1]) + 1.5 * opening**2
+        speed += 0.07 * (force - y[t - 1]) - (0.04 + 0.4 * opening) * speed
+        y[t] = y[t - 1] + speed
+    return u, y + 0.02 * rng.normal(size=1000), 500
+
+
+def repeating(rng):
+    """A slide with dry friction, whose controller follows one cycle over and over. In the test it is also kicked."""
+    cycle = np.cumsum(_lag(np.repeat([0.4, 1, 0, 0.7, 0, -1, -0.3, 0, -0.8, 0], 60), 4))
+    target, kicks = np.tile(cycle, 8) / 100, np.where(np.arange(4800) % 170 < 8, 0.6, 0) * (np.arange(4800) > 2400)
+    u, y, speed = np.zeros(4800), np.zeros(4800), 0.0
+    for t in range(1, 4800):
+        u[t] = 12 * (target[t] - y[t - 1]) - 60 * speed + kicks[t] * (-1) ** (t // 170) + 0.004 * rng.normal()
+        speed += 0.001 * (u[t - 1] - 40 * speed - 0.15 * np.tanh(speed / 5e-4) + 0.02)
+        y[t] = y[t - 1] + speed
+    return u, y + 2e-4 * rng.normal(size=4800), 2400
+
+
+def few_steps(rng):
+    """Two rooms that warm each other, logged for three time constants in which each heater is switched twice."""
+    first = np.repeat([0, 1, 0.1, 0.8, 0.3], [15, 170, 190, 120, 105])
+    u = np.c_[first, np.repeat([0, 0.6, 0.9, 0.2], [90, 190, 190, 130])]
+    rooms, x = np.zeros((600, 2)), np.zeros(2)
+    for t, draught in enumerate(_lag(rng.normal(size=(600, 2)), 10)):
+        rooms[t] = x = x + 0.008 * (u[t] * [1, 0.6] - x - 0.15 * x**2 + 0.4 * (x[::-1] - x) + 0.15 * draught)
+    return u, _lag(rooms, 15) + 0.002 * rng.normal(size=(600, 2)), 420
+
+
 def plant(function, seed: int = 11):
     """A simulated plant's problem."""
     return lambda: _split(*function(np.random.default_rng(seed)))
@@ -183,6 +219,7 @@ def plant(function, seed: int = 11):
 
 SYSTEMS = ("tanks", "servo", "spring", "pipe", "valve", "oven")
 PLANTS = (slow, delayed, nearly_linear, closed_loop, integrating, drifting, balanced, warming)
+PLANTS += (lone_manoeuvre, repeating, few_steps)
 MAIN = {
     "drive-2": drive(2),
     "drive-3": drive(3),

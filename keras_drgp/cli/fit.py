@@ -140,7 +140,7 @@ def run(options: argparse.Namespace) -> None:
         results, shown = _rivals(options, model, train, held), _shown(logs, ends)
         print(f"\nFree simulation of the {len(shown.y)} held-out samples:")
         report.print_scores(results, shown.y.to_numpy(), model.output_names)
-        verdict = report.verdict(results, shown.y)
+        verdict = report.verdict(results, shown.y, not any(each.arch.num_features for each in model.members))
     else:
         first = max(len(whole.y[-1]) - 2000, settings.horizon)
         u, y, shown = whole.u[-1], whole.y[-1], _shown(logs[-1:], [first])

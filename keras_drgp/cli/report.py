@@ -31,7 +31,7 @@ def print_scores(results: Mapping[str, Simulation], y: np.ndarray, names: Sequen
     print()
 
 
-def verdict(results: Mapping[str, Simulation], y: pd.DataFrame) -> list[str]:
+def verdict(results: Mapping[str, Simulation], y: pd.DataFrame, is_linear: bool) -> list[str]:
     """A sentence on each output, and a warning for each that the model is not worth using for."""
     lines = []
     for index, name in enumerate(y):
@@ -46,9 +46,8 @@ def verdict(results: Mapping[str, Simulation], y: pd.DataFrame) -> list[str]:
         if own.rmse > NO_BETTER * mean.rmse:
             warnings.warn(f"For {name} the model is not worth using: it does no better than the mean.", stacklevel=2)
         elif own.rmse > _WORSE * linear.rmse:
-            warnings.warn(
-                f"For {name} the model is not worth using: a linear one did better. Try --family linear.", stacklevel=2
-            )
+            advice = "Allow more time, or log more." if is_linear else "Try --family linear."
+            warnings.warn(f"For {name} the model is not worth using: ARX did better. {advice}", stacklevel=2)
         elif own.coverage < _NARROW:
             warnings.warn(f"For {name} the intervals are too narrow. Log more, or try --refit.", stacklevel=2)
     return lines

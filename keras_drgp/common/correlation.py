@@ -39,3 +39,19 @@ def from_the_others(columns: np.ndarray) -> np.ndarray:
 def redundant(columns: np.ndarray) -> list[int]:
     """The places of the columns (N, C) that vary, but of which the others explain all but a hundredth."""
     return np.flatnonzero((columns - from_the_others(columns)).var(0) < 0.01 * columns.var(0)).tolist()
+
+
+def is_one_sine(series: np.ndarray) -> bool:
+    """Whether a series (N,) varies, and one sinusoid with an offset explains all but a hundredth of that."""
+    from scipy import optimize
+
+    times, centred = np.arange(len(series)), series - series.mean()
+
+    def unexplained(frequency: float) -> float:
+        basis = np.c_[np.cos(frequency * times), np.sin(frequency * times), np.ones(len(times))]
+        return float(np.mean(np.square(centred - basis @ np.linalg.lstsq(basis, centred)[0])))
+
+    step = np.pi / len(series)
+    peak = step * np.argmax(np.abs(np.fft.rfft(centred, 2 * len(series))))
+    best = optimize.minimize_scalar(unexplained, bounds=(peak - step, peak + step), options={"xatol": step / 1000})
+    return bool(np.ptp(series) and best.fun < 0.01 * centred.var())

@@ -9,6 +9,7 @@ import numpy as np
 
 Spread = tuple[float, float]  # the mean over a mixture's members, and their standard deviation
 _SHOWN_ROWS = 10
+_LEAST_SPREAD = 1e-3  # of the mean. Members that agree so well are one model, and their spread is no error bar
 
 
 class Dynamics(NamedTuple):
@@ -25,8 +26,8 @@ class Dynamics(NamedTuple):
             + (f" (period {period:.3g})" if period else "")
             for time, period in zip(self.time_constants, self.periods, strict=True)
         ]
-        delay = f"dead time {', '.join(map(str, self.dead_times))}" if any(self.dead_times) else "no dead time"
-        return f"order {self.order}; {delay}; time constants {', '.join(modes)} (in samples)"
+        delay = f" dead time {', '.join(map(str, self.dead_times))};" if any(self.dead_times) else ""
+        return f"order {self.order};{delay} time constants {', '.join(modes)} (in samples)"
 
 
 class Response(NamedTuple):
@@ -38,8 +39,13 @@ class Response(NamedTuple):
 
     def __str__(self) -> str:
         names = "gain", "dead time", "time constant"
-        parts = [f"{name} {x[0]:.3g} ± {x[1]:.2g}" for name, x in zip(names, self, strict=True) if not np.isnan(x[0])]
-        return ", ".join(["does not settle"] * bool(np.isnan(self.gain[0])) + parts)
+        parts = ["does not settle"] if np.isnan(self.gain[0]) else []
+        for name, (mean, spread) in zip(names, self, strict=True):
+            if spread > _LEAST_SPREAD * max(abs(mean), 1e-12):
+                parts.append(f"{name} {mean:.3g} ± {spread:.2g}")
+            elif not np.isnan(mean):
+                parts.append(f"{name} {mean:.3g}")
+        return ", ".join(parts)
 
 
 class Effect(NamedTuple):
@@ -72,6 +78,7 @@ class Report:
         inputs: An `Effect` for each input, dearest to leave out first.
         spikes: The record and the row of each measurement that was left out as a spike.
         independent_errors: How many independent errors the calibration of long simulations rests on.
+        unexcited: The names of the inputs that were one sine wave, which shows no step response.
     """
 
     members: tuple[str, ...]
@@ -84,9 +91,10 @@ class Report:
     inputs: tuple[Effect, ...] = ()
     spikes: tuple[tuple[int, int], ...] = ()
     independent_errors: float | None = None
+    unexcited: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        lines = [f"Kept from {len(self.curves)} start{'s' * (len(self.curves) != 1)}:"]
+        lines = ["Kept from 1 start:" if len(self.curves) == 1 else f"Kept from {len(self.curves)} starts:"]
         lines += [f"  {share:4.0%}  {text}" for share, text in zip(self.shares, self.members, strict=True)]
         if self.dynamics is not None:
             lines.append(f"The best linear model has {self.dynamics}.")
@@ -96,10 +104,14 @@ class Report:
             lines.append(f"Held-out simulation error: {self.held_out_error:.3g} times that of the mean{linear}.")
         if self.inputs:
             lines += ["Inputs, by the factor on that error without each, and the mixture's answer to a step:"]
-            lines += map(str, self.inputs)
+            for each in self.inputs:
+                unknown = f"  {each.cost:5.2f}  {each.name}: one sine wave shows no step response"
+                lines.append(unknown if each.name in self.unexcited else str(each))
         if self.spikes:
-            rows = [f"{row}" + f" of record {record}" * bool(record) for record, row in self.spikes[:_SHOWN_ROWS]]
-            lines.append(f"Left out as spikes: rows {', '.join(rows)}{', …' * (len(self.spikes) > _SHOWN_ROWS)}.")
+            rows = [f"{row} of record {record}" if record else f"{row}" for record, row in self.spikes[:_SHOWN_ROWS]]
+            if len(self.spikes) > _SHOWN_ROWS:
+                rows.append("…")
+            lines.append(f"Left out as spikes: rows {', '.join(rows)}.")
         return "\n".join([*lines, self.note]).strip()
 
     def to_json(self) -> str:

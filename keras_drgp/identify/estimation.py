@@ -65,8 +65,8 @@ class _Prior(NamedTuple):
         sizes = ones(centre.transition) / np.square(centre.pace)
         transition = np.where(linear, _LINEAR_PRIOR, weight * sizes)
         readout = np.where(linear, _LINEAR_PRIOR, weight * ones(centre.readout))
-        spectra = weight * ones(centre.spectra)
-        transition[integrators] = spectra[..., integrators] = 0  # which marks a fixed weight
+        spectra = weight * ones(centre.spectra) * centre.spectra[0].any(0)  # a column that no feature reads stays so
+        transition[integrators] = 0  # which marks a fixed weight
         readout[:inputs] *= centre.direct[:, None]
         precision = replace(centre, transition=transition, readout=readout, spectra=spectra).vector()
         metric = replace(centre, transition=sizes, readout=ones(readout), spectra=ones(spectra)).vector()

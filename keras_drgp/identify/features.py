@@ -21,19 +21,24 @@ def _spectrum(count: int, used: np.ndarray, lines: np.ndarray, kernel: str, rng:
     return frequencies
 
 
-def with_features(plant: Plant, count: int, kernel: str, rng: np.random.Generator, sharpness: float = 1.0) -> Plant:
+def with_features(
+    plant: Plant, count: int, kernel: str, rng: np.random.Generator, sharpness: float = 1.0, affine: bool = False
+) -> Plant:
     """A whitened linear plant with features of zero weight, whose frequencies are scaled by `sharpness`.
 
     Half of them point anywhere. The others each follow one column, or in the readout one linear output: friction,
-    limits and sensors bend sharply in one variable. No feature reads an integrator.
+    limits and sensors bend sharply in one variable. No feature reads an integrator, and in a plant that is
+    `affine` in its inputs, none reads those.
     """
     columns, states = np.eye(plant.states.stop), np.arange(plant.order) >= plant.integrators
     in_transition, in_readout = np.r_[np.ones(len(plant.delays)), states], np.r_[plant.direct, states]
+    if affine:
+        in_transition[: len(plant.delays)] = in_readout[: len(plant.delays)] = 0
     readout_lines = columns[in_readout > 0]
     if not plant.integrators:
-        outputs = plant.readout[: plant.states.stop].T
+        outputs = plant.readout[: plant.states.stop].T * in_readout
         outputs = outputs / (np.linalg.norm(outputs, axis=1, keepdims=True) + 1e-9)
-        readout_lines = np.vstack([outputs, readout_lines[: int(plant.direct.sum())]])
+        readout_lines = np.vstack([outputs, readout_lines[: int(in_readout[: len(plant.delays)].sum())]])
     spectra = []
     for used, lines in ((in_transition, columns[in_transition > 0]), (in_readout, readout_lines)):
         frequencies = sharpness * _spectrum(count, used, lines, kernel, rng)

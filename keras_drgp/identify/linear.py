@@ -37,6 +37,16 @@ def affordable(data: Series, orders: Sequence[int]) -> list[int]:
     return [order for order in orders if _SAMPLES_PER_WEIGHT * order * columns <= measured]
 
 
+def sample_size(models: Sequence[Estimate]) -> float:
+    """How many independent errors the data is worth, by the model that fits it best."""
+    return max(min(models, key=lambda each: each.curve[-1]).effective_sample_size, _LEAST_SAMPLE_SIZE)
+
+
+def charge(plant: Plant, size: float) -> float:
+    """Akaike's charge for a linear plant's weights, per sample, if the data is worth so many independent errors."""
+    return (plant.order * (len(plant.delays) + len(plant.noise)) - plant.integrators) / size
+
+
 @dataclass(frozen=True)
 class LinearSearch:
     """The search on some data, with the choices that a user may have made."""
@@ -106,9 +116,8 @@ class LinearSearch:
 
     def _by_criterion(self, models: list[Estimate]) -> list[Estimate]:
         """The models from best to worst by Akaike's criterion, in which correlated errors count as fewer."""
-        size = max(min(models, key=lambda each: each.curve[-1]).effective_sample_size, _LEAST_SAMPLE_SIZE)
-        channels = self.data.u.shape[1] + self.data.y.shape[1]
-        return sorted(models, key=lambda each: each.curve[-1] + each.plant.order * channels / size)
+        size = sample_size(models)
+        return sorted(models, key=lambda each: each.curve[-1] + charge(each.plant, size))
 
     def _by_order(self, fit: Callable[[int], Estimate]) -> Iterator[Estimate]:
         """High orders are tried only on long data, or where the highest of the low ones was needed."""

@@ -12,7 +12,7 @@ _DEPTH = 8  # blocks in the past and in the future, which is also the highest or
 _RIDGE = 1e-6
 _MOST_ROWS = 6000
 _LONGEST_FILLED = 15  # missing samples in a row that are interpolated; longer gaps are cut out
-_LONGEST_DELAY = 300
+LONGEST_DELAY = 300
 _TIME_CONSTANTS = (1.0, 3.0, 9.0, 27.0, 81.0)  # of the lags that a delayed input is tried through
 
 
@@ -83,7 +83,7 @@ def dead_times(data: Series) -> np.ndarray:
     the inputs without delay still add to that, they only repeat themselves, as with the time of day.
     """
     count, y = data.u.shape[1], data.filled()
-    longest = min(_LONGEST_DELAY, data.longest // 6)
+    longest = min(LONGEST_DELAY, data.longest // 6)
     rows = np.flatnonzero((data.age >= longest + 2) & ~np.isnan(data.y).all(1))
     rows, delays = rows[:: -(-len(rows) // _MOST_ROWS) or 1], np.zeros(count, int)
     poles = np.exp(-1 / np.array(_TIME_CONSTANTS))

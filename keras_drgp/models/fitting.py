@@ -64,6 +64,11 @@ def _cautions(report: Report, holds_out: bool) -> list[str]:
             f"The inputs {redundant} move together, so their effects cannot be told apart. The model holds only for as "
             "long as they do. Leave one out, or log them moving apart."
         )
+    if report.unexcited and len(report.unexcited) >= len(report.inputs):
+        found.append(
+            f"The inputs {list(report.unexcited)} are single sine waves, which is poor excitation: the model holds "
+            "only at those frequencies. Log steps of several sizes and lengths."
+        )
     if report.spikes:
         found.append(
             f"{len(report.spikes)} measurements are spikes, and were left out. `report.spikes` has their rows."

@@ -1,7 +1,7 @@
 """The default recipe. One score on held-out forecasts decides who trains on, and what share each member gets."""
 
 import contextlib
-import functools
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_drgp.identify import arx
+from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.linear import affordable
 from keras_drgp.recipes.families import FAMILIES
-from keras_drgp.recipes.families.base import ROUNDS
-from keras_drgp.recipes.holdout import Holdout
+from keras_drgp.recipes.families.base import ROUNDS, Ranked
 from keras_drgp.recipes.outcome import Outcome, Progress, Step
 from keras_drgp.select import stacking
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 
-FIRST_FORMAT = 3  # whose checkpoints it goes on from
-_SEARCH_SHARE = 0.75  # of the time until the deadline; the rest is for training on all of the data
+FIRST_FORMAT = 4  # whose checkpoints it goes on from
+# Shares of a time limit, by which the linear models and the whole search end. The rest is for all of the data.
+_LINEAR_TIME, _SEARCH_TIME = 0.3, 0.75
+_COMPILED = ("modal", "lag")  # the families that need graphs, and so come last
 
 
 class Entry(NamedTuple):
@@ -33,34 +35,47 @@ class Entry(NamedTuple):
 
 def steps(job: Job) -> list[Step]:
     """What `train` reports after, besides its start."""
-    families = job.settings.families
-    rounds = [Step(f"round {number + 1}", 3) for number in range(ROUNDS)] * (families != ("linear",))
-    return [*[Step("linear models", 4)] * ("linear" in families), *rounds, Step("all of the data", 4)]
+    families, planned = job.settings.families, []
+    if "linear" in families:
+        planned.append(Step("linear models", 1))
+    if "state_space" in families:
+        planned.append(Step("state-space models with a GP", 3))
+    if set(_COMPILED) & set(families):
+        planned += [Step(f"round {number + 1}", 3) for number in range(ROUNDS)]
+    return [*planned, Step("all of the data", 4)]
 
 
 class Search:
     """The pool of all candidates so far, and those of them that are still training."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.holdout, feedthrough = job, Holdout(job.data, job.arch.lead), job.arch.feedthrough
+        self.job, self.holdout, self.feedthrough = job, Holdout(job.data, job.arch.lead), job.arch.feedthrough
         if job.settings.feedthrough is None:
-            found = np.array(arx.has_feedthrough(self.holdout.training, job.arch.lead))
-            feedthrough = bool(job.cluster.agree({"found": found})["found"])
-        chosen = [name for name in FAMILIES if name in job.settings.families]
-        if "lag" in chosen and not (self.holdout.held.any() or affordable(job.data, [1])):
-            chosen = ["lag"]  # a linear model would pass through every sample, and nothing is held out to show it up
-        self.families = {name: FAMILIES[name](job, self.holdout, feedthrough) for name in chosen}
-        self.feedthrough, self.cut_short = feedthrough, False
-        self.running = [(chosen[0], each) for each in self.families[chosen[0]].starts([])]
+            self.feedthrough = self._agreed(arx.has_feedthrough(self.holdout.training, job.arch.lead))
+        names = [name for name in FAMILIES if name in job.settings.families]
+        if "lag" in names and not (self.holdout.held.any() or affordable(job.data, [1])):
+            names = ["lag"]  # a linear model would pass through every sample, and nothing is held out to show it up
+        self.families = {name: FAMILIES[name](job, self.holdout, self.feedthrough) for name in names}
+        self.cut_short, self.notes = False, list[str]()
+        self.running = self._starts(names[0], [])
         self.pool = [self._judged(*self.running[0])]
 
+    def _agreed(self, decision: bool) -> bool:
+        return bool(self.job.cluster.agree({"decision": np.array(decision)})["decision"])
+
+    def _starts(self, name: str, linear: Ranked) -> list[tuple[str, Candidate]]:
+        """A family's own starts, and its members in an earlier release's checkpoint, whose numbers are negative."""
+        family, earlier = self.families[name], self.job.checkpoint.earlier
+        inherited = (family.inherited(values, -1 - place) for place, values in enumerate(earlier))
+        return [(name, each) for each in (*family.starts(linear), *inherited) if each is not None]
+
     def _judged(self, family: str, member: Candidate) -> Entry:
-        errors = self.holdout.errors(functools.partial(self.families[family].predictions, member))
+        errors = self.holdout.errors_of(self.families[family].forecasts(member))
         errors = self.job.cluster.agree({"errors": errors})["errors"]
         return Entry(family, member, errors, float(stacking.score(errors)))
 
     def best_of_each(self) -> list[Entry]:
-        """Each start at its best, which is how training is stopped early; best first."""
+        """Each start at its best, which is how training is stopped early. The best comes first."""
         best = {(each.family, each.member.number): each for each in sorted(self.pool, key=lambda x: -x.score)}
         return sorted(best.values(), key=lambda each: each.score)
 
@@ -69,102 +84,146 @@ class Search:
         """The linear models, best first."""
         return [each for each in self.best_of_each() if each.family == "linear"]
 
-    def advance(self, number: int) -> list[Entry]:
-        """One round for the running members. Returns each one's latest entry."""
+    def _advance(self, number: int) -> list[Entry]:
+        """Give the running members a round, and return each one's latest entry."""
 
         def work(pair: tuple[str, Candidate]) -> list[Entry]:
-            found = []
+            entries = []
             with contextlib.suppress(TimeoutError):
-                for each in self.families[pair[0]].advance(pair[1], number):
-                    found.append(self._judged(pair[0], each))
-            return found
+                for member in self.families[pair[0]].advance(pair[1], number):
+                    entries.append(self._judged(pair[0], member))
+            return entries
 
-        found: list[list[Entry]] = []
+        results: list[list[Entry]] = []
         with contextlib.suppress(TimeoutError, FloatingPointError):  # the pool has a model already
-            found = self.job.each(work, self.running)
-        self.pool += [each for entries in found for each in entries]
+            results = self.job.each(work, self.running)
+        self.pool += itertools.chain(*results)
         self.cut_short |= bool(self.running) and time.monotonic() > self.job.deadline
-        return [entries[-1] for entries in found if entries]
+        return [entries[-1] for entries in results if entries]
 
     def fit_linear(self) -> None:
-        """Then the other families start, unless the plant is unstable, which no free simulation could judge."""
-        self.advance(0)
-        self.running, ranked = [], [(each.member, each.score) for each in self.linear]
+        """Fit the linear models. If the plant is unstable, the search ends, since no free simulation can judge it."""
+        self._advance(0)
+        self.running = []
         if unstable := [each for each in self.pool if not each.member.origin.plant.bounded]:
-            self.pool = unstable
-            return
+            self.pool, self.families = unstable, {"linear": self.families["linear"]}
+
+    def start(self, names: Sequence[str]) -> None:
+        """Let those of these families that are in the search start from the linear models."""
+        self.running, ranked = [], [(each.member, each.score) for each in self.linear]
         with contextlib.suppress(TimeoutError, FloatingPointError):
-            for name, family in list(self.families.items())[1:]:
-                self.job.pause()
-                self.running += [(name, each) for each in family.starts(ranked)]
+            for name in (each for each in names if each in self.families):
+                self.running += self._starts(name, ranked)
 
     def compete(self, number: int) -> None:
-        """A round, and the choice of those who get the next, by the mean of their latest score and their best."""
-        latest = self.advance(number)
+        """Run a round, and choose who gets the next by the mean of their latest score and their best."""
+        latest = self._advance(number)
         best = {(each.family, each.member.number): each.score for each in self.best_of_each()}
         scores = np.array([(each.score + best[each.family, each.member.number]) / 2 for each in latest])
         places = stacking.survivors(scores, [each.family for each in latest], min(best.values()), number + 1)
         self.running = [latest[place][:2] for place in places]
 
+    def fit_state_spaces(self) -> None:
+        """Put GPs on the linear models. The first start gets its first stage even if the time is up."""
+        self.start(["state_space"])
+        if self.running and self.job.deadline < np.inf:
+            (name, member), deadline = self.running[0], self.job.deadline
+            self.job.deadline = np.inf
+            self.pool.append(self._judged(name, next(self.families[name].advance(member, 0))))
+            self.job.deadline = deadline
+        for number in range(ROUNDS):
+            self.compete(number)
+
+    def start_compiled(self) -> None:
+        """Start the families that need graphs, unless the time is up, or those before them have left only noise."""
+        signals = np.hstack([self.holdout.data.u, self.holdout.data.filled()])
+        only_noise = self._agreed(stacking.is_noise(self.best_of_each()[0].errors, signals))
+        if time.monotonic() > self.job.deadline:
+            self.running, self.cut_short = [], True
+        elif only_noise and self.job.settings.family is None:
+            self.running = []
+            self.notes.append("Only noise was left to explain, so modal and lag members were not tried.")
+        else:
+            self.start(_COMPILED)
+
     def _prepared(self, entries: Sequence[Entry], members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """Families that prepare alike do so together, so that their members can run side by side."""
-        found: dict[int, Candidate] = {}
-        for prepare in dict.fromkeys(type(self.families[each.family]).prepare for each in entries):
-            places = [i for i, each in enumerate(entries) if type(self.families[each.family]).prepare is prepare]
-            ready = self.families[entries[places[0]].family].prepare([members[i] for i in places], finished)
-            found |= zip(places, ready, strict=True)
-        return [found[place] for place in range(len(entries))]
+        """The members as users run them. Those of one kind are prepared together, so that they run side by side."""
+        prepared: dict[int, Candidate] = {}
+        for kind in dict.fromkeys(member.arch.family for member in members):
+            places = [place for place, member in enumerate(members) if member.arch.family == kind]
+            family = self.families[entries[places[0]].family]
+            prepared |= zip(places, family.prepare([members[place] for place in places], finished), strict=True)
+        return [prepared[place] for place in range(len(entries))]
 
     def _finished(self, entries: Sequence[Entry]) -> list[Candidate] | None:
         """The members trained on all of the data, unless time runs out or the arithmetic fails."""
         with contextlib.suppress(TimeoutError, FloatingPointError):
-            found = self.job.each(lambda each: self.families[each.family].finish(each.member), entries)
-            if len(found) == len(entries):
-                return self._prepared(entries, found, True)
+            members = self.job.each(lambda each: self.families[each.family].finish(each.member), entries)
+            if len(members) == len(entries):
+                return self._prepared(entries, members, True)
         self.cut_short = True
         return None
 
-    def progress(self, title: str, finish: bool = False) -> Progress:
-        """Where the search stands."""
-        entries, linear = self.best_of_each(), self.linear
-        errors = np.stack([each.errors for each in entries])
-        priors = np.array([self.families[each.family].log_prior for each in entries])
-        shares = stacking.shares(errors, priors, 1 if self.job.single else self.job.settings.members)
+    def _chosen(self) -> tuple[list[Entry], np.ndarray]:
+        """The entries that have a share, and those shares. The largest comes first."""
+        entries, most = self.best_of_each(), 1 if self.job.single else self.job.settings.members
+        priors = {name: family.log_prior for name, family in self.families.items()}
+        shares = stacking.shares(np.stack([x.errors for x in entries]), [x.family for x in entries], priors, most)
         shares = self.job.cluster.agree({"shares": shares})["shares"]
-        mixed, order = np.tensordot(shares, errors, 1), np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
-        chosen, curves = [entries[place] for place in order], [each.member.curve for each in entries]
-        final = self._finished(chosen) if finish else None
+        order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+        return [entries[place] for place in order], shares[order]
+
+    def _remarks(self) -> list[str]:
+        notes = list(self.notes)
+        if self.job.checkpoint.earlier:
+            notes.append("The members in an earlier release's checkpoint were among the starts.")
+        if self.cut_short:
+            notes.append("The search was cut short, so more time may give a better model.")
+        if self.job.arch.inputs:
+            effect = "may show in the same sample" if self.feedthrough else "takes a sample or more to show"
+            notes.insert(0, f"A change of input {effect}.")
+        return notes
+
+    def progress(self, title: str, finish: bool = False) -> Progress:
+        """Where the search stands. With `finish`, its members first train on all of the data."""
+        (chosen, shares), linear = self._chosen(), self.linear
+        curves = [each.member.curve for each in self.best_of_each()]
+        error = float(np.sqrt(np.nanmean(np.square(np.tensordot(shares, [each.errors for each in chosen], 1)))))
+        final, notes = self._finished(chosen) if finish else None, self._remarks()
 
         def outcome() -> Outcome:
             judged = self._prepared(chosen, [each.member for each in chosen], False)
-            effect = "may show in the same sample" if self.feedthrough else "takes a sample or more to show"
-            notes = [f"A change of input {effect}."] * bool(self.job.arch.inputs)
-            notes += ["The search was cut short, so more time may give a better model."] * self.cut_short
-            found = Outcome(final or judged, shares[order], curves, self.holdout, judged, priors[order], notes)
+            scores = np.array([each.score for each in chosen])
+            result = Outcome(final or judged, shares, curves, self.holdout, judged, scores, notes)
             if not linear:
-                return found
-            ratio = np.nanmean(np.square(mixed)) / (np.nanmean(np.square(linear[0].errors)) + 1e-300)
-            return found._replace(linear=linear[0].member.origin.deployed, against_linear=float(np.sqrt(ratio)))
+                return result
+            ratio = error / (np.sqrt(np.nanmean(np.square(linear[0].errors))) + 1e-300)
+            return result._replace(linear=linear[0].member.origin.deployed, against_linear=float(ratio))
 
-        logs = {
-            "loss": min(float(each.member.curve[-1]) for each in self.pool),
-            "simulation_error": float(np.sqrt(np.nanmean(np.square(mixed)))),
-        }
-        return Progress(title, logs, outcome)
+        loss = min(float(each.member.curve[-1]) for each in self.pool)
+        return Progress(title, {"loss": loss, "simulation_error": error}, outcome)
 
 
 def train(job: Job, deadline: float = np.inf) -> Iterator[Progress]:
     """Report at the start and after each step. There is a first model even if the deadline has passed."""
-    search, titles = Search(job), iter(each.title for each in steps(job))
-    now = time.monotonic()
-    job.deadline = now + _SEARCH_SHARE * (deadline - now)
+    began, families = time.monotonic(), job.settings.families
+    search, titles = Search(job), (each.title for each in steps(job))
     yield search.progress("start")
-    if "linear" in search.families:
-        search.fit_linear()
-    if "linear" in job.settings.families:
+    if "linear" in families:
+        job.deadline = began + (_LINEAR_TIME if len(families) > 1 else _SEARCH_TIME) * (deadline - began)
+        if "linear" in search.families:
+            search.fit_linear()
         yield search.progress(next(titles))
-    for number in range(ROUNDS * (list(search.families) != ["linear"])):
-        search.compete(number)
+    job.deadline = began + _SEARCH_TIME * (deadline - began)
+    if "state_space" in families:
+        if "state_space" in search.families:
+            search.fit_state_spaces()
         yield search.progress(next(titles))
+    if set(_COMPILED) & set(families):
+        if "linear" in search.families:
+            search.start_compiled()
+        for number in range(ROUNDS):
+            search.compete(number)
+            yield search.progress(next(titles))
     job.deadline = deadline
     yield search.progress(next(titles), finish=True)

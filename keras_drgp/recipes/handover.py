@@ -153,7 +153,13 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: Sequence[str] = (), 
         forecasts = Forecasts.of(judged.ready(), _in_units(holdout.data, units), holdout.held)
         # They were judged by their mean functions, which a lag member's moments can be far from.
         errors = holdout.errors_of(forecasts.mean[:, :2])
-        own = job.cluster.agree({"shares": stacking.weights(errors, outcome.log_priors[order])})["shares"]
+        own = job.cluster.agree(
+            {
+                "shares": stacking.weights(
+                    errors, np.log(shares[order]) + stacking.sharpness(errors) * outcome.scores[order]
+                )
+            }
+        )["shares"]
         shares[order], judged = own, judged._replace(frame=judged.frame._replace(shares=own))
         factors, evidence = forecasts.factors(own)
         total = np.nanmean(np.square(holdout.data.y[holdout.held]))
@@ -188,6 +194,7 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: Sequence[str] = (), 
         None if error is None else outcome.against_linear,
         effects,
         independent_errors=None if error is None else float(np.max(evidence[2:], 0).min() or evidence[1].min()),
+        unexcited=inputs.unexcited(data if holdout is None else holdout.data, tuple(names)),
     )
     information = _information(mixture, _in_units(data, units)) if described else []
     members = [outcome.members[place] for place in order]

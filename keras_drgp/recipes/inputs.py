@@ -5,9 +5,10 @@ import tensorflow as tf
 
 from keras_drgp.common import correlation
 from keras_drgp.common.report import Effect, Response
+from keras_drgp.identify.holdout import Holdout
+from keras_drgp.identify.series import Series
 from keras_drgp.maths.ensemble import Options
 from keras_drgp.maths.mixture import Mixture, on_arrays
-from keras_drgp.recipes.holdout import Holdout
 
 _STEP = 0.5  # deviations of an input, up and down from its mean
 _STEPS = 600  # that a response is followed for
@@ -61,6 +62,12 @@ def _responses(mixture: Mixture, steps: int) -> list[tuple[Response, ...]]:
     return [tuple(Response(*map(tuple, own)) for own in outputs) for outputs in pairs]
 
 
+def unexcited(data: Series, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The names of the inputs that are one sine wave in every record."""
+    sines = [all(correlation.is_one_sine(column[rows]) for rows in data.records) for column in data.u.T]
+    return tuple(name for name, is_sine in zip(names, sines, strict=False) if is_sine)
+
+
 def effects(
     judged: Mixture, final: Mixture, holdout: Holdout, names: tuple[str, ...], slowest: float
 ) -> tuple[Effect, ...]:
@@ -70,5 +77,8 @@ def effects(
     with np.errstate(all="ignore"):
         costs, redundant = _costs(judged, holdout), correlation.redundant(holdout.data.u)
         responses = _responses(final, int(np.clip(8 * slowest, _STEPS, 10 * _STEPS)))
+    unknown = Response(*[(np.nan, np.nan)] * 3)
+    for name in unexcited(holdout.data, names):
+        responses[names.index(name)] = (unknown,) * final.layout.outputs
     found = (Effect(name, float(costs[i]), i in redundant, responses[i]) for i, name in enumerate(names))
     return tuple(sorted(found, key=lambda each: -each.cost))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.plant import Plant
-from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.training.candidate import Candidate
 
 
@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     curves: Sequence[np.ndarray]
     holdout: Holdout | None = None
     judged: Sequence[Candidate] = ()  # the members as they were before they saw the held-out blocks
-    log_priors: Any = None  # on their shares
+    scores: Any = None  # that their mean functions had
     notes: Sequence[str] = ()
     linear: Plant | None = None  # the best linear model
     against_linear: float | None = None

@@ -3,7 +3,7 @@
 Errors are arrays (..., forecasts, rows, outputs), with NaN where an output was not measured.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,9 @@ KEPT = 0.7  # the share of the running members that may go on to the next round
 # have n itself, which trusts a few held-out blocks to be like all that is to come. `benchmarks/stacking.py` compares.
 SHARPNESS, GROWTH = 2.0, 0.25
 LEAST_SHARE = 0.04  # below which a member is not worth its time in every simulation
+MOST_OF_A_FAMILY = 4  # members, so that the others find room
+_COPY = 0.1  # of a candidate's errors; one whose forecasts are as near as that to a better one's adds nothing
+_EXPLICABLE = 0.5  # of the squared errors, which is 29% of the RMSE at the very most
 
 
 def score(errors: np.ndarray) -> np.ndarray:
@@ -43,19 +46,57 @@ def survivors(scores: np.ndarray, families: Sequence[str], best: float, rounds: 
     return sorted(place for place in kept if scores[place] - best < FIRST_MARGIN / 2 ** (rounds - 1))
 
 
+def is_noise(errors: np.ndarray, signals: np.ndarray) -> bool:
+    """Whether one member's errors leave too little that any model could explain.
+
+    What the inputs cause is about as correlated from step to step as the least correlated of the `signals`, which
+    are the inputs and the outputs (N, ·). So the errors' own correlation, over that, is the share that might be.
+    """
+
+    def correlation(x: np.ndarray) -> float:
+        return float(np.nansum(x[1:] * x[:-1]) / (np.nansum(np.square(x)) + 1e-300))
+
+    slowest = min(correlation(each - each.mean()) if np.ptp(each) else 1.0 for each in signals.T)
+    outputs = [each[~np.isnan(each)] for each in errors[0].T]
+    return all(correlation(each) + 1 / np.sqrt(len(each) + 1) < _EXPLICABLE * slowest for each in outputs)
+
+
+def sharpness(errors: np.ndarray) -> float:
+    """By how many nats the share of one of these members (K, ·, ·, ·) falls for a unit of the score."""
+    return float(SHARPNESS * max(sample_size(errors[np.argmin(score(errors))]), 1.0) ** GROWTH)
+
+
 def weights(errors: np.ndarray, log_prior: np.ndarray, power: float = 1.0) -> np.ndarray:
     """The shares (K,) of members with errors (K, ·, ·, ·): the fewer independent errors, the nearer to the prior.
 
     The errors count for a share `power` of all that is known.
     """
-    scores = score(errors)
-    size = max(sample_size(errors[np.argmin(scores)]), 1.0)
-    return np.asarray(special.softmax(log_prior - power * SHARPNESS * size**GROWTH * scores))
+    return np.asarray(special.softmax(log_prior - power * sharpness(errors) * score(errors)))
 
 
-def shares(errors: np.ndarray, log_prior: np.ndarray, most: int) -> np.ndarray:
-    """The same, with all but the `most` largest at zero, and the smallest of those too."""
-    found = weights(errors, log_prior)
-    found[np.argsort(-found, kind="stable")[most:]] = 0
-    found[found < min(LEAST_SHARE * found.sum(), found.max())] = 0
-    return np.asarray(found / found.sum())
+def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
+    """Those of the places whose forecasts are no copy of an earlier one's."""
+    kept: list[int] = []
+    for place in places:
+        size = np.nansum(np.square(errors[place]))
+        if all(np.nansum(np.square(errors[place] - errors[other])) > _COPY**2 * size for other in kept):
+            kept.append(place)
+    return kept
+
+
+def shares(errors: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int) -> np.ndarray:
+    """The shares (K,) of candidates with errors (K, ·, ·, ·), of which at most `most` are not zero.
+
+    Each family gets what its prior and its best score earn, however many candidates it has, and divides that among
+    them by their scores. In a mixture of several, the best candidate always has a place.
+    """
+    scores, rate = score(errors), sharpness(errors)
+    order, logs = np.argsort(scores, kind="stable").tolist(), np.full(len(errors), -np.inf)
+    for family in set(families):
+        own = _distinct(errors, [place for place in order if families[place] == family])[:MOST_OF_A_FAMILY]
+        logs[own] = log_priors[family] - rate * scores[own[0]] + special.log_softmax(-rate * scores[own])
+    result = special.softmax(logs)
+    ranked = [place for place in np.argsort(-result, kind="stable").tolist() if result[place] >= LEAST_SHARE]
+    kept = list(dict.fromkeys([ranked[0], order[0], *ranked]))[:most]
+    result[~np.isin(range(len(result)), kept)] = 0
+    return np.asarray(result / result.sum())

@@ -32,6 +32,14 @@ class Start:
     learn_noise: bool = False
     learn_spectral_variance: bool = False
 
+    @classmethod
+    def of(cls, values: Values, arch: Architecture) -> "Start":
+        """The start that describes a trained member."""
+        state, noise = (
+            float(np.exp(np.median(values[name]))) for name in ("log_state_variance", "0/log_noise_variance")
+        )
+        return cls(state, noise, bool(values["0/active"][arch.stages[0].known_count :].any()))
+
     def __str__(self) -> str:
         return (
             f"{'recurrent' if self.recurrent_first_layer else 'non-recurrent'} first layer on lags, "

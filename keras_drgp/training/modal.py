@@ -63,7 +63,7 @@ def weights(values: Values) -> Values:
 
 
 def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, first: tf.Tensor) -> tuple[Any, ...]:
-    """The negative log posterior per sample, its gradient, and each output's mean squared error."""
+    """The negative log posterior per sample, its gradient, each output's mean squared error, and the outputs."""
     moving = {name: values[name] for name in modal.learned(values)}
     seen = ~tf.math.is_nan(y)
     counts = tf.maximum(tf.reduce_sum(tf.cast(seen, tf.float64), [0, 1]), 1)
@@ -75,7 +75,29 @@ def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, f
         prior = modal.penalty(values) + sum(tf.reduce_sum(tf.square(values[f"{n}/weight_mean"])) for n in modal.GPS) / 2
         loss = (tf.reduce_sum(counts * tf.math.log(squares)) / 2 + prior) / tf.reduce_sum(counts)
     gradient = tape.gradient(loss, moving, unconnected_gradients="zero")
-    return loss, tf.concat([tf.reshape(gradient[name], [-1]) for name in sorted(moving)], 0), squares
+    return loss, tf.concat([tf.reshape(gradient[name], [-1]) for name in sorted(moving)], 0), squares, mean
+
+
+class _Batch:
+    """A series' records side by side, padded to one length."""
+
+    def __init__(self, arch: Modal, data: Series, first_states: np.ndarray) -> None:
+        starts, stops = np.array([(each.start, each.stop) for each in data.records]).T
+        rows = starts[:, None] + np.arange(data.longest)
+        self.arch, self.real = arch.undelayed(), rows < stops[:, None]
+        scored, rows = self.real & (np.arange(data.longest) >= max(arch.delays, default=0)), rows % len(data)
+        arrays = data.lagged(data.u, rows, arch.known), np.where(scored[..., None], data.y[rows], np.nan)
+        self.arguments = *(Loose(x.astype(np.float32), (0, 1)) for x in arrays), Loose(first_states, (0,))
+
+    def loss(self, values: Values) -> tuple[np.ndarray, ...]:
+        """`_loss` of these records."""
+        return tuple(tracing.call(_loss, self.arch, weights(values), *self.arguments))
+
+
+def simulate(arch: Modal, values: Values, data: Series) -> np.ndarray:
+    """The outputs (N, outputs) of a free simulation, by the graph that trains the member."""
+    batch = _Batch(arch, data, values["first_states"])
+    return np.asarray(batch.loss(values)[-1][batch.real], np.float64)
 
 
 def train(
@@ -85,19 +107,13 @@ def train(
 
     Both noise levels follow the squared errors.
     """
-    starts, stops = np.array([(each.start, each.stop) for each in data.records]).T
-    rows = starts[:, None] + np.arange((stops - starts).max())
-    scored, rows = (rows < stops[:, None]) & (rows >= starts[:, None] + max(arch.delays, default=0)), rows % len(data)
-    arrays = data.lagged(data.u, rows, arch.known), np.where(scored[..., None], data.y[rows], np.nan)
-    known, y = (Loose(x.astype(np.float32), (0, 1)) for x in arrays)
+    batch = _Batch(arch, data, values["first_states"])
     own = weights(values)
     names, curve, squares = sorted(modal.learned(own)), [], []
     ends, mean, square = np.cumsum([own[name].size for name in names]), 0.0, 0.0
     for step in range(1, steps + 1):
         pause()
-        loss, gradient, errors = tracing.call(
-            _loss, arch.undelayed(), own, known, y, Loose(values["first_states"], (0,))
-        )
+        loss, gradient, errors, _ = batch.loss(own)
         if not np.isfinite(gradient).all():
             raise FloatingPointError("A modal member's errors are not finite.")
         curve.append(loss + (1 + np.log(2 * np.pi)) / 2)

@@ -41,7 +41,7 @@ def _filter(rows: Stretches, arch: Architecture, values: Values, variance: float
     mean, covariance = np.zeros((1, 1, arch.state_size)), variance * np.eye(arch.state_size)[None, None]
     fresh = Belief(mean, covariance, np.zeros((*mean.shape, count)) if count else None)
     first = rows.before(arch, values["state_mean"])[:, None]
-    return rows.pieces(lean_group(arch, values), rows.y[:, None], first, fresh)
+    return rows.pieces(lean_group(arch, values), first, fresh)
 
 
 def filtered_states(arch: Architecture, data: Series, values: Values) -> np.ndarray:

@@ -32,10 +32,14 @@ class Restarts:
         text = f"{origin.start}, {len(curve) - 1} iterations{', refined' * (origin.unrefined is not None)}"
         return Candidate(self.job.arch, values, text, curve, number, origin)
 
-    def begin(self, number: int, start: lag.Start) -> Candidate:
-        """A restart before its first iteration, which is already a usable model."""
+    def begin(self, number: int, start: lag.Start, trained: Values | None = None) -> Candidate:
+        """A restart before its first iteration, which is already a usable model. It may take over `trained` GPs."""
         rng = np.random.default_rng([self.job.settings.seed, number])
-        values = self.job.cluster.agree(lag.initial_values(self.job.arch, self.data, start, rng))
+        values = lag.initial_values(self.job.arch, self.data, start, rng)
+        if trained is not None:
+            values |= {name: value for name, value in trained.items() if "/" in name}
+            values["state_mean"] = refine.filtered_states(self.job.arch, self.data, values)
+        values = self.job.cluster.agree(values)
         values = self.objective.with_weights(values)
         return self._candidate(values, values.pop("loss")[None], number, Origin(start))
 

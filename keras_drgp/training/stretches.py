@@ -7,9 +7,10 @@ import numpy as np
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.identify.series import Series, rows_of
 from keras_drgp.maths import ensemble
-from keras_drgp.maths.ensemble import COMPILED_FROM, Group, Options, Run
+from keras_drgp.maths.ensemble import Group, Options, Run
 from keras_drgp.maths.gaussians import Belief
-from keras_drgp.training.candidate import Candidate, lean_group
+from keras_drgp.maths.initial import Values
+from keras_drgp.training.candidate import lean_group
 
 
 class Stretches:
@@ -24,7 +25,7 @@ class Stretches:
         self.data, stretches = data, data.records if stretches is None else stretches
         self.starts, self.rows = np.array([each.start for each in stretches]), rows_of(stretches)
         self.numbers = np.searchsorted(self.starts, self.rows, "right") - 1
-        self.y = data.y[self.rows]
+        self.y, self._restarts = data.y[self.rows], np.diff(self.numbers, prepend=-1) > 0
 
     def before(self, arch: Architecture, states: np.ndarray) -> np.ndarray:
         """The stack's state (stretches, state_size) ahead of each, from states (N, hidden_layers · width).
@@ -37,27 +38,20 @@ class Stretches:
         """The known columns of each step, (T, 1, 1, ·)."""
         return self.data.lagged(self.data.u, self.rows, arch.known)[:, None, None]
 
-    def pieces(
-        self, group: Group, y: np.ndarray, first: np.ndarray, fresh: Belief, compiled: bool = True
-    ) -> Iterator[Run]:
-        """An extended Kalman filter on outputs (T, 1, outputs). Unless `compiled`, it is one piece.
+    def pieces(self, group: Group, first: np.ndarray, fresh: Belief) -> Iterator[Run]:
+        """An extended Kalman filter, compiled.
 
         Each stretch starts from its `first` means (stretches, K, S), with the rest of the `fresh` belief.
         """
-        options = Options(restart=np.diff(self.numbers, prepend=-1) > 0, first=first[self.numbers, :, None])
-        if not compiled:
-            return iter([ensemble.run(group, "extended", self.known(group.arch), y, fresh, options)])
-        shared = group._replace(arch=group.arch.undelayed())
-        return ensemble.pieces(shared, "extended", self.known(group.arch), y, fresh, options)
+        options = Options(restart=self._restarts, first=first[self.numbers, :, None])
+        return ensemble.pieces(group, "extended", self.known(group.arch), self.y[:, None], fresh, options)
 
     def run(self, group: Group, moments: str, belief: Belief) -> Run:
         """The filter through a single stretch, under any moments."""
         return ensemble.run(group.ready(), moments, self.known(group.arch), self.y[:, None], belief)
 
-
-def filtered(member: Candidate, data: Series) -> Run:
-    """A member's mean functions through the records, corrected by the outputs that are not NaN."""
-    size = member.arch.state_size
-    fresh = Belief(np.zeros((1, 1, size)), np.zeros((1, 1, size, size)))
-    group, first = lean_group(member.arch, member.values), member.values["first_states"][:, None]
-    return ensemble.joined(Stretches(data).pieces(group, data.y[:, None], first, fresh, len(data) > COMPILED_FROM))
+    def mean_path(self, arch: Architecture, values: Values, first: np.ndarray) -> Run:
+        """A member's free simulation, with its beliefs. Each stretch starts from its `first` state (stretches, S)."""
+        options = Options(restart=self._restarts, first=first[self.numbers, None, None], keep_beliefs=True)
+        fresh = Belief(np.zeros((1, 1, arch.state_size)))
+        return ensemble.run(lean_group(arch, values), "mean", self.known(arch), None, fresh, options)

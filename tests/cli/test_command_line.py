@@ -135,7 +135,7 @@ def test_a_useless_model_gets_a_warning():
     y = pd.DataFrame({"y": [1.0, -1.0]})
     results = {name: kd.Simulation(np.zeros((2, 1)), np.ones((2, 1))) for name in ("DRGP", "ARX", "mean")}
     with pytest.warns(UserWarning, match="not worth using"):
-        assert "off by 1 " in report.verdict(results, y)[0]
+        assert "off by 1 " in report.verdict(results, y, False)[0]
 
 
 def test_a_damaged_model_file_is_named_in_a_whole_sentence(folder, tmp_path, capsys):

@@ -63,7 +63,9 @@ def test_the_filter_is_the_engines_through_gaps_records_and_pieces(rng, monkeypa
     plant = replace(plant, process=process, pace=np.array([0.01, 0.3, 1]), noise=np.array([0.02, 0.3]))
     y, fresh = kalman.usable(plant, data), Belief(np.zeros((1, 1, 3)), np.zeros((1, 1, 3, 3)))
     member = group(plants.architecture(plant), [plants.values(plant)])
-    (engine,) = Stretches(data).pieces(member, y[:, None], plant.first_states[:, None], fresh, compiled=False)
+    rows = Stretches(data)
+    options = ensemble.Options(restart=data.age == 0, first=plant.first_states[rows.numbers, None, None])
+    engine = ensemble.run(member, "extended", rows.known(member.arch), y[:, None], fresh, options)
     run = kalman.run(plant, data)
     errors, close = kalman.errors_of(run, y), {"rtol": 1e-4, "atol": 1e-4}
     np.testing.assert_allclose(kalman.states_of(run), engine.states[:, 0, 0], **close)

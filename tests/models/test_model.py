@@ -161,8 +161,8 @@ def test_feedthrough_is_found_where_there_is_some(small, system, direct, family)
 
 @both_families
 def test_long_records_are_searched_in_part_and_finished_whole(small, monkeypatch, family):
-    monkeypatch.setattr("keras_drgp.recipes.holdout.SEARCH_LENGTH", 400)
-    monkeypatch.setattr("keras_drgp.recipes.holdout.PIECE", 200)
+    monkeypatch.setattr("keras_drgp.identify.holdout.SEARCH_LENGTH", 400)
+    monkeypatch.setattr("keras_drgp.identify.holdout.PIECE", 200)
     monkeypatch.setattr("keras_drgp.recipes.families.lag.LENGTH", 300)
     data, model = kd.datasets.simulated(train=1200, test=100), small(family=family)
     model.fit(data.u_train, data.y_train, verbose=0)

@@ -11,10 +11,10 @@ from keras_drgp.common.correlation import autocorrelation_time, effective_sample
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.identify import outliers
+from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.series import Series
 from keras_drgp.maths import monitor
 from keras_drgp.recipes import calibration
-from keras_drgp.recipes.holdout import Holdout
 from keras_drgp.recipes.starts import starts
 from keras_drgp.select import stacking
 from keras_drgp.training import lag

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from keras_drgp.identify.series import Series
-from keras_drgp.recipes.holdout import Holdout
-from keras_drgp.training import stretches
+from keras_drgp.identify.holdout import Holdout
+from keras_drgp.maths.initial import Values
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 
@@ -33,12 +32,20 @@ class Family(abc.ABC):
         """Members that have not been trained."""
 
     @abc.abstractmethod
+    def inherited(self, earlier: Values, number: int) -> Candidate | None:
+        """A member of an earlier release's checkpoint as a start, if it is of this family."""
+
+    @abc.abstractmethod
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
         """What a member becomes in the round of this number. If nothing, it has had all of its training."""
 
-    def predictions(self, member: Candidate, data: Series) -> np.ndarray:
-        """Those of a member's mean functions (N, outputs), corrected by the outputs that are not NaN."""
-        return np.asarray(stretches.filtered(member, data).mean[:, 0, 0])
+    @abc.abstractmethod
+    def forecasts(self, member: Candidate) -> np.ndarray:
+        """Two free simulations (2, N, outputs) by a member's mean functions, of which the scored rows count.
+
+        The first runs through each record from its start, which shows up a model that drifts. The second starts each
+        block from the state that the measurements before it give.
+        """
 
     @abc.abstractmethod
     def finish(self, member: Candidate) -> Candidate:

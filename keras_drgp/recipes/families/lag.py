@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from keras_drgp.identify.holdout import SEARCH_LENGTH, Holdout
 from keras_drgp.identify.series import Series, cut, rows_of, thinned
+from keras_drgp.maths.initial import Values
 from keras_drgp.recipes import starts
 from keras_drgp.recipes.families.base import ROUNDS, Family, Ranked
 from keras_drgp.recipes.handover import typical_belief
-from keras_drgp.recipes.holdout import SEARCH_LENGTH, Holdout
 from keras_drgp.select import stacking
 from keras_drgp.training import lag
 from keras_drgp.training.candidate import Candidate, group
@@ -48,24 +49,38 @@ class LagFamily(Family):
         values = spread(member.values, self.rows, lag.starting_states(member.arch, data))
         return with_first_states(replace(member, values=values), data)
 
-    def _judged(self, member: Candidate) -> Candidate:
-        first = self._spread(member, self.data).values["first_states"]
-        return replace(member, values=member.values | {"first_states": first})
-
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """Beside other families, half of the table."""
+        """The table of starts, or half of it beside other families."""
         chosen = starts.starts(self.job.settings, self.job.arch, self.feedthrough)
         chosen = chosen[: -(-len(chosen) // 2) + 1] if linear else chosen
-        return self.job.each(lambda pair: self._judged(self.restarts.begin(*pair)), list(enumerate(chosen)))
+        return self.job.each(lambda pair: self.restarts.begin(*pair), list(enumerate(chosen)))
+
+    def inherited(self, earlier: Values, number: int) -> Candidate | None:
+        """A lag member. Its states were of other rows, so it infers them again."""
+        if "state_mean" not in earlier:
+            return None
+        start = starts.starts(
+            self.job.settings, self.job.arch, self.feedthrough, [lag.Start.of(earlier, self.job.arch)]
+        )[0]
+        return self.restarts.begin(number, start, earlier)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
         """L-BFGS, or in the last round refinement."""
         settings, name = self.job.settings, f"lag-{member.number}-{number}"
         if number < ROUNDS - 1:
             iterations = int(np.diff(np.ceil(settings.iterations * np.array(_ROUND_ENDS)))[number])
-            yield self._judged(self.restarts.advance(name, member, iterations, number == 0)) if iterations else member
+            yield self.restarts.advance(name, member, iterations, number == 0) if iterations else member
         elif settings.refine and settings.noise_variance is None:
-            yield self._judged(self.restarts.refined(name, member))
+            yield self.restarts.refined(name, member)
+
+    def forecasts(self, member: Candidate) -> np.ndarray:
+        """Both start from the states that the bound has learned."""
+        arch, values = member.arch, self._spread(member, self.data).values
+        forecasts = np.zeros((2, *self.data.y.shape))
+        for forecast, starts_at in zip(forecasts, (self.data.records, self.holdout.blocks), strict=True):
+            rows = Stretches(self.data, starts_at)
+            forecast[rows.rows] = rows.mean_path(arch, values, rows.before(arch, values["state_mean"])).mean[:, 0, 0]
+        return forecasts
 
     def finish(self, member: Candidate) -> Candidate:
         """A little more of the bound, and refinement again if it had that.
@@ -97,4 +112,4 @@ class LagFamily(Family):
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """Its weights' uncertainty is part of it already."""
-        return list(members) if finished else [self._spread(each, self.holdout.data) for each in members]
+        return list(members) if finished else [self._spread(each, self.data) for each in members]

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from keras_drgp.common.wiring import Modal
+from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
 from keras_drgp.recipes.families.base import Family, Ranked
-from keras_drgp.recipes.families.plants import for_all_data
-from keras_drgp.training import modal, stretches
+from keras_drgp.recipes.families.plants import earlier_plant, for_all_data, plant_forecasts
+from keras_drgp.training import modal
 from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.stretches import Stretches
 
 _STARTS = 2
 _STEPS = (0.6, 1.0, 1.4, 2.0)  # of Adam in each round, as shares of `iterations`
@@ -21,8 +23,9 @@ _STATE_VARIANCE = 1e-6  # a member runs on from its inputs, so its states are al
 
 
 def with_states(member: Candidate, data: Series) -> Candidate:
-    """With its filtered states. The first are the linear model's, which training leaves alone."""
-    states = stretches.filtered(member, data).states[:, 0, 0]
+    """The member with the states of its free simulation. The first are the linear model's."""
+    run = Stretches(data).mean_path(member.arch, member.values, member.values["first_states"])
+    states = np.concatenate([run.beliefs.mean[1:], run.belief.mean[None]])[:, 0, 0]
     variance = np.full((1, member.arch.state_size), np.log(_STATE_VARIANCE))
     found = {"state_mean": states, "log_state_variance": variance, "initial_states": states[:, : member.origin.order]}
     return replace(member, values=member.values | found)
@@ -33,17 +36,31 @@ class ModalFamily(Family):
 
     log_prior = -0.5
 
-    def starts(self, linear: Ranked) -> list[Candidate]:
-        """On the best linear model."""
-        settings, plant = self.job.settings, linear[0][0].origin.deployed
-        sizes = linear[0][0].arch.width, modal.MODES, modal.CHANNELS, min(modal.FEATURES, settings.num_features)
+    def _start(self, plant: Plant, order: int, number: int) -> Candidate:
+        """A member that is this linear plant, padded to an order."""
+        settings = self.job.settings
+        sizes = order, modal.MODES, modal.CHANNELS, min(modal.FEATURES, settings.num_features)
         arch = Modal.of(settings.spec, tuple(plant.delays.tolist()), len(plant.noise), *sizes)
+        values = modal.from_linear(arch, plant, self.data, np.random.default_rng([settings.seed, number]))
+        return Candidate(arch, values, "", np.zeros(0), number, plant)
 
-        def start(number: int) -> Candidate:
-            values = modal.from_linear(arch, plant, self.data, np.random.default_rng([settings.seed, number]))
-            return Candidate(arch, values, "", np.zeros(0), number, plant)
+    def starts(self, linear: Ranked) -> list[Candidate]:
+        """All of them correct the best linear model."""
+        plant = linear[0][0].origin.deployed
+        return [
+            self._start(plant, plant.order, number) for number in range(min(_STARTS, self.job.settings.restart_count))
+        ]
 
-        return list(map(start, range(min(_STARTS, settings.restart_count))))
+    def inherited(self, earlier: Values, number: int) -> Candidate | None:
+        """A modal member, with the plant of the same checkpoint that it corrects."""
+        if "model/a" not in earlier:
+            return None
+        order = len(earlier["model/a"])
+        for plant in (earlier_plant(each, self.data) for each in self.job.checkpoint.earlier if "transition" in each):
+            if np.array_equal(plant.transition[plant.states], earlier["model/a"][: plant.order, : plant.order]):
+                start = self._start(replace(plant, process=plant.process or 1.0), order, number)
+                return replace(start, values=start.values | modal.weights(earlier))
+        return None
 
     def _trained(self, name: str, member: Candidate, data: Series, steps: int) -> Candidate:
         arch = member.arch
@@ -51,7 +68,7 @@ class ModalFamily(Family):
 
         def compute() -> Values:
             values, losses = modal.train(arch, member.values, data, steps, self.job.pause)
-            return modal.with_stack(arch, values) | {"losses": losses}
+            return values | {"losses": losses}
 
         values = self.job.checkpoint.once(name, compute)
         curve = np.append(member.curve, values.pop("losses"))
@@ -63,6 +80,12 @@ class ModalFamily(Family):
         steps = int(np.ceil(_STEPS[number] * self.job.settings.iterations))
         yield self._trained(f"modal-{member.number}-{number}", member, self.data, steps)
 
+    def forecasts(self, member: Candidate) -> np.ndarray:
+        """Measurements correct only its linear model, so they move it by as much as they move that."""
+        assert isinstance(member.arch, Modal)
+        linear = plant_forecasts(member.origin, self.holdout)
+        return np.asarray(modal.simulate(member.arch, member.values, self.data) + linear - linear[0])
+
     def finish(self, member: Candidate) -> Candidate:
         """The linear model stays as it is."""
         data, arch = self.job.data, member.arch
@@ -73,6 +96,11 @@ class ModalFamily(Family):
         return self._trained(name, replace(member, values=member.values | {"first_states": first}), data, steps)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """With filtered states."""
-        found = [with_states(each, self.job.data if finished else self.holdout.data) for each in members]
-        return [replace(each, values=self.job.cluster.agree(each.values)) for each in found]
+        """They get the engine's parameters, and their states."""
+        prepared = []
+        for member in members:
+            assert isinstance(member.arch, Modal)
+            member = replace(member, values=modal.with_stack(member.arch, member.values))
+            values = with_states(member, self.job.data if finished else self.data).values
+            prepared.append(replace(member, values=self.job.cluster.agree(values)))
+        return prepared

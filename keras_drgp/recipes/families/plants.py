@@ -9,9 +9,11 @@ import numpy as np
 from keras_drgp.identify import kalman
 from keras_drgp.identify.estimation import TOLERANCE, Estimate
 from keras_drgp.identify.features import with_features
-from keras_drgp.identify.linear import LONG_DATA, LinearSearch
+from keras_drgp.identify.holdout import Holdout
+from keras_drgp.identify.linear import LinearSearch, charge, sample_size
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
+from keras_drgp.maths.initial import Values
 from keras_drgp.recipes.families.base import Family, Ranked
 from keras_drgp.training import plants
 from keras_drgp.training.candidate import Candidate
@@ -25,6 +27,7 @@ _ITERATIONS, _TOLERANCE = 14, 0.015  # the most under each prior, and the gain b
 _SMOOTH = 0.25  # on one start's frequencies. Such features are nearly polynomials, which extrapolate well
 _NEAR = 0.55  # in the score, within which a linear model may start a GP: three times the squared error
 _HIGHEST_ORDER = 6
+_PLENTY = 150  # independent errors, with fewer of which spare modes learn the record's own course
 
 
 def for_all_data(family: Family, plant: Plant) -> Plant:
@@ -33,6 +36,19 @@ def for_all_data(family: Family, plant: Plant) -> Plant:
     known = dict(zip(begins.tolist(), plant.first_states, strict=True))
     states = [known.get(each.start, np.zeros(plant.order)) for each in family.job.data.records]
     return replace(plant, first_states=np.array(states))
+
+
+def plant_forecasts(plant: Plant, holdout: Holdout) -> np.ndarray:
+    """A plant's two forecasts, as `Family.forecasts` defines them."""
+    given = holdout.data.without(holdout.scored)
+    return np.stack([kalman.simulate(plant, given), kalman.predictions(plant, given)])
+
+
+def earlier_plant(arrays: Values, data: Series) -> Plant:
+    """A plant from an earlier checkpoint, whose search may have cut the data into other records."""
+    plant = Plant.from_arrays(arrays)
+    fits = len(plant.first_states) == len(data.records)
+    return plant if fits else replace(plant, first_states=np.zeros((len(data.records), plant.order)))
 
 
 class PlantFamily(Family):
@@ -54,17 +70,17 @@ class PlantFamily(Family):
 
         return self.kept(name, compute)[0]
 
-    def predictions(self, member: Candidate, data: Series) -> np.ndarray:
-        """Its filter needs no graph."""
-        plant = member.origin.deployed
-        return kalman.simulate(plant, data) if np.isnan(data.y).all() else kalman.predictions(plant, data)
+    def forecasts(self, member: Candidate) -> np.ndarray:
+        """The second is its filter's."""
+        return plant_forecasts(member.origin.deployed, self.holdout)
 
     def finish(self, member: Candidate) -> Candidate:
         """A few more iterations, under the same prior."""
         data, start = self.job.data, replace(member.origin, plant=for_all_data(self, member.origin.plant))
         iterations = int(np.clip(_FINAL_WORK // len(data), *_FINAL_ITERATIONS))
         name = f"final-{type(self).__name__}-{member.number}-{len(member.curve)}"
-        return plants.candidate(self.trained(name, start, data, iterations, TOLERANCE), member.number)
+        tolerance = _TOLERANCE if start.plant.count else TOLERANCE  # a GP goes no further than it was judged
+        return plants.candidate(self.trained(name, start, data, iterations, tolerance), member.number)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """They are padded to one size, to run side by side, and get the directions in which they are unsure."""
@@ -86,9 +102,22 @@ class LinearFamily(PlantFamily):
         """A quick model, for a fit that is stopped at once."""
         return [plants.candidate(self._search.first(), 0)]
 
+    def inherited(self, earlier: Values, number: int) -> Candidate | None:
+        """Any linear plant."""
+        if "transition" not in earlier or earlier["spectra"].size:
+            return None
+        estimate = replace(Estimate.start(earlier_plant(earlier, self.data)), levels=earlier["levels"])
+        return plants.candidate(replace(estimate, curve=earlier["curve"]), number)
+
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
-        """Every model that is worth judging."""
-        return map(plants.candidate, self._search.models(), itertools.count(1))
+        """The quick model is followed by every one that is worth judging. An inherited one is fitted again."""
+        if member.number == 0:
+            yield from map(plants.candidate, self._search.models(), itertools.count(1))
+        else:
+            estimate = self.trained(
+                f"linear-inherited-{member.number}", member.origin, self.data, _ITERATIONS, TOLERANCE
+            )
+            yield plants.candidate(estimate, member.number)
 
 
 class StateSpaceFamily(PlantFamily):
@@ -97,29 +126,39 @@ class StateSpaceFamily(PlantFamily):
     log_prior = -1.0
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """The best linear model, twice the lowest order that comes near it, and on long data the highest.
+        """The best linear model, twice the simplest that comes near it, and the highest order that the data can pin.
 
         High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. Simulation errors
         suit a GP unless the best model says otherwise.
         """
         settings, ranked = self.job.settings, [(x.origin, score) for x, score in linear if not x.origin.arx_lags]
-        best, least = ranked[0]
-        near: dict[int, Estimate] = {}
-        for model, score in ranked:
-            if score < least + _NEAR and not (model.plant.process and self.data.u.shape[1]):
-                near.setdefault(model.plant.order, model)
-        low = near[min(near, key=lambda order: (order == 1, order))] if near else best
-        high = [near[n] for n in sorted(near) if low.plant.order < n <= _HIGHEST_ORDER and len(self.data) > LONG_DATA]
-        chosen = [(best, 1.0), (low, _SMOOTH), (low, 1.0), *((each, 1.0) for each in high[-1:])]
+        simulators = [each for each in ranked if not (each[0].plant.process and self.data.u.shape[1])] or ranked
+        size = sample_size([model for model, _ in simulators])
+        best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
+        near = [model for model, score in simulators if score < ranked[0][1] + _NEAR] or [best]
+        low = min(near, key=lambda each: (each.plant.order == 1, each.plant.order, -each.plant.integrators))
+        chosen = [(best, 1.0), (low, _SMOOTH), (low, 1.0), (low, 1.0, True)]
+        high = [each for each in near if low.plant.order < each.plant.order <= _HIGHEST_ORDER]
+        if high and size > _PLENTY:
+            chosen.append((max(high, key=lambda each: each.plant.order), 1.0))
 
-        def start(number: int, model: Estimate, sharpness: float) -> Candidate:
+        def start(number: int, model: Estimate, sharpness: float, affine: bool = False) -> Candidate:
             plant, rng = model.plant, np.random.default_rng([settings.seed, number])
             most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
             count = max(min(_FEATURES, settings.num_features, most), 1)
-            plant = with_features(plant, count, settings.kernel, rng, sharpness)
+            plant = with_features(plant, count, settings.kernel, rng, sharpness, affine)
             return plants.candidate(replace(model, plant=plant, centre=plant, prior_weight=sharpness**2), number)
 
         return [start(number, *each) for number, each in enumerate(chosen[: settings.restart_count])]
+
+    def inherited(self, earlier: Values, number: int) -> Candidate | None:
+        """A plant with a GP. Its first round has the prior that it had reached."""
+        if "transition" not in earlier or not earlier["spectra"].size:
+            return None
+        plant = earlier_plant(earlier, self.data)
+        weight = float(earlier["prior_weight" if "prior_weight" in earlier else "strength"]) / _PRIOR_WEIGHTS[0][0]
+        estimate = Estimate(plant, plant.at(earlier["centre"]), earlier["curve"], earlier["levels"], weight)
+        return plants.candidate(estimate, number)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
         """The member after each prior of the round. Its start's `prior_weight` is a factor on those."""

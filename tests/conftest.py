@@ -76,6 +76,7 @@ def mixed(tanks, small):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(auto.Search, "progress", evenly)
         patch.setattr(stacking, "FIRST_MARGIN", np.inf)
+        patch.setattr(stacking, "is_noise", lambda *_: False)
         model.fit(tanks.u_train, tanks.y_train, verbose=0)
     assert {each.family for each in model.members} == {"lag", "state_space", "modal"}
     return model

@@ -129,10 +129,10 @@ def test_it_adapts_trains_under_stock_adam_takes_measurements_and_is_saved(kind,
     assert np.mean([np.any(old != new.numpy()) for old, new in zip(before, model.trainable_weights, strict=True)]) > 0.6
     model.save(tmp_path / "m.keras")
     found = keras.saving.load_model(tmp_path / "m.keras").predict(u[None], verbose=0)[0]
-    assert np.std((found - y)[250:]) < 0.3 * y.std()
+    assert np.sqrt(np.mean(np.square(found - y)[250:])) < 0.3 * y.std()
     started = tf.function(lambda x, seen: layer(x, measured=seen))
     errors = [
-        np.std(started(u[None, 300:330], each)[0, 10:] - y[310:330])
+        np.mean(np.square(started(u[None, 300:330], each)[0, 10:] - y[310:330]))
         for each in (y[None, 300:330], np.full((1, 30, 1), np.nan))
     ]
     assert errors[0] < errors[1]

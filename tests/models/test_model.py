@@ -29,6 +29,7 @@ def test_a_fit_simulates_unseen_data_with_fitting_error_bars(fitted, tanks):
     assert result.mean.shape == result.variance.shape == (150, 1)
     assert rmse(result, tanks.y_test) < 0.2
     assert np.mean((low < tanks.y_test) & (tanks.y_test < high)) == result.score(tanks.y_test).coverage > 0.8
+    assert np.sqrt(result.variance.mean()) < 2.5 * result.score(tanks.y_test).rmse
     student = stats.t(result.degrees_of_freedom)
     np.testing.assert_allclose(high, result.mean + np.sqrt(result.variance) * student.ppf(0.975) / student.std())
     assert -np.mean(result.distribution().log_prob(tanks.y_test)) == pytest.approx(result.score(tanks.y_test).nlpd)

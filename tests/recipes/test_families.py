@@ -20,6 +20,7 @@ def test_a_slow_delayed_linear_plant_gets_as_good_as_a_linear_model_and_says_so(
     scores, found = model.simulate(u[600:]).score(y[600:]), model.report.dynamics
     assert scores.rmse < 0.012 and 0.88 < scores.coverage <= 0.995
     assert model.report.against_linear == pytest.approx(1, abs=0.1)
+    assert model.report.members[0].startswith("linear") and "Only noise was left" in model.report.note
     assert 17 <= found.dead_times[0] <= 20 and found.time_constants[0] == pytest.approx(30, rel=0.1)
     assert "dead time" in str(model.report) and model.latent_states.mean.shape[:2] == (600, 1)
 
@@ -43,6 +44,15 @@ def test_an_integrators_band_grows_and_it_has_no_steady_state(small, rng):
     with pytest.raises(ValueError, match="no steady state"):
         model.linearize([0.5])
     assert np.abs(np.linalg.eigvals(model.linearize(state=found.state).A)).max() == pytest.approx(1, abs=2e-3)
+
+
+def test_the_default_fits_a_real_record_with_a_band_of_the_right_width(real_records):
+    data, model = kd.datasets.load("buck_converter"), kd.DRGP()
+    model.fit(data.u_train, data.y_train, verbose=0)
+    result = model.simulate(data.u_test)
+    scores = result.score(data.y_test)
+    assert scores.rmse < 0.3 * data.y_train.std() and scores.coverage > 0.85  # a linear model has 0.56
+    assert np.sqrt(result.variance.mean()) < 2 * scores.rmse
 
 
 def test_an_unstable_plant_is_found_from_a_closed_loop(small, rng):

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import keras_drgp as kd
+from keras_drgp.common.report import Dynamics, Response
 
 
 @pytest.fixture
@@ -59,6 +61,25 @@ def test_spikes_are_reported_and_cost_nothing(fit, first_order):
     )
 
 
+def test_a_plant_that_answers_each_step_with_one_sample_is_learned(fit, rng):
+    u = np.repeat(rng.choice([-5.0, 5.0], 100), 5)
+    y = signal.lfilter([1e-3, -1e-3], [1, -0.006738], u)
+    model = fit(u[:300], y[:300])
+    assert not model.report.spikes and model.simulate(u[300:]).score(y[300:]).rmse < 1e-3 * y.std()
+
+
+def test_a_single_sine_is_poor_excitation_and_gives_no_gain(fit, rng):
+    u = np.sin(0.3 * np.arange(300))
+    with pytest.warns(UserWarning, match="poor excitation"):
+        model = fit(u, signal.lfilter([0, 0.2], [1, -0.8], u) + 0.01 * rng.normal(size=300))
+    assert "gain" not in str(model.report) and np.isnan(model.report.inputs[0].responses[0].gain).all()
+
+
+def test_a_report_shows_no_spread_of_one_model_and_denies_no_dead_time():
+    assert str(Response((0.22, 1.8e-7), (15, 0), (4, 0.5))) == "gain 0.22, dead time 15, time constant 4 ± 0.5"
+    assert "dead time" not in str(Dynamics(1, (0,), (4.0,), (None,)))
+
+
 def test_a_missing_end_and_many_short_records_are_still_held_out(fit, first_order):
     u, y = first_order()
     assert fit(u, np.where(np.arange(300) < 200, y, np.nan)).report.held_out_error < 0.3
@@ -84,7 +105,7 @@ def test_a_huge_setting_is_the_one_that_is_named(setting, first_order):
         kd.DRGP(**{setting: 10**7}).fit(*first_order())
 
 
-@pytest.mark.parametrize("limit", [1, 150])
+@pytest.mark.parametrize("limit", [1, 100])
 def test_a_time_limit_gives_the_best_calibrated_model_so_far(small, first_order, monkeypatch, limit):
     ticks = itertools.count()  # a clock that moves by a second whenever it is read
     for module in ("models.fitting", "recipes.auto", "training.job"):
@@ -93,4 +114,5 @@ def test_a_time_limit_gives_the_best_calibrated_model_so_far(small, first_order,
     model.fit(u[:300], y[:300], time_limit=limit, verbose=0)
     scores = model.simulate(u[300:]).score(y[300:])
     assert "cut short" in model.report.note and next(ticks) < limit + 40
+    assert "with a GP" in str(model.report)
     assert scores.rmse < 0.06 and 0.88 < scores.coverage <= 0.995

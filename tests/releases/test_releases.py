@@ -12,8 +12,11 @@ import pytest
 import write
 
 import keras_drgp as kd
+from keras_drgp.common.records import pairs
+from keras_drgp.recipes import auto, fitting
 
 FOLDERS = sorted(path for path in Path(__file__).parent.iterdir() if path.name.isdecimal())
+IN_CHECKPOINT = {"1": {"lag"}, "2": {"linear", "state_space"}, "3": {"linear", "state_space", "modal", "lag"}}
 NEW_DEFAULTS = {("kd.DRGP.simulate", "propagation")}  # now the model's own, which for a stored one is the old default
 
 
@@ -90,23 +93,21 @@ def test_stateful_layers_go_on_from_where_they_were_saved(folder, numbers):
     np.testing.assert_allclose([found.mean, found.variance], numbers["stateful"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda path: f"format {path.name}")
-def test_a_checkpoint_of_this_recipe_is_resumed(folder, numbers, tmp_path, monkeypatch):
+def test_a_checkpoint_is_kept_and_gives_its_members_as_starts(folder, numbers, tmp_path):
     shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
-    model, files, read = kd.DRGP(**write.SMALL, restarts=2), set(tmp_path.glob("stage-*")), set()
-    monkeypatch.setattr(np, "load", lambda path, load=np.load: read.add(path) or load(path))
-    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda epoch, _: setattr(model, "stop_training", epoch == 1))
-    model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path, callbacks=[stop], verbose=0)
-    assert len(read & files) > len(files) / 2
-
-
-@pytest.mark.parametrize("folder", FOLDERS[:2], ids=lambda path: f"format {path.name}")
-def test_a_checkpoint_of_an_earlier_recipe_is_kept_and_the_fit_says_that_it_starts_again(folder, numbers, tmp_path):
-    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
-    model, files = kd.DRGP(**write.SMALL, restarts=2), {path: path.read_bytes() for path in tmp_path.iterdir()}
-    stop = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: setattr(model, "stop_training", True))
-    with pytest.warns(UserWarning, match="earlier recipe"):
-        model.fit(numbers["u_train"], numbers["y_train"], checkpoint=tmp_path, callbacks=[stop], verbose=0)
+    settings, files = kd.DRGP(**write.SMALL, restarts=2).settings, {x: x.read_bytes() for x in tmp_path.iterdir()}
+    job = fitting.task(settings, pairs(numbers["u_train"], numbers["y_train"]), folder=tmp_path).job
+    search = auto.Search(job)
+    search.fit_linear()
+    search.start(["state_space", "modal", "lag"])
+    starts = [*((each.family, each.member) for each in search.pool), *search.running]
+    inherited = [(family, member) for family, member in starts if member.number < 0]
+    assert len(inherited) == len(job.checkpoint.earlier)
+    assert {family for family, _ in inherited} == IN_CHECKPOINT[folder.name]
+    search.running = [each for each in search.running if each[1].number < 0]
+    search.compete(0)
+    for family in IN_CHECKPOINT[folder.name]:
+        assert min(x.score for x in search.pool if x.family == family and x.member.number < 0) < np.log(0.7)
     assert files == {path: path.read_bytes() for path in files} and list(tmp_path.glob("*/stage-*.npz"))
 
 

@@ -23,8 +23,11 @@ def test_a_killed_fit_resumes_to_the_same_model_and_others_are_refused(fitted, t
     assert subprocess.run([sys.executable, WORKER, tmp_path, "one", "2"], timeout=300).returncode == -signal.SIGKILL
     folder, model = tmp_path / "checkpoint", small()
     kept = stages(folder)
+    assert len(kept) == 4  # two rounds of two starts
+    truncated = folder / kept.popitem()[0]
+    truncated.write_bytes(truncated.read_bytes()[:100])
     model.fit(tanks.u_train, tanks.y_train, checkpoint=folder, verbose=0)
-    assert kept and kept.items() < stages(folder).items()
+    assert kept.items() < stages(folder).items()
     np.testing.assert_array_equal(model.simulate(tanks.u_test).mean, fitted.simulate(tanks.u_test).mean)
     with pytest.raises(ValueError, match="other training data"):
         small().fit(tanks.u_train, tanks.y_train + 1, checkpoint=folder)

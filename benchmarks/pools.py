@@ -55,7 +55,7 @@ def pool(name: str, seed: int) -> dict:
     from keras_drgp.common import records
     from keras_drgp.common.settings import Settings
     from keras_drgp.recipes import fitting, handover, monitoring
-    from keras_drgp.recipes.calibration import Forecasts
+    from keras_drgp.recipes.forecasts import Forecasts
 
     u, y, u_test, y_test, window = PROBLEMS[name]()
     u_test, y_test, began = u_test[:_TESTED], y_test[:_TESTED], cpu_seconds()

@@ -68,7 +68,7 @@ def _responses(sizes: np.ndarray, u: np.ndarray) -> np.ndarray:
         explained = np.abs(sizes - slope * cause) < np.abs(sizes) / 2
         answered = np.sum(np.square(cause[explained])) > _ANSWERED * np.sum(np.square(cause))
         if answered and explained.sum() >= _FEWEST_RESPONSES:
-            answers |= explained
+            answers |= explained | (np.arange(len(sizes)) <= lag)  # the first answer to inputs ahead of the log
     return answers
 
 

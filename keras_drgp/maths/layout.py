@@ -1,8 +1,8 @@
 """What a fitted model is made of, and the flat vector that holds its state.
 
 A state holds, in this order: the last inputs, standardised and newest first; each output's recency; its running
-errors; and for each group of members their latent means, the upper triangles of their covariances row by row,
-and their sensitivities. Outside the model a fingerprint follows.
+errors; the disturbance; and for each group of members their latent means, the upper triangles of their covariances
+row by row, and their sensitivities. Outside the model a fingerprint follows.
 """
 
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ class Carry(NamedTuple):
     past: Any  # the last inputs, newest first, (B, lags · inputs)
     recency: Any  # 1 just after an output was measured, fading towards 0, (B, outputs)
     errors: Any  # as `monitor.running_errors` gives them, (B, 2 · outputs), or none before format 3
+    disturbance: Any  # as `disturbance.states` gives it, or none before format 4
     beliefs: Sequence[Belief]  # of each group
 
 
@@ -39,6 +40,8 @@ class Layout:
     propagation: str
     stored_format: int | None = None  # 1 for a model whose earlier states have no fingerprint
     monitored: bool = True  # whether it has a calibration by horizon, novelty and drift, as all do from format 3
+    disturbance_lags: int = 0  # of the errors that foretell the next, from format 4
+    most_degrees: float | None = None  # of freedom in its intervals, from format 4
 
     @classmethod
     def of_format_1(cls, settings: Settings, inputs: int, outputs: int) -> "Layout":
@@ -56,8 +59,8 @@ class Layout:
         def group(count: int, **wiring: Any) -> tuple[Architecture, int]:
             return Architecture.from_config(wiring), count
 
-        groups = tuple(group(**each) for each in config["groups"])
-        return cls(groups, config["propagation"], config["stored_format"], config.get("monitored", False))
+        fields = {"monitored": False} | config | {"groups": tuple(group(**each) for each in config["groups"])}
+        return cls(**fields)
 
     @property
     def architectures(self) -> list[Architecture]:
@@ -90,9 +93,20 @@ class Layout:
         return max(arch.lead for arch, _ in self.groups)
 
     @property
+    def disturbance_size(self) -> int:
+        """The length of the disturbance's state."""
+        return (self.disturbance_lags + 1) * self.outputs if self.disturbance_lags else 0
+
+    def at_rest(self, past: Any, beliefs: Sequence[Belief]) -> Carry:
+        """The state of one plant that has not been measured."""
+        recency, errors, disturbance = (np.zeros((1, size)) for size in self.part_sizes[1:4])
+        return Carry(past, recency, errors, disturbance, beliefs)
+
+    @property
     def part_sizes(self) -> list[int]:
         """The lengths of a flat state's parts."""
         sizes = [self.input_lags * self.inputs, self.outputs, 2 * self.outputs * self.monitored]
+        sizes.append(self.disturbance_size)
         for arch, count in self.groups:
             size = arch.state_size
             sizes += [count * size, count * size * (size + 1) // 2, count * size * arch.directions]
@@ -106,11 +120,11 @@ class Layout:
             parts += [belief.mean, tf.gather(_flat(belief.covariance), rows * arch.state_size + columns, axis=2)]
             parts += [_flat(belief.sensitivity)] if arch.directions else []
         by_batch = [tf.reshape(swapped(x), [-1, x.shape[0] * x.shape[2]]) for x in parts]
-        return tf.concat([carry.past, carry.recency, carry.errors, *by_batch], 1)
+        return tf.concat([carry.past, carry.recency, carry.errors, carry.disturbance, *by_batch], 1)
 
     def unpack(self, state: tf.Tensor) -> Carry:
         """The inverse of `pack`."""
-        past, recency, errors, *parts = tf.split(state, self.part_sizes, axis=1)
+        past, recency, errors, disturbance, *parts = tf.split(state, self.part_sizes, axis=1)
         beliefs = []
         for number, (arch, count) in enumerate(self.groups):
             own, size = parts[3 * number : 3 * number + 2 + bool(arch.directions)], arch.state_size
@@ -119,4 +133,4 @@ class Layout:
             index[np.triu_indices(size)] = np.arange(triangle.shape[2])
             sensitivity = tf.reshape(rest[0], [count, -1, size, arch.directions]) if rest else None
             beliefs.append(Belief(mean, tf.gather(triangle, np.maximum(index, index.T), axis=2), sensitivity))
-        return Carry(past, recency, errors, beliefs)
+        return Carry(past, recency, errors, disturbance, beliefs)

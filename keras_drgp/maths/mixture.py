@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.maths import ensemble, loop, monitor
+from keras_drgp.maths import disturbance, ensemble, loop, monitor
 from keras_drgp.maths.ensemble import USUAL, Group, Options, Run
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.layout import Carry, Layout
@@ -45,6 +45,7 @@ class Forecast(NamedTuple):
     novelty: Any = None  # (B, T)
     drift: Any = None  # (B, T, outputs), if there were measurements
     recency: Any = None  # ahead of each step, (B, T, outputs)
+    disturbance: Any = None  # its state ahead of each step, (B, T, ·)
 
 
 def calibrated(factors: Any, own: Any, apart: Any, least: Any = DISAGREEMENT) -> tf.Tensor:
@@ -67,6 +68,7 @@ class Mixture(NamedTuple):
     groups: Sequence[Group]
     frame: Frame
     monitor: Monitor | None = None
+    disturbance: Any = None  # its table, if the layout has one
 
     def ready(self) -> "Mixture":
         """With predictors in the place of parameters."""
@@ -130,7 +132,8 @@ class Mixture(NamedTuple):
 
         mean, own, apart = map(swapped, ensemble.mixture(frame.shares, means, tf.concat([e.variance for e in runs], 1)))
         fade = monitor.FADE if self.layout.monitored else _EARLIER_FADE
-        recency = monitor.recency(carry.recency, y, u.shape[1] or tf.shape(u)[1], fade)
+        steps = u.shape[1] or tf.shape(u)[1]
+        recency = monitor.recency(carry.recency, y, steps, fade)
         factors, errors, novelty, drift = self._factors(recency[:, :-1]), carry.errors, None, None
         variance = own + apart
         if self.layout.monitored:
@@ -142,10 +145,16 @@ class Mixture(NamedTuple):
                 errors = tf.concat([errors[:, None], running], 1)[:, -1]  # there is a last even if `u` has no steps
             novelty = monitor.novelty(self.monitor, swapped(inputs), mean)
             factors *= tf.square(tf.maximum(tf.stop_gradient(novelty), 1))[..., None]
+        ahead, last = None, carry.disturbance
+        if self.disturbance is not None:  # after the drift, since it would take up a sensor's offset
+            states = disturbance.states(self.disturbance, last, None if y is None else measured - mean, steps)
+            ahead, last = states[:, :-1], states[:, -1]
+            correction, left = disturbance.effect(self.disturbance, ahead)
+            mean, factors = mean + correction, factors * left
         scale = tf.square(frame.output_scale) * factors
-        state = self.layout.pack(Carry(past, recency[:, -1], errors, [each.belief for each in runs]))
+        state = self.layout.pack(Carry(past, recency[:, -1], errors, last, [each.belief for each in runs]))
         mean = frame.output_centre + frame.output_scale * mean
-        return Forecast(mean, scale * variance, state, scale, runs, novelty, drift, recency[:, :-1])
+        return Forecast(mean, scale * variance, state, scale, runs, novelty, drift, recency[:, :-1], ahead)
 
     def member_means(self, found: Forecast) -> np.ndarray:
         """Each member's standardised means in an eager forecast, (K, B, T, outputs)."""

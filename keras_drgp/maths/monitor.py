@@ -28,17 +28,23 @@ class Monitor(NamedTuple):
     drift_limits: Any  # of the running mean of the errors and of their squares less 1, in deviations, (2, outputs)
 
 
-def recency(before: tf.Tensor, y: Any, steps: Any, fade: float) -> tf.Tensor:
-    """1 just after a measurement in `y` (B, T, outputs), and fading. Ahead of each step and after the last."""
+def faded(before: tf.Tensor, values: Any, steps: Any, fade: float) -> tf.Tensor:
+    """The latest of the `values` (B, T, outputs) that is not NaN, fading. Ahead of each step and after the last."""
     times, factor = tf.range(steps + 1), linalg.constant(fade)
     unmeasured = before[:, None] * (factor ** tf.cast(times, tf.float64))[:, None]
-    if y is None:
+    if values is None:
         return unmeasured
-    if y.shape[1] == 1:
-        return tf.concat([unmeasured[:, :1], tf.where(tf.math.is_nan(y), unmeasured[:, 1:], np.float64(1))], 1)
-    measured = loop.latest(tf.pad(tf.transpose(~tf.math.is_nan(y), [0, 2, 1]), [[0, 0], [0, 0], [1, 0]]))
-    measured = tf.transpose(measured, [0, 2, 1])
-    return tf.where(measured < 0, unmeasured, factor ** tf.cast(times[:, None] - measured, tf.float64))
+    if values.shape[1] == 1:
+        return tf.concat([unmeasured[:, :1], tf.where(tf.math.is_nan(values), unmeasured[:, 1:], values)], 1)
+    values = tf.transpose(tf.concat([before[:, None], values], 1), [0, 2, 1])
+    latest = loop.latest(~tf.math.is_nan(values))
+    held = tf.gather(values, tf.maximum(latest, 0), batch_dims=2)
+    return tf.transpose(held * factor ** tf.cast(times - latest, tf.float64), [0, 2, 1])
+
+
+def recency(before: tf.Tensor, y: Any, steps: Any, fade: float) -> tf.Tensor:
+    """1 just after a measurement in `y` (B, T, outputs), and fading. Ahead of each step and after the last."""
+    return faded(before, None if y is None else tf.where(tf.math.is_nan(y), y, np.float64(1)), steps, fade)
 
 
 def horizon_weights(recent: tf.Tensor) -> tf.Tensor:

@@ -26,7 +26,7 @@ def install(
     """Put an outcome into the model."""
     job = task.job
     found = handover.fitted(
-        job, task.units, outcome, names[0] or [f"input {index}" for index in range(job.arch.inputs)]
+        job, task.units, outcome, tuple(names[0] or (f"input {index}" for index in range(job.arch.inputs)))
     )
     mixture = found.mixture
     assert mixture.monitor is not None
@@ -34,6 +34,8 @@ def install(
     for layer, member in zip(model.members, found.members, strict=True):
         layer.take(member, task.units, len(job.data))
     own = {"fitted_length": np.float64(len(job.data)), "evidence": found.evidence}
+    if mixture.disturbance is not None:
+        own["disturbance"] = mixture.disturbance
     own |= {f"information_{place}": each for place, each in enumerate(found.information)}
     model._set(mixture.frame._asdict() | mixture.monitor._asdict() | own)
     about = model._about

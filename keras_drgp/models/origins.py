@@ -31,7 +31,8 @@ def _states(simulator: Simulator, u: np.ndarray, first: tf.Tensor, found: Foreca
         for run in found.runs
     ]
     errors = tf.tile(carry.errors, [len(rows), 1])
-    return layout.pack(Carry(past, tf.gather(found.recency[0], rows), errors, beliefs))
+    disturbance = errors[:, :0] if found.disturbance is None else tf.gather(found.disturbance[0], rows)
+    return layout.pack(Carry(past, tf.gather(found.recency[0], rows), errors, disturbance, beliefs))
 
 
 def forecasts(
@@ -69,9 +70,7 @@ def _linear(simulator: Simulator, plant: Plant) -> Simulator:
     arch, frame = plants.architecture(plant), simulator.frame
     layout = Layout(((arch, 1),), "linearised", monitored=False)
     belief = Belief(np.zeros((1, 1, plant.order)), np.eye(plant.order)[None, None])
-    state = layout.pack(
-        Carry(np.zeros((1, layout.input_lags * arch.inputs)), np.zeros((1, arch.outputs)), np.zeros((1, 0)), [belief])
-    )[0]
+    state = layout.pack(layout.at_rest(np.zeros((1, layout.input_lags * arch.inputs)), [belief]))[0]
     frame = Frame(*frame[:4], tf.ones(1, tf.float64), tf.ones((2, arch.outputs), tf.float64), state, state)
     return Simulator(Mixture(layout, [group(arch, [plants.values(plant)])], frame), simulator.fingerprint, None)
 

@@ -13,7 +13,7 @@ from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
 from keras_drgp.models import updating
-from keras_drgp.recipes import calibration
+from keras_drgp.select.calibration import Factors
 
 _BATCH = 256
 _GRAPH = "_keras_drgp_graph"
@@ -199,7 +199,7 @@ class _HeldOut:
 
     def factor(self) -> np.ndarray:
         """On each unit's variance, as these errors ask for it."""
-        return np.array([calibration.variance_scale(each[~np.isnan(each)])[0] for each in self.scaled.T])
+        return Factors.single(self.scaled)
 
     @staticmethod
     def _errors(found: _Batch, targets: Any, weights: Any = 1.0) -> np.ndarray:

@@ -15,7 +15,7 @@ from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.ensemble import USUAL, Options
 from keras_drgp.maths.mixture import Forecast, Mixture, on_arrays
-from keras_drgp.recipes.calibration import PRIOR_SIZE
+from keras_drgp.select.calibration import Factors
 
 _FINGERPRINT = 3  # whole numbers of 16 bits, which survive float32 and JSON
 _WINDOW = 20  # measured samples at the least that set an unknown state
@@ -51,11 +51,10 @@ class Simulator:
         self.timing = Timing()
 
     def degrees_of_freedom(self, one_step: bool) -> float:
-        """Of its errors' distribution. One that was not calibrated is Gaussian."""
-        if self.evidence is None or not self.evidence.any():
+        """Those of its errors' distribution. Before format 3 it is a Gaussian."""
+        if self.evidence is None:
             return np.inf
-        sizes = self.evidence[0] if one_step else self.evidence[2:].max(0)
-        return float(PRIOR_SIZE + sizes.min())
+        return Factors(self.frame.calibration, self.evidence).degrees_of_freedom(one_step, self.layout.most_degrees)
 
     def inputs(self, u: Any, steps: int | None) -> Record:
         """A record to simulate."""
@@ -258,7 +257,7 @@ class Simulator:
                     found[mine] += np.einsum("tor,br->bto", slopes[:, place, 0], steps_along)
         moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
         self._warn(moments, record)
-        centre = ((moments.mean - frame.output_centre) / frame.output_scale).numpy()
+        centre = np.tensordot(shares, self.mixture.member_means(moments), 1)
         return moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
 
     def validate(self, held: records.Records) -> dict[str, float]:

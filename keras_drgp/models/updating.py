@@ -8,14 +8,15 @@ from keras_drgp.common.records import Records
 from keras_drgp.models.simulator import Record, Simulator
 from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import monitoring
-from keras_drgp.recipes.calibration import Forecasts
+from keras_drgp.recipes.forecasts import Forecasts
 from keras_drgp.select import stacking
+from keras_drgp.select.calibration import Factors
 from keras_drgp.training import readout
 
 _LONGEST_WARM_UP = 200  # samples of a record that set its state, and are not scored
 
 
-def _calibration(simulator: Simulator, found: Records, known: np.ndarray | float) -> dict[str, np.ndarray]:
+def _calibration(simulator: Simulator, found: Records, known: float) -> dict[str, np.ndarray]:
     """The factors that new records ask for, blended with the old by the independent errors behind each.
 
     The old ones keep a share `known` of theirs.
@@ -30,17 +31,14 @@ def _calibration(simulator: Simulator, found: Records, known: np.ndarray | float
         )
     shares, old = simulator.frame.shares.numpy(), simulator.frame.calibration.numpy()
     forecasts = Forecasts.of(simulator.mixture, found, scored)
-    factors, evidence = forecasts.factors(shares)
+    factors = forecasts.factors(shares)
     if simulator.evidence is None:  # it has two factors, for a free simulation and for one step
-        return {"calibration": factors[[-1, 0]]}
-    before = known * simulator.evidence
-    # A horizon that the new data does not reach follows the one before it, in proportion.
-    weights = np.where(evidence > 0, evidence / (evidence + before + 1e-12), 0.0)
-    blended = old + weights * (factors - old)
-    for place in range(1, len(old)):
-        blended[place] = np.where(evidence[place] > 0, blended[place], old[place] * blended[place - 1] / old[place - 1])
-    limits = monitoring.drift_limits(len(old.T), forecasts, shares, blended)
-    return {"calibration": blended, "evidence": before + evidence} | ({} if np.any(known) else {"drift_limits": limits})
+        return {"calibration": factors.values[[-1, 0]]}
+    factors = Factors(old, simulator.evidence).updated(factors, known)
+    values = {"calibration": factors.values, "evidence": factors.evidence}
+    if not known:
+        values["drift_limits"] = monitoring.drift_limits(len(old.T), forecasts, shares, factors.values)
+    return values
 
 
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:

@@ -62,6 +62,8 @@ def _own_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
     if layout.monitored:
         watched = (monitor.PROTOTYPES, columns), (columns, columns), (inputs,), (inputs,), (2, outputs)
         found |= dict(zip(Monitor._fields, watched, strict=True)) | {"evidence": factors}
+        if layout.disturbance_lags:
+            found["disturbance"] = (layout.disturbance_lags + 1, outputs)
         for place, arch in enumerate(layout.architectures):
             count = arch.num_features + (arch.stages[-1].columns + 1) * arch.linear_mean
             found[f"information_{place}"] = (outputs, count, count)
@@ -92,7 +94,7 @@ class MixtureModel(keras.Model):
     def _adopt(self, layout: Layout) -> None:
         """Have weights of this layout. They are new, and so blank, unless their shapes are the same as before."""
         before, self._about.layout = self._about.layout, layout
-        if before is not None and (before.groups, before.monitored) == (layout.groups, layout.monitored):
+        if before is not None and (before.groups, _own_shapes(before)) == (layout.groups, _own_shapes(layout)):
             return
         self._tracker.unlock()
         for old in [*self.members, *(getattr(self, name) for name in (_own_shapes(before) if before else ()))]:
@@ -136,7 +138,8 @@ class MixtureModel(keras.Model):
         def gathered(kind: Any) -> Any:
             return kind(*(tf.convert_to_tensor(getattr(self, name)) for name in kind._fields))
 
-        return Mixture(layout, groups, gathered(Frame), gathered(Monitor) if layout.monitored else None)
+        disturbance = tf.convert_to_tensor(self.disturbance) if layout.disturbance_lags else None
+        return Mixture(layout, groups, gathered(Frame), gathered(Monitor) if layout.monitored else None, disturbance)
 
     def _meaning(self) -> list[np.ndarray]:
         """The weights that give a state its meaning."""
@@ -148,7 +151,7 @@ class MixtureModel(keras.Model):
         about = self._about
         if about.layout is None or not self.fitted_length.numpy():
             raise RuntimeError(_NOT_FITTED)
-        names = (*Frame._fields[len(UNITS) :], *(*Monitor._fields, "evidence") * about.layout.monitored)
+        names = [name for name in _own_shapes(about.layout) if not name.startswith("information")]
         now = [*(meaning := self._meaning()), *(getattr(self, name).value.numpy() for name in names)]
         then, kept = about.snapshot or ([], None)
         if kept is None or kept.layout != about.layout or not all(map(np.array_equal, now, then)):

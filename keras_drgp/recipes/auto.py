@@ -21,6 +21,7 @@ from keras_drgp.training.job import Job
 FIRST_FORMAT = 4  # whose checkpoints it goes on from
 # Shares of a time limit, by which the linear models and the whole search end. The rest is for all of the data.
 _LINEAR_TIME, _SEARCH_TIME = 0.3, 0.75
+INHERITED = 1_000_000  # the first number of the starts that an earlier checkpoint gives
 _COMPILED = ("modal", "lag")  # the families that need graphs, and so come last
 
 
@@ -64,9 +65,9 @@ class Search:
         return bool(self.job.cluster.agree({"decision": np.array(decision)})["decision"])
 
     def _starts(self, name: str, linear: Ranked) -> list[tuple[str, Candidate]]:
-        """A family's own starts, and its members in an earlier release's checkpoint, whose numbers are negative."""
+        """A family's own starts, and its members in an earlier release's checkpoint."""
         family, earlier = self.families[name], self.job.checkpoint.earlier
-        inherited = (family.inherited(values, -1 - place) for place, values in enumerate(earlier))
+        inherited = (family.inherited(values, INHERITED + place) for place, values in enumerate(earlier))
         return [(name, each) for each in (*family.starts(linear), *inherited) if each is not None]
 
     def _judged(self, family: str, member: Candidate) -> Entry:

@@ -1,26 +1,29 @@
 """From a recipe's outcome to what a model keeps: its mixture, where simulations start, and the account of the fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from keras_drgp.common.records import Records
-from keras_drgp.common.report import Dynamics, Effect, Report
+from keras_drgp.common.report import Dynamics, Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.wiring import Architecture, Lags
+from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths import monitor
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.initial import Values
-from keras_drgp.maths.layout import Carry, Layout
+from keras_drgp.maths.layout import Layout
 from keras_drgp.maths.mixture import Frame, Mixture
 from keras_drgp.maths.monitor import Monitor
 from keras_drgp.recipes import inputs, monitoring
-from keras_drgp.recipes.calibration import Forecasts
+from keras_drgp.recipes.forecasts import Forecasts
 from keras_drgp.recipes.outcome import Outcome
-from keras_drgp.select import stacking
+from keras_drgp.select import disturbance, stacking
+from keras_drgp.select.calibration import MOST_DEGREES, Factors
 from keras_drgp.training import lag, readout
 from keras_drgp.training.candidate import Candidate, group, grouped
 from keras_drgp.training.job import Job
@@ -88,14 +91,15 @@ def _mixture(
     """Not yet calibrated, and with the members' places in its order. Unless `ended`, it has no state to go on from."""
     data, groups = job.data, grouped(members)
     layout = Layout(tuple((each.arch, len(places)) for places, each in groups), job.settings.moments)
+    if job.settings.recipe == "auto":
+        layout = replace(layout, disturbance_lags=disturbance.LAGS, most_degrees=MOST_DEGREES)
     parts = [(each.arch, [members[place].values for place in places]) for places, each in groups]
     past = data.lagged(data.u, np.array([len(data) - 1]), Lags.of(range(layout.input_lags), range(layout.inputs)))
-    rest = np.zeros((1, layout.outputs)), np.zeros((1, 2 * layout.outputs))
-    end = typical = Carry(0 * past, *rest, [typical_belief(*part) for part in parts])
+    end = typical = layout.at_rest(0 * past, [typical_belief(*part) for part in parts])
     if ended:
         seen = ~np.isnan(data.y[data.records[-1]][::-1])
         recency = np.where(seen.any(0), monitor.FADE ** np.argmax(seen, 0), 0.0)
-        end = Carry(past, recency[None], rest[1], [end_belief(job, *part) for part in parts])
+        end = layout.at_rest(past, [end_belief(job, *part) for part in parts])._replace(recency=recency[None])
     order = [place for places, _ in groups for place in places]
     states = (layout.pack(x)[0].numpy() for x in (end, typical))
     frame = Frame._make([*units, shares[order], np.ones((len(monitor.HORIZONS), layout.outputs)), *states])
@@ -138,72 +142,78 @@ def dynamics(plant: Plant) -> Dynamics:
     return Dynamics(plant.order, tuple(plant.delays.tolist()), times, periods)
 
 
-def fitted(job: Job, units: Units, outcome: Outcome, names: Sequence[str] = (), described: bool = True) -> Fitted:
-    """Settle the shares and calibrate on the held-out blocks, which the judged members forecast as users would.
+class _Trial(NamedTuple):
+    """The mixture as it was before it saw the held-out blocks, and its forecasts of them as users would make them."""
 
-    Unless `described`, it leaves out the inputs' effects and the members' information.
-    """
-    holdout, shares, notes, data = outcome.holdout, outcome.shares.copy(), list(outcome.notes), job.data
-    outputs, judged, forecasts, error = data.y.shape[1], None, None, None
-    factors, evidence = np.ones((len(monitor.HORIZONS), outputs)), np.zeros((len(monitor.HORIZONS), outputs))
-    held, own = np.zeros(len(data), bool), shares
-    if holdout is not None and holdout.held.any():
-        held[holdout.searched[holdout.held]] = True
-        judged, order = _mixture(job, units, outcome.judged, shares, False)
-        forecasts = Forecasts.of(judged.ready(), _in_units(holdout.data, units), holdout.held)
-        # They were judged by their mean functions, which a lag member's moments can be far from.
+    mixture: Mixture
+    forecasts: Forecasts
+    shares: np.ndarray  # in the outcome's order
+    error: float  # of its simulation, over that of the mean
+
+    @classmethod
+    def of(cls, job: Job, units: Units, outcome: Outcome, holdout: Holdout) -> "_Trial":
+        """The shares allow for the members' moments, which in a lag member can be far from its mean function."""
+        mixture, order = _mixture(job, units, outcome.judged, outcome.shares, False)
+        forecasts = Forecasts.of(mixture.ready(), _in_units(holdout.data, units), holdout.held)
         errors = holdout.errors_of(forecasts.mean[:, :2])
-        own = job.cluster.agree(
-            {
-                "shares": stacking.weights(
-                    errors, np.log(shares[order]) + stacking.sharpness(errors) * outcome.scores[order]
-                )
-            }
-        )["shares"]
-        shares[order], judged = own, judged._replace(frame=judged.frame._replace(shares=own))
-        factors, evidence = forecasts.factors(own)
+        log_prior = np.log(outcome.shares[order]) + stacking.sharpness(errors) * outcome.scores[order]
+        own = job.cluster.agree({"shares": stacking.weights(errors, log_prior)})["shares"]
+        squares = np.nanmean(np.square(np.tensordot(own, errors[:, 0], 1)))
         total = np.nanmean(np.square(holdout.data.y[holdout.held]))
-        error = float(np.sqrt(np.nanmean(np.square(np.tensordot(own, errors[:, 0], 1))) / total)) if total else 0.0
-    elif holdout is not None:
-        notes.append("Too little data to hold any out: the error bars are unchecked.")
+        mixture = mixture._replace(frame=mixture.frame._replace(shares=own))
+        return cls(mixture, forecasts, own[np.argsort(order)], float(np.sqrt(squares / total)) if total else 0.0)
 
-    mixture, order = _mixture(job, units, outcome.members, shares, True)
-    watched = monitoring.region(data.u, data.filled(), held)
-    watched["drift_limits"] = monitoring.drift_limits(outputs, forecasts, own, factors)
-    numbers = job.cluster.agree(
-        mixture.frame._replace(calibration=factors)._asdict() | watched | {"evidence": evidence}
+
+def _calibrated(job: Job, mixture: Mixture, holdout: Holdout | None, trial: _Trial | None) -> tuple[Mixture, Factors]:
+    """The mixture with its factors, its monitor and its disturbance."""
+    data, outputs, held = job.data, mixture.layout.outputs, np.zeros(len(job.data), bool)
+    factors, table = Factors.none(len(monitor.HORIZONS), outputs), disturbance.none(outputs)
+    limits = monitoring.drift_limits(outputs, None, mixture.frame.shares, factors.values)
+    if trial is not None and holdout is not None:
+        shares, held[holdout.searched[holdout.held]] = trial.mixture.frame.shares, True
+        factors, table = trial.forecasts.factors(shares), trial.forecasts.disturbance(shares, holdout.data.age)
+        limits = monitoring.drift_limits(outputs, trial.forecasts, shares, factors.values)
+    numbers = mixture.frame._replace(calibration=factors.values)._asdict() | monitoring.region(
+        data.u, data.filled(), held
     )
+    numbers = job.cluster.agree(numbers | {"drift_limits": limits, "evidence": factors.evidence, "table": table})
     if not all(np.isfinite(value).all() for value in numbers.values()):
         raise FloatingPointError("The fit ended in a state that is not finite. Try a larger `noise_variance`.")
     frame, watch = Frame._make(map(numbers.get, Frame._fields)), Monitor._make(map(numbers.get, Monitor._fields))
-    mixture = mixture._replace(frame=frame, monitor=watch)
+    table = numbers["table"] if mixture.layout.disturbance_lags else None
+    return mixture._replace(frame=frame, monitor=watch, disturbance=table), Factors(
+        frame.calibration, numbers["evidence"]
+    )
 
-    modes = None if outcome.linear is None else dynamics(outcome.linear)
-    effects: tuple[Effect, ...] = ()
-    if described and judged is not None and holdout is not None:
-        slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
-        effects = inputs.effects(judged.ready(), mixture.ready(), holdout, tuple(names), slowest)
-    ranked = np.argsort(-shares, kind="stable")
-    report = Report(
-        tuple(outcome.members[place].text for place in ranked),
-        tuple(shares[ranked].tolist()),
-        error,
-        tuple(outcome.curves),
-        " ".join(notes),
-        modes,
-        None if error is None else outcome.against_linear,
-        effects,
-        independent_errors=None if error is None else float(np.max(evidence[2:], 0).min() or evidence[1].min()),
-        unexcited=inputs.unexcited(data if holdout is None else holdout.data, tuple(names)),
-    )
-    information = _information(mixture, _in_units(data, units)) if described else []
-    members = [outcome.members[place] for place in order]
-    return Fitted(
-        mixture,
-        members,
-        numbers["evidence"],
-        information,
-        report,
-        _latent_states(job, outcome.members[ranked[0]]),
-        outcome.linear,
-    )
+
+def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = (), described: bool = True) -> Fitted:
+    """Settle the shares and calibrate on the held-out blocks.
+
+    Unless `described`, it leaves out the inputs' effects and the members' information.
+    """
+    holdout, notes, trial = outcome.holdout, list(outcome.notes), None
+    if holdout is not None and holdout.held.any():
+        trial = _Trial.of(job, units, outcome, holdout)
+    elif holdout is not None:
+        notes.append("Too little data to hold any out: the error bars are unchecked.")
+    shares = outcome.shares if trial is None else trial.shares
+    mixture, order = _mixture(job, units, outcome.members, shares, True)
+    mixture, (_, evidence) = _calibrated(job, mixture, holdout, trial)
+
+    ranked, modes = np.argsort(-shares, kind="stable"), None if outcome.linear is None else dynamics(outcome.linear)
+    texts, note = tuple(outcome.members[place].text for place in ranked), " ".join(notes)
+    report = Report(texts, tuple(shares[ranked].tolist()), None, tuple(outcome.curves), note, modes)
+    report = replace(report, unexcited=inputs.unexcited(job.data if holdout is None else holdout.data, names))
+    if trial is not None and holdout is not None:
+        size = float(np.max(evidence[2:], 0).min() or evidence[1].min())
+        report = replace(
+            report, held_out_error=trial.error, against_linear=outcome.against_linear, independent_errors=size
+        )
+        if described:
+            slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
+            report = replace(
+                report, inputs=inputs.effects(trial.mixture.ready(), mixture.ready(), holdout, names, slowest)
+            )
+    information = _information(mixture, _in_units(job.data, units)) if described else []
+    members, states = [outcome.members[place] for place in order], _latent_states(job, outcome.members[ranked[0]])
+    return Fitted(mixture, members, evidence, information, report, states, outcome.linear)

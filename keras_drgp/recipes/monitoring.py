@@ -6,7 +6,7 @@ from scipy.spatial import distance
 
 from keras_drgp.maths import monitor
 from keras_drgp.maths.monitor import Monitor
-from keras_drgp.recipes.calibration import Forecasts
+from keras_drgp.recipes.forecasts import Forecasts
 
 _RIDGE = 1e-3  # on the standardised columns' covariance: inputs that moved together may part by 3% of a deviation
 _RANGE_MARGIN = 0.1  # of half an input's range, past its end

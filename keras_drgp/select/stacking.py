@@ -18,7 +18,7 @@ KEPT = 0.7  # the share of the running members that may go on to the next round
 # have n itself, which trusts a few held-out blocks to be like all that is to come. `benchmarks/stacking.py` compares.
 SHARPNESS, GROWTH = 2.0, 0.25
 LEAST_SHARE = 0.04  # below which a member is not worth its time in every simulation
-MOST_OF_A_FAMILY = 4  # members, so that the others find room
+MOST_OF_A_FAMILY = 3  # members, so that the others find room
 _COPY = 0.1  # of a candidate's errors; one whose forecasts are as near as that to a better one's adds nothing
 _EXPLICABLE = 0.5  # of the squared errors, which is 29% of the RMSE at the very most
 

@@ -55,6 +55,17 @@ def test_the_default_fits_a_real_record_with_a_band_of_the_right_width(real_reco
     assert np.sqrt(result.variance.mean()) < 2 * scores.rmse
 
 
+def test_a_disturbance_that_is_not_logged_leaves_the_filter_white_errors_of_the_right_size(small, rng):
+    u, push = levels(rng, 1400, 8), signal.lfilter([0.01], [1, -1.8, 0.9], rng.normal(size=1400))
+    y = signal.lfilter([0, 0.3], [1, -0.7], u) + push
+    model = small(family="linear", latent_width=1)
+    model.fit(u[:900], y[:900], verbose=0)
+    result = model.filter(u[900:], y[900:])
+    errors = result.errors(y[900:])[10:, 0]
+    assert np.sqrt(np.mean(errors**2)) < 0.0135 and abs(np.corrcoef(errors[1:], errors[:-1])[0, 1]) < 0.2
+    assert np.sqrt(result.variance[10:].mean()) == pytest.approx(errors.std(), rel=0.35)
+
+
 def test_an_unstable_plant_is_found_from_a_closed_loop(small, rng):
     reference, u, y, x = levels(rng, 600, 8), np.zeros(600), np.zeros(600), 0.0
     for t in range(600):

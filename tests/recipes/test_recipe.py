@@ -17,10 +17,11 @@ from keras_drgp.identify import holdout, outliers
 from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.series import Series, rows_of
 from keras_drgp.maths import monitor
-from keras_drgp.recipes import auto, calibration, fitting
+from keras_drgp.recipes import auto, fitting
 from keras_drgp.recipes.families import FAMILIES
+from keras_drgp.recipes.forecasts import Forecasts
 from keras_drgp.recipes.starts import starts
-from keras_drgp.select import stacking
+from keras_drgp.select import calibration, stacking
 from keras_drgp.training import lag
 
 ARCH = Architecture(Spec(), inputs=2, outputs=2, hidden_layers=2, horizon=3, input_horizon=4, num_features=5, width=2)
@@ -180,7 +181,8 @@ def test_plenty_of_errors_set_the_factor_so_that_new_ones_are_covered(size):
 
 def test_a_few_lucky_errors_do_not_narrow_the_intervals_but_a_few_bad_ones_widen_them():
     swing = np.linspace(0.1, 0.3, 100)
-    assert calibration.variance_scale(swing)[0] > 10 * np.mean(swing**2) and calibration.variance_scale(swing)[1] < 5
+    scale, size = calibration.variance_scale(swing)
+    assert 2 < scale / np.mean(swing**2) < 8 and size < 5
     assert calibration.variance_scale(0.2 * correlated(0.0, 500))[0] < 0.1
     assert calibration.variance_scale(20 * swing)[0] > np.mean(np.square(20 * swing))
 
@@ -188,9 +190,7 @@ def test_a_few_lucky_errors_do_not_narrow_the_intervals_but_a_few_bad_ones_widen
 def test_the_variance_grows_with_the_horizon_as_the_errors_do():
     recency = np.tile(monitor.FADE ** (np.array(monitor.HORIZONS)[:, None, None] - 1.0), (1, 2000, 1))
     errors = np.array([1.0, 2, 4, 3])[:, None, None] * correlated(0.0, (4, 2000))[..., None]
-    found = calibration.Forecasts(
-        errors[None], np.ones((1, 4, 2000, 1)), recency, np.zeros((2000, 1)), np.ones(2000, bool)
-    )
+    found = Forecasts(errors[None], np.ones((1, 4, 2000, 1)), recency, np.zeros((2000, 1)), np.ones(2000, bool))
     np.testing.assert_allclose(found.factors(np.ones(1))[0][:, 0], [1, 4, 16, 16], rtol=0.15)
 
 

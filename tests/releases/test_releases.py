@@ -101,13 +101,15 @@ def test_a_checkpoint_is_kept_and_gives_its_members_as_starts(folder, numbers, t
     search.fit_linear()
     search.start(["state_space", "modal", "lag"])
     starts = [*((each.family, each.member) for each in search.pool), *search.running]
-    inherited = [(family, member) for family, member in starts if member.number < 0]
+    inherited = [(family, member) for family, member in starts if member.number >= auto.INHERITED]
     assert len(inherited) == len(job.checkpoint.earlier)
     assert {family for family, _ in inherited} == IN_CHECKPOINT[folder.name]
-    search.running = [each for each in search.running if each[1].number < 0]
+    search.running = [each for each in search.running if each[1].number >= auto.INHERITED]
     search.compete(0)
     for family in IN_CHECKPOINT[folder.name]:
-        assert min(x.score for x in search.pool if x.family == family and x.member.number < 0) < np.log(0.7)
+        assert min(x.score for x in search.pool if x.family == family and x.member.number >= auto.INHERITED) < np.log(
+            0.7
+        )
     assert files == {path: path.read_bytes() for path in files} and list(tmp_path.glob("*/stage-*.npz"))
 
 

@@ -20,8 +20,8 @@ class Family(abc.ABC):
     Until `finish`, a member sees only `holdout.training`. Those that descend from one start share their `number`.
     """
 
-    # On each member's share, in nats. A family that can follow the data closely also runs off further beyond it, which
-    # held-out blocks inside the data's range do not show.
+    # On its share, in nats. State-space members run off furthest beyond the data, which held-out blocks inside its
+    # range do not show. Lag members return to the mean there, and gain most from training on all of it.
     log_prior = 0.0
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:

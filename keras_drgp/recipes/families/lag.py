@@ -35,6 +35,8 @@ def with_first_states(member: Candidate, data: Series) -> Candidate:
 class LagFamily(Family):
     """The bound needs no gaps in its states, so it trains on the stretches between the held-out blocks."""
 
+    log_prior = 1.0
+
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
         lead, self.rows = job.arch.lead, np.flatnonzero(~holdout.held)

@@ -34,8 +34,6 @@ def with_states(member: Candidate, data: Series) -> Candidate:
 class ModalFamily(Family):
     """A member's `origin` is the linear plant that it corrects."""
 
-    log_prior = -0.5
-
     def _start(self, plant: Plant, order: int, number: int) -> Candidate:
         """A member that is this linear plant, padded to an order."""
         settings = self.job.settings

@@ -123,7 +123,7 @@ class LinearFamily(PlantFamily):
 class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
-    log_prior = -1.0
+    log_prior = -0.5
 
     def starts(self, linear: Ranked) -> list[Candidate]:
         """The best linear model, twice the simplest that comes near it, and the highest order that the data can pin.

@@ -1,4 +1,4 @@
-"""The one calibration: factors on a model's variance, from its errors on data that it was not trained on."""
+"""A mixture's forecasts of records under several patterns of measurement, which its calibration rests on."""
 
 import functools
 from typing import NamedTuple
@@ -6,32 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.common.correlation import effective_sample_size
 from keras_drgp.common.records import Records
-from keras_drgp.common.results import half_width
 from keras_drgp.maths import ensemble, monitor
 from keras_drgp.maths.mixture import Mixture, calibrated, on_arrays
+from keras_drgp.select import disturbance
+from keras_drgp.select.calibration import Factors
 
-# Independent errors that the model's own variance is worth. They are also the least degrees of freedom of the
-# Student-t distribution that results, which needs more than 2 to have a variance.
-PRIOR_SIZE = 4.0
-_MOST_SHORTFALL = 16.0  # the most by which a few squared errors are taken to fall short of those to come
-_LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
-_PASSES = 6  # of the search for a factor, which is not the only term of the variance
+_SETTLING = 20  # measurements at the start of a record, in which the filter is still finding its state
 _HUGE = 1e6  # standard deviations; an unstable plant's simulation overflows
 _PERIODS = (288, 36)  # of the patterns in which a sixth of the scored rows is measured, so as to meet every horizon
-
-
-def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float]:
-    """The factor for errors in deviations and in time's order, and how many independent ones they are worth.
-
-    It is the variance of the Student-t distribution that predicts the next error. A few errors can show that the
-    `usual` factor is too small, but hardly that it is too large.
-    """
-    size, squares = effective_sample_size(errors), np.square(errors)
-    # Enough for the errors to have unit variance, and for the 95% interval to hold them.
-    own = max(_LEAST_FACTOR, squares.mean(), np.quantile(squares, 0.95) / half_width(0.95) ** 2)
-    return float((size * own + PRIOR_SIZE * np.clip(usual, own, _MOST_SHORTFALL * own)) / (size + PRIOR_SIZE - 2)), size
 
 
 class Forecasts(NamedTuple):
@@ -74,20 +57,15 @@ class Forecasts(NamedTuple):
         """Of each forecast on each horizon's factor, (4, N, outputs, horizons)."""
         return np.asarray(monitor.horizon_weights(tf.constant(self.recency)))
 
-    def factors(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each of `monitor.HORIZONS`, and the independent errors behind each: both (horizons, outputs).
+    def factors(self, shares: np.ndarray) -> Factors:
+        """The factors at each of `monitor.HORIZONS` that the scored rows ask for."""
 
-        Past one step, no factor is below the one before it: long horizons have the fewest errors to show for them.
-        """
-        nearest, outputs = self.weights().argmax(-1), np.arange(self.y.shape[1])
-        factors: np.ndarray = np.ones((len(monitor.HORIZONS), len(outputs)))
-        sizes = np.zeros_like(factors)
-        for _ in range(_PASSES):
-            errors = self.errors(shares, factors[nearest, outputs])
-            for place, output in np.ndindex(factors.shape):
-                some = errors[..., output][(nearest[..., output] == place) & self.scored & ~np.isnan(self.y[:, output])]
-                scale, sizes[place, output] = variance_scale(some, 1 / factors[place, output]) if len(some) else (1, 0)
-                factors[place, output] = max(scale * factors[place, output], _LEAST_FACTOR)
-        factors[2:] *= sizes[2:] > 0
-        factors[1:] = np.maximum.accumulate(factors[1:])
-        return factors, sizes
+        def errors_under(factors: np.ndarray) -> np.ndarray:
+            return np.where(self.scored[:, None], self.errors(shares, factors), np.nan)
+
+        return Factors.fit(errors_under, self.weights().argmax(-1), len(monitor.HORIZONS))
+
+    def disturbance(self, shares: np.ndarray, age: np.ndarray) -> np.ndarray:
+        """The table of `maths.disturbance`, from the errors when every row is measured. `age` is as in a `Series`."""
+        mean, variance = (np.tensordot(shares, x[:, -1], 1) for x in (self.mean, self.variance))
+        return disturbance.fit(np.where(age[:, None] < _SETTLING, np.nan, self.y - mean), variance, self.scored)

@@ -59,8 +59,8 @@ class Layout:
         def group(count: int, **wiring: Any) -> tuple[Architecture, int]:
             return Architecture.from_config(wiring), count
 
-        fields = {"monitored": False} | config | {"groups": tuple(group(**each) for each in config["groups"])}
-        return cls(**fields)
+        fields: dict[str, Any] = {"monitored": False} | config
+        return cls(**fields | {"groups": tuple(group(**each) for each in config["groups"])})
 
     @property
     def architectures(self) -> list[Architecture]:

@@ -180,10 +180,10 @@ def _calibrated(job: Job, mixture: Mixture, holdout: Holdout | None, trial: _Tri
     if not all(np.isfinite(value).all() for value in numbers.values()):
         raise FloatingPointError("The fit ended in a state that is not finite. Try a larger `noise_variance`.")
     frame, watch = Frame._make(map(numbers.get, Frame._fields)), Monitor._make(map(numbers.get, Monitor._fields))
-    table = numbers["table"] if mixture.layout.disturbance_lags else None
-    return mixture._replace(frame=frame, monitor=watch, disturbance=table), Factors(
-        frame.calibration, numbers["evidence"]
-    )
+    mixture = mixture._replace(frame=frame, monitor=watch)
+    if mixture.layout.disturbance_lags:
+        mixture = mixture._replace(disturbance=numbers["table"])
+    return mixture, Factors(frame.calibration, numbers["evidence"])
 
 
 def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = (), described: bool = True) -> Fitted:

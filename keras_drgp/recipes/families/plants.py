@@ -126,8 +126,9 @@ class StateSpaceFamily(PlantFamily):
     log_prior = -0.5
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """The best linear model, twice the simplest that comes near it, and the highest order that the data can pin.
+        """The best linear model, the simplest that comes near it, and the highest order that the data can pin.
 
+        The simplest starts three times: with smooth features, with sharp ones, and with ones that read no input.
         High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. Simulation errors
         suit a GP unless the best model says otherwise.
         """
@@ -137,12 +138,12 @@ class StateSpaceFamily(PlantFamily):
         best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
         near = [model for model, score in simulators if score < ranked[0][1] + _NEAR] or [best]
         low = min(near, key=lambda each: (each.plant.order == 1, each.plant.order, -each.plant.integrators))
-        chosen = [(best, 1.0), (low, _SMOOTH), (low, 1.0), (low, 1.0, True)]
+        chosen = [(best, 1.0, False), (low, _SMOOTH, False), (low, 1.0, False), (low, 1.0, True)]
         high = [each for each in near if low.plant.order < each.plant.order <= _HIGHEST_ORDER]
         if high and size > _PLENTY:
-            chosen.append((max(high, key=lambda each: each.plant.order), 1.0))
+            chosen.append((max(high, key=lambda each: each.plant.order), 1.0, False))
 
-        def start(number: int, model: Estimate, sharpness: float, affine: bool = False) -> Candidate:
+        def start(number: int, model: Estimate, sharpness: float, affine: bool) -> Candidate:
             plant, rng = model.plant, np.random.default_rng([settings.seed, number])
             most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
             count = max(min(_FEATURES, settings.num_features, most), 1)

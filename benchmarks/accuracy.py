@@ -36,7 +36,7 @@ def fitted(family: str | None, record: str, seed: int):
 
     problem = f"{'more' if record in MORE else 'test'}/{record}"
     kept = Results("development").rows(
-        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem
+        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem, seed=0
     )
     if kept and fitted_path(problem).exists() and (family, seed) == (None, 0):
         return keras.saving.load_model(fitted_path(problem)), kept[0]["seconds"]

@@ -250,6 +250,8 @@ _RECORDS = (
 )
 RECORDS = {f"test/{name}": whole(name) for name in _RECORDS.split()}  # for publishing, and never for choosing
 PROBLEMS = MAIN | MORE | RECORDS
-# Those that the constants of the recipe's rule were compared on: the ones that are quick to fit.
-TUNING = [*list(MAIN)[:7], "tclab", "tanks", "servo", "closed_loop", "drifting", "warming", "slow", *list(MORE)[:8]]
+# Those that the constants of the recipe's rule were compared on: all but the slowest to fit.
+_SLOW = "drone emps silverbox silverbox-peaks wiener_hammerstein pipe valve oven nearly_linear repeating oversampled"
+_SLOW += " many_channels more/race_car more/snow_river more/steel_frame"
+TUNING = [name for name in MAIN | MORE if name not in _SLOW.split()]
 SHORT = ("drive-2", "ballbeam", "actuator", "tclab", "tanks", "servo", "delayed", "closed_loop")

@@ -77,7 +77,7 @@ def main() -> None:
     rows = results.rows(source=source)
 
     def cells(row: dict) -> list[str]:
-        (fit,) = Results("development").rows(recipe=revisions.TREE, source=source, problem=row["problem"])
+        (fit,) = Results("development").rows(recipe=revisions.TREE, source=source, problem=row["problem"], seed=0)
         old, new = row["same_errors"]
         refit = row.get("refit_error", np.inf)
         errors = [(*row[f"{fault}_errors"], size * refit) for fault, size in (("gain", 1.5), ("offset", 1))]

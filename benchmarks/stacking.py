@@ -1,97 +1,100 @@
-"""Compares the constants of the recipe's rule on the development problems, without fitting again for each.
+"""Compares the constants of the shares, the calibration and the disturbance, without fitting again for each.
 
-python benchmarks/stacking.py FOLDER [--problems NAME ...]
+python benchmarks/stacking.py [--problems NAME ...]
 
-It keeps each candidate's errors on the held-out blocks and on the problem's test part in the folder, and then stacks
-those under other constants. The candidates are not trained on to all of the data, so only the ratios carry over.
+It keeps each development problem's candidates in benchmarks/fitted/pools, and mixes those under other constants.
+Delete that folder when the way that members train has changed.
 """
 
 import argparse
-import pickle
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from common import cpu_seconds, print_table
+import pools
+from common import FITTED, print_table
+from development import geometric_mean
 from problems import PROBLEMS, TUNING
 
-
-def pool(name: str) -> dict:
-    """Every candidate's family, start, round, and errors."""
-    from keras_drgp.common import records
-    from keras_drgp.common.settings import Settings
-    from keras_drgp.identify.series import Series
-    from keras_drgp.recipes import auto, fitting, holdout
-
-    u, y, u_test, y_test, window = PROBLEMS[name]()
-    job, units, _ = fitting.task(Settings(), records.pairs(u, y))
-    u_test, y_test = (u_test - units[0]) / units[1], (y_test - units[2]) / units[3]
-    began, rounds, seconds = cpu_seconds(), [], []
-    with job.running():
-        search = auto.Search(job)
-        for number in range(-1, auto.ROUNDS):
-            search.compete(number) if number >= 0 else search.fit_linear()
-            rounds += [number] * (len(search.pool) - len(rounds))
-            seconds.append(cpu_seconds() - began)
-        known, given = search.holdout.data, np.where(np.arange(len(y_test))[:, None] < window, y_test, np.nan)
-        last = known.records[-1]
-        whole = Series.join([np.vstack([known.u[last], u_test])], [np.vstack([known.y[last], given])])
-
-        def test_errors(member) -> np.ndarray:
-            member = type(member)(
-                member.arch, member.values | {"first_states": member.values["first_states"][-1:]}, "", []
-            )
-            mean = holdout.filtered(member, whole, whole.y).mean[-len(y_test) :, 0, 0]
-            return np.float32(np.clip(np.nan_to_num(mean, nan=10) - y_test, -10, 10)[window:])
-
-        found = [
-            {"family": e.family, "number": e.member.number, "text": e.member.text, "round": number, "held": e.errors}
-            | {"test": test_errors(e.member)}
-            for e, number in zip(search.pool, rounds, strict=False)
-        ]
-    return {"pool": found, "seconds": seconds}
+CHANGES = {
+    "select.stacking.SHARPNESS": (1, 4),
+    "select.stacking.MOST_OF_A_FAMILY": (2, 4),
+    "recipes.families.LinearFamily.log_prior": (-1, 1),
+    "recipes.families.StateSpaceFamily.log_prior": (-20, -1.5, 0.5),
+    "recipes.families.ModalFamily.log_prior": (-20, -1, 1),
+    "recipes.families.LagFamily.log_prior": (-20, 0, 2),
+    "select.calibration.MOST_DEGREES": (None, 5, 15),
+    "select.calibration._MOST_SHORTFALL": (1, 16),
+    "select.disturbance.LAGS": (2, 8),
+    "select.disturbance._WORTHWHILE": (0,),
+}
 
 
-def stacked_error(candidates: list[dict], most: int = 6) -> float:
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(errors))))
+
+
+def _shares(pool: dict) -> np.ndarray:
     from keras_drgp.recipes.families import FAMILIES
     from keras_drgp.select import stacking
 
-    ranked = sorted(candidates, key=lambda each: -stacking.score(each["held"]))
-    best = list({(each["family"], each["number"]): each for each in ranked}.values())
-    shares = stacking.shares(
-        np.stack([each["held"] for each in best]), np.array([FAMILIES[each["family"]].log_prior for each in best]), most
-    )
-    return float(np.sqrt(np.mean(np.square(np.tensordot(shares, np.stack([each["test"] for each in best]), 1)))))
+    families, _, _, errors = zip(*pool["members"], strict=True)
+    return stacking.shares(np.stack(errors), families, {name: x.log_prior for name, x in FAMILIES.items()}, 6)
+
+
+def _one_step_rmse(pool: dict, held, shares: np.ndarray) -> float:
+    import tensorflow as tf
+
+    from keras_drgp.maths import disturbance
+
+    table = tf.constant(held.disturbance(shares, np.arange(len(held.y))))
+    errors = pool["test"]["y"] - np.tensordot(shares, pool["test"]["mean"][:, 1], 1)
+    first = tf.zeros((1, np.prod(table.shape)), tf.float64)
+    states = disturbance.states(table, first, tf.constant(errors[None]), len(errors))
+    return _rms(errors - disturbance.effect(table, states[:, :-1])[0][0])
+
+
+def scores(pool: dict) -> tuple[float, float, float, float]:
+    """The test simulation's RMSE, its NLPD and its deviation over that RMSE, and the filter's RMSE."""
+    import tensorflow as tf
+
+    from keras_drgp.common.results import log_density
+    from keras_drgp.maths import ensemble, mixture, monitor
+    from keras_drgp.recipes.forecasts import Forecasts
+    from keras_drgp.select import calibration
+
+    shares, test = _shares(pool), pool["test"]
+    kept = shares > 0
+    held, shares = Forecasts(**pool["held"] | {x: pool["held"][x][kept] for x in ("mean", "variance")}), shares[kept]
+    test = test | {x: test[x][kept] for x in ("mean", "variance")}
+    factors, recency = held.factors(shares), monitor.FADE ** np.arange(len(test["y"]))
+    mean, own, apart = ensemble.mixture(shares, test["mean"][:, 0], test["variance"][:, 0])
+    at_horizons = np.exp(monitor.horizon_weights(tf.constant(recency)) @ np.log(factors.values))
+    watch = monitor.Monitor(**{x: tf.constant(v) for x, v in pool["region"].items()}, drift_limits=None)
+    novelty = np.maximum(monitor.novelty(watch, tf.constant(pool["inputs"][None]), mean[None])[0], 1)
+    variance, errors = np.asarray(mixture.calibrated(at_horizons, own, apart)) * novelty[:, None] ** 2, test["y"] - mean
+    nlpd = -np.nanmean(log_density(errors, variance, factors.degrees_of_freedom(False, calibration.MOST_DEGREES)))
+    return _rms(errors), nlpd, np.sqrt(variance.mean()) / _rms(errors), _one_step_rmse({"test": test}, held, shares)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=TUNING)
-    options, pools = parser.parse_args(), []
-    options.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
-    for name in options.problems:
-        if not (path := options.folder / f"{name.replace('/', '-')}.pickle").exists():
-            path.write_bytes(pickle.dumps(found := pool(name)))
-            print(name, np.round(found["seconds"]), f"{stacked_error(found['pool']):.4g}", flush=True)
-        pools.append(pickle.loads(path.read_bytes())["pool"])
-    usual = np.array([stacked_error(each) for each in pools])
+    kept = [pools.kept(FITTED / "pools", name) for name in parser.parse_args().problems]
+    usual = np.array([scores(each) for each in kept])
 
-    def row(title: str, errors: list[float]) -> list[str]:
-        ratios = np.array(errors) / usual
-        return [title, f"{np.exp(np.log(ratios).mean()):.3f}", f"{ratios.min():.2f}–{ratios.max():.2f}"]
+    def row(title: str, figures: np.ndarray) -> list[str]:
+        rmse, _, _, one_step = (f"{geometric_mean(np.abs(x)):.3f}" for x in (figures / usual).T)
+        near = np.sum(np.abs(np.log(figures[:, 2])) <= np.log(1.5))
+        return [title, rmse, f"{figures[:, 1].mean():.3f}", f"{near} of {len(kept)}", one_step]
 
-    rows = [row(f"at most {most} members", [stacked_error(each, most) for each in pools]) for most in (1, 3, 10)]
-    for family in ("state_space", "modal", "lag"):
-        rows.append(row(f"without {family}", [stacked_error([c for c in x if c["family"] != family]) for x in pools]))
-    changes = [("stacking.SHARPNESS", x) for x in (1, 4, 16)] + [("stacking.GROWTH", x) for x in (0, 0.5, 1)]
-    changes += [(f"families.{name}Family.log_prior", x) for name in ("StateSpace", "Modal") for x in (0, -2)]
-    for name, value in changes:
-        with mock.patch(f"keras_drgp.recipes.{name}", value):
-            rows.append(row(f"{name} = {value}", list(map(stacked_error, pools))))
-    print_table(["RMSE over the default's", "geometric mean", "range"], rows)
+    rows = [row("the default", usual)]
+    for name, values in CHANGES.items():
+        for value in values:
+            with mock.patch(f"keras_drgp.{name}", value):
+                rows.append(row(f"{name} = {value}", np.array([scores(each) for each in kept])))
+    print_table(["", "RMSE over the default's", "mean NLPD", "deviation within 1.5", "one-step RMSE, likewise"], rows)
 
 
 if __name__ == "__main__":

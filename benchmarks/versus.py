@@ -1,6 +1,7 @@
 """The last release and the working tree side by side, in CPU time, with default settings.
 
 python benchmarks/versus.py [--lengths 1000 20000] [--family lag]
+python benchmarks/versus.py --cold [--problems NAME ... | --records]
 
 The two run at the same time on a core each, so that a busy spell of the machine hits both. Run nothing else.
 """
@@ -15,6 +16,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import revisions
 from common import print_table
+from problems import MORE, PROBLEMS, RECORDS
+
+COLD = {"default fit": None, "linear fit": "linear", "ModalGP.adapt": "linear"}  # and the family of each
 
 
 def _seconds(function, repeats: int = 3) -> float:
@@ -58,17 +62,55 @@ def measure(core: int, length: int, settings: dict) -> dict:
     return found
 
 
+def cold(core: int, task: str, u: np.ndarray, y: np.ndarray) -> float:
+    """The CPU seconds of one of `COLD` in a fresh process, without the imports."""
+    os.sched_setaffinity(0, {core})
+    import keras_drgp as kd
+
+    model = kd.DRGP(family=COLD[task])
+    began = time.process_time()
+    if task == "ModalGP.adapt":
+        kd.layers.ModalGP(y.shape[1]).adapt(u, y)
+    else:
+        model.fit(u, y, verbose=0)
+    return time.process_time() - began
+
+
+def side_by_side(function, *arguments) -> list:
+    """The results of `function(core, *arguments)` on the release and on the tree."""
+    cores = sorted(os.sched_getaffinity(0))
+    contenders = [(revisions.RELEASE, cores[0]), (revisions.TREE, cores[-1])]
+    with ThreadPoolExecutor(min(len(cores), 2)) as pool:
+        return list(pool.map(lambda each: revisions.call(each[0], function, each[1], *arguments), contenders))
+
+
+def cold_table(problems: list[str]) -> None:
+    """Each of `COLD` on 1,000 samples of the tanks, and the default fit on the problems."""
+    from keras_drgp import datasets
+
+    tasks = {f"{task}, tanks": (task, *datasets.simulated("tanks", train=1000)[:2]) for task in COLD}
+    tasks |= {f"default fit, {name}": ("default fit", *PROBLEMS[name]()[:2]) for name in problems}
+    times = np.array([side_by_side(cold, *each) for each in tasks.values()])
+    rows = [[x, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"] for x, (old, new) in zip(tasks, times, strict=True)]
+    if problems:
+        mean = np.exp(np.mean(np.diff(np.log(times[len(COLD) :]))))
+        rows.append(["geometric mean over the problems", "", "", f"{mean:.2f}"])
+    print_table(["CPU s from a cold start", revisions.RELEASE, revisions.TREE, "ratio"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lengths", nargs="+", type=int, default=[1000, 20_000])
     parser.add_argument("--family", help="for both")
-    options, cores = parser.parse_args(), sorted(os.sched_getaffinity(0))
-    contenders = [(revisions.RELEASE, cores[0]), (revisions.TREE, cores[-1])]
+    parser.add_argument("--cold", action="store_true", help="time only first fits")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=[], metavar="NAME")
+    parser.add_argument("--records", action="store_const", const=[*RECORDS, *MORE], dest="problems")
+    options = parser.parse_args()
+    if options.cold:
+        cold_table(options.problems)
+        return
     for length in options.lengths:
-        with ThreadPoolExecutor(min(len(cores), 2)) as pool:
-            old, new = pool.map(
-                lambda c, n=length: revisions.call(c[0], measure, c[1], n, {"family": options.family}), contenders
-            )
+        old, new = side_by_side(measure, length, {"family": options.family})
         rows = [[name, f"{old[name]:.4g}", f"{new[name]:.4g}", f"{old[name] / new[name]:.1f}"] for name in old]
         print_table(["", revisions.RELEASE, revisions.TREE, "ratio"], rows)
 

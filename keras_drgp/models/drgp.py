@@ -62,7 +62,7 @@ class DRGP(MixtureLayer):
         feedthrough: Whether the current input acts on the current output.
         recipe: "auto" tries several starts, and mixes those that simulate a held-out part best. "paper" is
             one run of L-BFGS on all of the data.
-        restarts: The most starts in each family, and the most members. By default 10, or 1 for "paper".
+        restarts: The most starts in each family. By default 10, or 1 for "paper". Below 6, it also limits members.
         iterations: The most iterations of each start.
         refine: Whether "auto" may refine the weights on the simulation error, which also sets the noise.
         state_variance: The starting variance of the latent states, in standardised units.
@@ -162,7 +162,7 @@ class DRGP(MixtureLayer):
             checkpoint: A folder that keeps each finished stage. The same call goes on from there.
             verbose: 0 for silence.
             time_limit: Seconds, after about which it returns the best calibrated model so far. The same seed then
-                need not give the same model. The quickest model takes several seconds to compile, whatever the limit.
+                need not give the same model. A first GP and the calibration take a few seconds, whatever the limit.
             **others: Refused, with advice: Keras's `epochs`, `batch_size` and the like mean nothing here.
 
         Returns:

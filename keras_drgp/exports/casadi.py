@@ -20,7 +20,7 @@ except ImportError:
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name.title(): getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **{name.title(): getattr(casadi, name) for name in ("exp", "log", "cos", "sin", "sqrt", "tanh")},
-    **{"Div": operator.truediv, "Abs": casadi.fabs, "Max": casadi.fmax, "Min": casadi.fmin},
+    **{"Div": operator.truediv, "Abs": casadi.fabs, "Max": casadi.fmax, "Min": casadi.fmin, "Greater": casadi.gt},
 }
 
 

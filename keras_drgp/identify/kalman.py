@@ -42,9 +42,9 @@ class Piece(NamedTuple):
     covariance: np.ndarray  # of the last state, (n, n)
 
     @classmethod
-    def ahead_of(cls, record: int, state: np.ndarray) -> "Piece":
-        """A piece of no steps, which ends in a known state."""
-        none, covariance = np.zeros((0, 0)), np.zeros((len(state), len(state)))
+    def ahead_of(cls, record: int, state: np.ndarray, covariance: np.ndarray) -> "Piece":
+        """A piece of no steps, which ends in this belief."""
+        none = np.zeros((0, 0))
         return cls(record, slice(0), none, state[None], none, none, none, none, None, covariance)
 
 
@@ -178,16 +178,17 @@ def _piece(plant: Plant, before: Piece, rows: slice, inputs: np.ndarray, y: np.n
     return Piece(before.record, rows, inputs, states, predicted, outputs, variances, whitener, gain, covariance)
 
 
-def run(plant: Plant, data: Series, near: Run | None = None) -> Run:
-    """The filter through each record, from the plant's first state there, which counts as known.
+def run(plant: Plant, data: Series, near: Run | None = None, doubt: np.ndarray | None = None) -> Run:
+    """The filter through each record, from the plant's first state there, whose covariance is `doubt` or else 0.
 
     Given a `near` run through the same data, a filter that corrects is linearised along that run and not along its
     own, which needs no loop.
     """
     y, delayed = usable(plant, data), Lags(plant.delays, np.arange(len(plant.delays)))
+    doubt = np.zeros((plant.order, plant.order)) if doubt is None else doubt
     pieces: Run = []
     for number, record in enumerate(data.records):
-        piece = Piece.ahead_of(number, plant.first_states[number])
+        piece = Piece.ahead_of(number, plant.first_states[number], doubt)
         for start in range(record.start, record.stop, _PIECE):
             rows = slice(start, min(start + _PIECE, record.stop))
             inputs = data.lagged(data.u, np.maximum(np.arange(start - 1, rows.stop), record.start), delayed)
@@ -197,14 +198,14 @@ def run(plant: Plant, data: Series, near: Run | None = None) -> Run:
     return pieces
 
 
-def predictions(plant: Plant, data: Series) -> np.ndarray:
-    """Of each output (N, outputs), from the measurements before it."""
-    return np.concatenate([piece.outputs for piece in run(plant, data)])
+def outputs_of(pieces: Run) -> np.ndarray:
+    """A run's prediction of each output (N, outputs), from the measurements before it."""
+    return np.concatenate([piece.outputs for piece in pieces])
 
 
 def simulate(plant: Plant, data: Series) -> np.ndarray:
     """The free simulation (N, outputs) of the mean functions."""
-    return predictions(replace(plant, process=0.0), data)
+    return outputs_of(run(replace(plant, process=0.0), data))
 
 
 def states_of(pieces: Run) -> np.ndarray:

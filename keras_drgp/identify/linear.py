@@ -14,7 +14,7 @@ from keras_drgp.identify.subspace import Subspace
 
 ORDERS = (1, 2, 3, 4, 6, 8)
 LONG_DATA = 3000  # samples from which every order is tried
-_LOW_ORDER = 4  # the highest that is always tried
+LOW_ORDER = 4  # the highest that is always tried
 _ARX_ORDERS = (2, 4, 8)
 _STRIDES = (1, 3, 10, 30, 100)  # block lengths of the subspace starts
 _FEWEST_BLOCKS = 30  # in a record, for a block length to be tried
@@ -47,6 +47,11 @@ def charge(plant: Plant, size: float) -> float:
     return (plant.order * (len(plant.delays) + len(plant.noise)) - plant.integrators) / size
 
 
+def simplicity(model: Estimate) -> tuple[bool, int, int]:
+    """A key that puts low orders first, and integrators. Order 1 comes last, since it leaves a GP little to act on."""
+    return model.plant.order == 1, model.plant.order, -model.plant.integrators
+
+
 @dataclass(frozen=True)
 class LinearSearch:
     """The search on some data, with the choices that a user may have made."""
@@ -64,7 +69,7 @@ class LinearSearch:
 
     @property
     def _low_orders(self) -> list[int]:
-        return [order for order in self._orders if order <= _LOW_ORDER] or self._orders
+        return [order for order in self._orders if order <= LOW_ORDER] or self._orders
 
     def _fit(self, plant: Plant, iterations: int) -> Estimate:
         return Estimate.start(plant).trained(self.data, min(iterations, self.iterations), self.pause)
@@ -125,7 +130,7 @@ class LinearSearch:
         for order in self._low_orders:
             low.append(fit(order))
             yield low[-1]
-        if len(self.data) > LONG_DATA or self._by_criterion(low)[0].plant.order >= _LOW_ORDER:
+        if len(self.data) > LONG_DATA or self._by_criterion(low)[0].plant.order >= LOW_ORDER:
             yield from map(fit, self._orders[len(low) :])
 
     def _simulator(self, spaces: list[Subspace], order: int) -> Estimate:
@@ -193,7 +198,8 @@ class LinearSearch:
         else:
             predictors = list(self._by_order(predictor))
         yield from predictors
-        for model in (*simulators[:2], self._by_criterion(predictors)[0]):
+        simplest = min(simulators, key=simplicity)
+        for model in dict.fromkeys([*simulators[:2], simplest, self._by_criterion(predictors)[0]]):
             yield from self._integrating(model)
         yield from self._regressed(simulators[0].plant)
         yield from self.kept("linear-unstable", lambda: self._unstable(fine, predictors))

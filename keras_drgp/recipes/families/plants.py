@@ -10,7 +10,7 @@ from keras_drgp.identify import kalman
 from keras_drgp.identify.estimation import TOLERANCE, Estimate
 from keras_drgp.identify.features import with_features
 from keras_drgp.identify.holdout import Holdout
-from keras_drgp.identify.linear import LinearSearch, charge, sample_size
+from keras_drgp.identify.linear import LOW_ORDER, LinearSearch, charge, sample_size, simplicity
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
@@ -39,9 +39,17 @@ def for_all_data(family: Family, plant: Plant) -> Plant:
 
 
 def plant_forecasts(plant: Plant, holdout: Holdout) -> np.ndarray:
-    """A plant's two forecasts, as `Family.forecasts` defines them."""
+    """A plant's two forecasts, as `Family.forecasts` defines them.
+
+    For the second, its filter knows only how the states usually spread, as it does when a user gives it a history.
+    That shows up a plant whose state the measurements cannot find.
+    """
     given = holdout.data.without(holdout.scored)
-    return np.stack([kalman.simulate(plant, given), kalman.predictions(plant, given)])
+    free = kalman.run(replace(plant, process=0.0), given)
+    states = kalman.states_of(free) if plant.bounded else kalman.states(plant, given)
+    usual = replace(plant, first_states=np.tile(states.mean(0), (len(given.records), 1)))
+    cold = kalman.run(usual, given, doubt=np.atleast_2d(np.cov(states.T, bias=True)))
+    return np.stack([kalman.outputs_of(free), kalman.outputs_of(cold)])
 
 
 def earlier_plant(arrays: Values, data: Series) -> Plant:
@@ -128,19 +136,22 @@ class StateSpaceFamily(PlantFamily):
     def starts(self, linear: Ranked) -> list[Candidate]:
         """The best linear model, the simplest that comes near it, and the highest order that the data can pin.
 
-        The simplest starts three times: with smooth features, with sharp ones, and with ones that read no input.
-        High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. Simulation errors
-        suit a GP unless the best model says otherwise.
+        High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. With few independent
+        errors, spare modes learn the record's own course, and a GP would read them as a clock. Simulation errors suit
+        a GP unless the best model says otherwise. The last start is a mass or a store whose GP reads no input.
         """
         settings, ranked = self.job.settings, [(x.origin, score) for x, score in linear if not x.origin.arx_lags]
-        simulators = [each for each in ranked if not (each[0].plant.process and self.data.u.shape[1])] or ranked
-        size = sample_size([model for model, _ in simulators])
+        simulators = [each for each, _ in ranked if not (each.plant.process and self.data.u.shape[1])]
+        simulators = simulators or [ranked[0][0]]
+        size = sample_size(simulators)
+        if size < _PLENTY:
+            ranked = [each for each in ranked if each[0].plant.order <= LOW_ORDER] or ranked
         best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
-        near = [model for model, score in simulators if score < ranked[0][1] + _NEAR] or [best]
-        low = min(near, key=lambda each: (each.plant.order == 1, each.plant.order, -each.plant.integrators))
-        chosen = [(best, 1.0, False), (low, _SMOOTH, False), (low, 1.0, False), (low, 1.0, True)]
+        near = [model for model, score in ranked if model in simulators and score < ranked[0][1] + _NEAR] or [best]
+        low, lowest = min(near, key=simplicity), min(simulators, key=simplicity)
+        chosen = [(best, 1.0, False), (low, _SMOOTH, False), (low, 1.0, False), (lowest, 1.0, True)]
         high = [each for each in near if low.plant.order < each.plant.order <= _HIGHEST_ORDER]
-        if high and size > _PLENTY:
+        if high and size >= _PLENTY:
             chosen.append((max(high, key=lambda each: each.plant.order), 1.0, False))
 
         def start(number: int, model: Estimate, sharpness: float, affine: bool) -> Candidate:

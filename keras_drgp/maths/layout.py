@@ -59,8 +59,9 @@ class Layout:
         def group(count: int, **wiring: Any) -> tuple[Architecture, int]:
             return Architecture.from_config(wiring), count
 
-        fields: dict[str, Any] = {"monitored": False} | config
-        return cls(**fields | {"groups": tuple(group(**each) for each in config["groups"])})
+        groups = tuple(group(**each) for each in config["groups"])
+        fields: dict[str, Any] = {"monitored": False, **config, "groups": groups}
+        return cls(**fields)
 
     @property
     def architectures(self) -> list[Architecture]:

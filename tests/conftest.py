@@ -1,6 +1,3 @@
-import contextlib
-import ctypes
-import gc
 import os
 import subprocess
 import sys
@@ -15,18 +12,15 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 
 import keras
 import numpy as np
-import psutil
 import pytest
 import tensorflow as tf
 from hypothesis import settings
 from scipy import signal
 
 import keras_drgp as kd
-from keras_drgp.maths import tracing
 from keras_drgp.recipes import auto
 from keras_drgp.select import stacking
 
-ROOM = 2.5 * 2**30  # bytes for each worker
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -38,17 +32,6 @@ def quick_graphs(request):
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": brief})
     yield
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
-
-
-@pytest.fixture(autouse=True, scope="module")
-def bounded_memory():
-    """Traced graphs and models stay until they are collected. Tests share them for as long as there is room."""
-    yield
-    if psutil.Process().memory_info().rss > ROOM:
-        tracing._GRAPHS.clear()
-        gc.collect()
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def _folder(variable, what):

@@ -21,6 +21,7 @@ LEAST_SHARE = 0.04  # below which a member is not worth its time in every simula
 MOST_OF_A_FAMILY = 3  # members, so that the others find room
 _COPY = 0.1  # of a candidate's errors; one whose forecasts are as near as that to a better one's adds nothing
 _EXPLICABLE = 0.5  # of the squared errors, which is 29% of the RMSE at the very most
+_LAGS = 50  # over which errors must be white to pass for noise
 
 
 def score(errors: np.ndarray) -> np.ndarray:
@@ -50,15 +51,19 @@ def is_noise(errors: np.ndarray, signals: np.ndarray) -> bool:
     """Whether one member's errors leave too little that any model could explain.
 
     What the inputs cause is about as correlated from step to step as the least correlated of the `signals`, which
-    are the inputs and the outputs (N, ·). So the errors' own correlation, over that, is the share that might be.
+    are the inputs and the outputs (N, ·). So the errors' own largest correlation, over that, is the share that might
+    be. It is sought over many lags, since a cycle of a few samples does not show at the first.
     """
 
-    def correlation(x: np.ndarray) -> float:
-        return float(np.nansum(x[1:] * x[:-1]) / (np.nansum(np.square(x)) + 1e-300))
+    def correlation(x: np.ndarray, lag: int = 1) -> float:
+        return float(np.sum(x[lag:] * x[:-lag]) / (np.sum(np.square(x)) + 1e-300))
+
+    def largest(x: np.ndarray) -> float:
+        """With an allowance for chance."""
+        return max(abs(correlation(x, lag)) for lag in range(1, _LAGS + 1)) + 1 / float(np.sqrt(len(x) + 1))
 
     slowest = min(correlation(each - each.mean()) if np.ptp(each) else 1.0 for each in signals.T)
-    outputs = [each[~np.isnan(each)] for each in errors[0].T]
-    return all(correlation(each) + 1 / np.sqrt(len(each) + 1) < _EXPLICABLE * slowest for each in outputs)
+    return all(largest(each[~np.isnan(each)]) < _EXPLICABLE * slowest for each in errors[0].T)
 
 
 def sharpness(errors: np.ndarray) -> float:

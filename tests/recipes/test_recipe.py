@@ -167,6 +167,12 @@ def test_only_errors_that_are_far_whiter_than_the_signals_pass_for_noise(errors,
     assert stacking.is_noise(correlated(errors, (2, 300))[..., None], signals) == is_noise
 
 
+@pytest.mark.parametrize("period", [2, 4, 6])
+def test_a_short_cycle_in_the_errors_is_no_noise(period):
+    errors = np.cos(2 * np.pi * np.arange(300) / period) + 0.5 * correlated(0.0, (2, 300))
+    assert not stacking.is_noise(errors[..., None], correlated(0.99, 1000)[:, None])
+
+
 def test_halving_keeps_each_familys_best_unless_it_is_hopeless():
     scores, families = np.array([0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 3.0]), [*"aaaaaa", "b", "c"]
     assert stacking.survivors(scores[:7], families[:7], 0.0, 1) == [0, 1, 2, 3, 4, 6]

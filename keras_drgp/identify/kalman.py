@@ -267,8 +267,8 @@ def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -
     return whitener * change if len(outputs) == 1 else whitener @ change, last
 
 
-def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, slice, np.ndarray]]:
-    """A record's number, some of its rows, and the derivatives (rows, p, W + n) of the whitened predictions there.
+def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, np.ndarray]]:
+    """In time's order, a record's number and the derivatives (rows, p, W + n) of some of its whitened predictions.
 
     They are in the plant's `vector`, and then in the record's first state. The gains count as fixed.
     """
@@ -279,5 +279,28 @@ def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, slice, np.ndar
             record, sensitivity = piece.record, np.eye(plant.order, width, width - plant.order)
         for start in range(0, len(piece.outputs), length):
             change, sensitivity = _derivatives(plant, piece, slice(start, start + length), sensitivity)
-            first = piece.rows.start + start
-            yield record, slice(first, first + len(change)), change
+            yield record, change
+
+
+def gradient(plant: Plant, pieces: Run, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `derivatives` summed with factors (N, p): in the `vector` (W,), and in the first states (records, n).
+
+    It takes one pass backwards in time, and so costs no more than a run.
+    """
+    transition, readout = plant.functions
+    tables, spectra = [np.zeros_like(each.table) for each in plant.functions], np.zeros_like(plant.spectra)
+    by_state = np.zeros_like(plant.first_states)  # in each record, ahead of the steps that have been passed
+    for piece in reversed(pieces):
+        step = transition.expansion(piece.inputs[:-1], piece.states[:-1])
+        read = readout.expansion(piece.inputs[1:], piece.predicted)
+        a, c = step.slope.swapaxes(1, 2), read.slope.swapaxes(1, 2)
+        gain = np.zeros_like(read.slope) if piece.gain is None else piece.gain.swapaxes(1, 2)
+        own = _times(piece.whitener.swapaxes(1, 2), factors[piece.rows])
+        terms = np.vstack([_times(a, _times(c, own)), by_state[piece.record]])
+        filtered = banded.recurrence((a - a @ c @ gain)[::-1], terms[::-1, :, None].copy())[::-1, :, 0]
+        by_output = own - _times(gain, filtered[1:])
+        predicted, by_state[piece.record] = filtered[1:] + _times(c, by_output), filtered[0]
+        tables[0] += step.basis.T @ predicted
+        tables[1] += read.basis.T @ by_output
+        spectra[0] -= (predicted @ transition.weights.T * step.sines).T @ step.basis[:, : plant.states.stop + 1]
+    return replace(plant, transition=tables[0], readout=tables[1], spectra=spectra).vector(), by_state

@@ -23,6 +23,7 @@ _SAMPLES_PER_WEIGHT = 5  # fewer cannot tell an order's weights from the noise
 _SHORT_DELAY = 4  # on long data so short a one is left to the order, since a GP would notice a small response in it
 _LEAST_SAMPLE_SIZE = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
+_SETTLING = 3  # time constants
 _DOMINANT = 0.6  # of an output's deviation; an integrator that carries less only mimics a drift
 _GROWTH = 20  # times e over the data, short of which a growing mode is a slow one seen in part
 _CLEAR_GAIN = 0.05  # nats per sample by which an unstable model must beat the stable ones
@@ -45,6 +46,12 @@ def sample_size(models: Sequence[Estimate]) -> float:
 def charge(plant: Plant, size: float) -> float:
     """Akaike's charge for a linear plant's weights, per sample, if the data is worth so many independent errors."""
     return (plant.order * (len(plant.delays) + len(plant.noise)) - plant.integrators) / size
+
+
+def unsettled_gains(plant: Plant, data: Series) -> float:
+    """How many gains, of an input on a mode, the data cannot check, since the mode does not settle within a record."""
+    rates = -np.log(np.abs(plant.poles) + 1e-300)
+    return len(plant.delays) * float(np.sum(1 / np.maximum(rates * data.longest / _SETTLING, 1)))
 
 
 def simplicity(model: Estimate) -> tuple[bool, int, int]:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class Entry(NamedTuple):
     family: str
     member: Candidate
     errors: np.ndarray
-    score: float
+    score: float  # with the charge, once it is in the pool
 
 
 def steps(job: Job) -> list[Step]:
@@ -75,6 +75,13 @@ class Search:
         errors = self.job.cluster.agree({"errors": errors})["errors"]
         return Entry(family, member, errors, float(stacking.score(errors)))
 
+    def _add(self, entries: Iterable[Entry]) -> None:
+        """Put entries into the pool. The charge follows the best one's errors, so all scores are set again."""
+        pool = [*self.pool, *entries]
+        unchecked = np.array([self.families[each.family].unchecked(each.member) for each in pool])
+        scores = stacking.charged(np.stack([each.errors for each in pool]), unchecked)
+        self.pool = [each._replace(score=score) for each, score in zip(pool, scores.tolist(), strict=True)]
+
     def best_of_each(self) -> list[Entry]:
         """Each start at its best, which is how training is stopped early. The best comes first."""
         best = {(each.family, each.member.number): each for each in sorted(self.pool, key=lambda x: -x.score)}
@@ -98,9 +105,10 @@ class Search:
         results: list[list[Entry]] = []
         with contextlib.suppress(TimeoutError, FloatingPointError):  # the pool has a model already
             results = self.job.each(work, self.running)
-        self.pool += itertools.chain(*results)
+        before = len(self.pool)
+        self._add(itertools.chain(*results))
         self.cut_short |= bool(self.running) and time.monotonic() > self.job.deadline
-        return [entries[-1] for entries in results if entries]
+        return list({(each.family, each.member.number): each for each in self.pool[before:]}.values())
 
     def fit_linear(self) -> None:
         """Fit the linear models. If the plant is unstable, the search ends, since no free simulation can judge it."""
@@ -130,7 +138,7 @@ class Search:
         if self.running and self.job.deadline < np.inf:
             (name, member), deadline = self.running[0], self.job.deadline
             self.job.deadline = np.inf
-            self.pool.append(self._judged(name, next(self.families[name].advance(member, 0))))
+            self._add([self._judged(name, next(self.families[name].advance(member, 0)))])
             self.job.deadline = deadline
         for number in range(ROUNDS):
             self.compete(number)
@@ -169,7 +177,8 @@ class Search:
         """The entries that have a share, and those shares. The largest comes first."""
         entries, most = self.best_of_each(), 1 if self.job.single else self.job.settings.members
         priors = {name: family.log_prior for name, family in self.families.items()}
-        shares = stacking.shares(np.stack([x.errors for x in entries]), [x.family for x in entries], priors, most)
+        families, _, errors, scores = zip(*entries, strict=True)
+        shares = stacking.shares(np.stack(errors), np.array(scores), families, priors, most)
         shares = self.job.cluster.agree({"shares": shares})["shares"]
         order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
         return [entries[place] for place in order], shares[order]
@@ -194,7 +203,7 @@ class Search:
 
         def outcome() -> Outcome:
             judged = self._prepared(chosen, [each.member for each in chosen], False)
-            scores = np.array([each.score for each in chosen])
+            scores = stacking.score(np.stack([each.errors for each in chosen]))
             result = Outcome(final or judged, shares, curves, self.holdout, judged, scores, notes)
             if not linear:
                 return result

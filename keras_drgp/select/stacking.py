@@ -36,6 +36,12 @@ def sample_size(errors: np.ndarray) -> float:
     return float(sum(effective_sample_size(each) for forecast in errors for each in forecast.T) / len(errors))
 
 
+def charged(errors: np.ndarray, unchecked: np.ndarray) -> np.ndarray:
+    """The scores (K,) of candidates, with Akaike's charge for the weights (K,) that their errors cannot check."""
+    scores = score(errors)
+    return np.asarray(scores + unchecked / max(sample_size(errors[np.argmin(scores)]), 1.0))
+
+
 def survivors(scores: np.ndarray, families: Sequence[str], best: float, rounds: int) -> list[int]:
     """The places of the running members that go on after so many `rounds`: successive halving.
 
@@ -89,13 +95,15 @@ def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
     return kept
 
 
-def shares(errors: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int) -> np.ndarray:
-    """The shares (K,) of candidates with errors (K, ·, ·, ·), of which at most `most` are not zero.
+def shares(
+    errors: np.ndarray, scores: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int
+) -> np.ndarray:
+    """The shares (K,) of candidates with errors (K, ·, ·, ·) and scores, of which at most `most` are not zero.
 
     Each family gets what its prior and its best score earn, however many candidates it has, and divides that among
     them by their scores. In a mixture of several, the best candidate always has a place.
     """
-    scores, rate = score(errors), sharpness(errors)
+    rate = sharpness(errors)
     order, logs = np.argsort(scores, kind="stable").tolist(), np.full(len(errors), -np.inf)
     for family in set(families):
         own = _distinct(errors, [place for place in order if families[place] == family])[:MOST_OF_A_FAMILY]

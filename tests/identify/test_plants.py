@@ -97,6 +97,9 @@ def test_the_derivatives_are_finite_differences_under_fixed_gains(rng, monkeypat
     slopes = [(whitened(vector + h) - whitened(vector - h)) / 2e-6 for h in 1e-6 * np.eye(len(vector))]
     derivatives = np.concatenate([change for *_, change in kalman.derivatives(plant, run)])
     np.testing.assert_allclose(derivatives, np.stack(slopes, -1), atol=1e-6)
+    factors = rng.normal(size=derivatives.shape[:2])
+    by_weight, by_state = kalman.gradient(plant, run, factors)
+    np.testing.assert_allclose(np.r_[by_weight, by_state.sum(0)], np.tensordot(factors, derivatives), atol=1e-8)
 
 
 def test_a_wrong_weight_adds_up_as_it_does_in_drawn_models(rng, monkeypatch):

@@ -138,7 +138,10 @@ def candidates(seed, count):
 @given(st.integers(0, 999), st.integers(1, 20), st.integers(2, 6))
 def test_shares_hold_the_best_and_follow_the_score_within_a_family(seed, count, most):
     errors, families = candidates(seed, count)
-    shares, order = stacking.shares(errors, families, PRIORS, most), np.argsort(stacking.score(errors))
+    shares, order = (
+        stacking.shares(errors, stacking.score(errors), families, PRIORS, most),
+        np.argsort(stacking.score(errors)),
+    )
     assert shares.sum() == pytest.approx(1) and np.count_nonzero(shares) <= most and shares[order[0]] > 0
     for family in PRIORS:
         assert np.all(np.diff([shares[place] for place in order if families[place] == family]) <= 0)
@@ -148,14 +151,16 @@ def test_shares_hold_the_best_and_follow_the_score_within_a_family(seed, count, 
 def test_a_copy_of_a_candidate_changes_no_forecast(seed, count):
     errors, families = candidates(seed, count)
     more = np.concatenate([errors, errors[[seed % count] * 3]])
-    with_copies = stacking.shares(more, families + [families[seed % count]] * 3, PRIORS, 6)
-    np.testing.assert_allclose(with_copies, np.r_[stacking.shares(errors, families, PRIORS, 6), 0, 0, 0])
+    with_copies = stacking.shares(more, stacking.score(more), families + [families[seed % count]] * 3, PRIORS, 6)
+    np.testing.assert_allclose(
+        with_copies, np.r_[stacking.shares(errors, stacking.score(errors), families, PRIORS, 6), 0, 0, 0]
+    )
 
 
 def test_few_independent_errors_leave_the_shares_nearer_to_the_prior_and_a_runaway_gets_none():
     def shares(correlation):
         errors = np.array([1, 1.2, 50])[:, None, None, None] * correlated(correlation, 2000)[:, None]
-        return stacking.shares(errors, ["lag"] * 3, PRIORS, 3)
+        return stacking.shares(errors, stacking.score(errors), ["lag"] * 3, PRIORS, 3)
 
     plenty, few = shares(0.0), shares(0.995)
     assert plenty[0] > 0.9 > 0.75 > few[0] > 0.5 and plenty[2] == few[2] == 0

@@ -47,6 +47,10 @@ class Family(abc.ABC):
         block from the state that the measurements before it give.
         """
 
+    def unchecked(self, member: Candidate) -> float:
+        """How many of a member's weights the held-out blocks are too short to check, which its score is charged for."""
+        return 0.0
+
     @abc.abstractmethod
     def finish(self, member: Candidate) -> Candidate:
         """The member, trained on to all of the job's data."""

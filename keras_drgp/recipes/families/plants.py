@@ -10,7 +10,7 @@ from keras_drgp.identify import kalman
 from keras_drgp.identify.estimation import TOLERANCE, Estimate
 from keras_drgp.identify.features import with_features
 from keras_drgp.identify.holdout import Holdout
-from keras_drgp.identify.linear import LOW_ORDER, LinearSearch, charge, sample_size, simplicity
+from keras_drgp.identify.linear import LOW_ORDER, LinearSearch, charge, sample_size, simplicity, unsettled_gains
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
@@ -82,6 +82,10 @@ class PlantFamily(Family):
         """The second is its filter's."""
         return plant_forecasts(member.origin.deployed, self.holdout)
 
+    def unchecked(self, member: Candidate) -> float:
+        """The gains of its slow modes."""
+        return unsettled_gains(member.origin.plant, self.data)
+
     def finish(self, member: Candidate) -> Candidate:
         """A few more iterations, under the same prior."""
         data, start = self.job.data, replace(member.origin, plant=for_all_data(self, member.origin.plant))
@@ -150,6 +154,8 @@ class StateSpaceFamily(PlantFamily):
         near = [model for model, score in ranked if model in simulators and score < ranked[0][1] + _NEAR] or [best]
         low, lowest = min(near, key=simplicity), min(simulators, key=simplicity)
         chosen = [(best, 1.0, False), (low, _SMOOTH, False), (low, 1.0, False), (lowest, 1.0, True)]
+        if predictors := [model for model, _ in ranked if model not in simulators]:
+            chosen.append((replace(predictors[0], plant=replace(predictors[0].plant, process=0.0)), 1.0, False))
         high = [each for each in near if low.plant.order < each.plant.order <= _HIGHEST_ORDER]
         if high and size >= _PLENTY:
             chosen.append((max(high, key=lambda each: each.plant.order), 1.0, False))

@@ -44,5 +44,5 @@ docs: install
 peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --only-binary :all: tensorflow "tensorflow-probability[tf]" \
-		"numpy>=2" "gpy>=1.15" matplotlib check-shapes deprecated multipledispatch tabulate jax-sysid
+		"numpy>=2" "gpy>=1.15" matplotlib check-shapes deprecated multipledispatch tabulate jax-sysid chronos-forecasting
 	.venv-peers/bin/python -m pip install --quiet --only-binary :all: --no-deps gpflow

@@ -70,9 +70,7 @@ def ask_peers(task: str, **arrays) -> dict:
     """Run a function of peers.py in the peers' own environment."""
     python = os.environ.get("PEERS_PYTHON", str(Path(__file__).parents[1] / ".venv-peers" / "bin" / "python"))
     if not Path(python).exists():
-        raise SystemExit(
-            f"There is no {python}. Run `make peers`, or set PEERS_PYTHON to a Python with GPflow and GPy."
-        )
+        raise SystemExit(f"There is no {python}. Run `make peers`, or set PEERS_PYTHON to a Python that has the peers.")
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/in.npz", **arrays)
         script = Path(__file__).with_name("peers.py")

@@ -1,4 +1,4 @@
-"""GPflow, GPy and jax-sysid, which have an environment of their own: python peers.py TASK IN.npz OUT.npz."""
+"""GPflow, GPy, jax-sysid and Chronos-2, in an environment of their own: python peers.py TASK IN.npz OUT.npz."""
 
 import sys
 import time
@@ -100,6 +100,20 @@ def identify(u, y, later, start) -> dict:
     return {"mean": np.asarray(mean), "variance": variance}
 
 
+def foretell(u, y, later, level) -> dict:
+    """Chronos-2's lower limit, median and upper limit (3, T, outputs) for the `later` inputs."""
+    from chronos import Chronos2Pipeline
+
+    def covariates(inputs: np.ndarray) -> dict:
+        return {f"input {place}": column for place, column in enumerate(inputs.T)}
+
+    model = Chronos2Pipeline.from_pretrained("amazon/chronos-2")
+    task = {"target": y.T, "past_covariates": covariates(u), "future_covariates": covariates(later)}
+    levels = [round(0.5 + side * float(level) / 2, 6) for side in (-1, 0, 1)]
+    (quantiles,), _ = model.predict_quantiles([task], len(later), levels)
+    return {"quantiles": quantiles.numpy().T}
+
+
 if __name__ == "__main__":
-    task = {"bounds": bounds, "regress": regress, "identify": identify}[sys.argv[1]]
+    task = {"bounds": bounds, "regress": regress, "identify": identify, "foretell": foretell}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: value[()] for name, value in np.load(sys.argv[2]).items()}))

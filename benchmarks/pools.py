@@ -75,6 +75,7 @@ def pool(name: str, seed: int) -> dict:
     return {
         "history": [(x.family, x.member.number, rounds.get(i, 0), x.score) for i, x in enumerate(search.pool)],
         "members": [(x.family, x.member.number, x.member.text, x.errors) for x in map(entries.__getitem__, order)],
+        "scores": np.array([entries[place].score for place in order]),
         "held": held._asdict(),
         "test": {"mean": mean, "variance": variance, "y": ((y_test - units[2]) / units[3])[window:]},
         "inputs": ((u_test - units[0]) / units[1])[window:],

@@ -229,6 +229,7 @@ MAIN = {
     "actuator-backwards": backwards("actuator", 150),
     "damper": inside("damper", 1400),
     "power_load": inside("power_load", 2500, 4000),
+    "power_load-season": inside("power_load", 6539, first=4139),  # slow modes fit it, and run off in the next one
     "emission": inside("emission", 3000, 4500),
     "tclab": inside("tclab", 320),
     "fulda": inside("fulda", 1826),
@@ -252,6 +253,6 @@ RECORDS = {f"test/{name}": whole(name) for name in _RECORDS.split()}  # for publ
 PROBLEMS = MAIN | MORE | RECORDS
 # Those that the constants of the recipe's rule were compared on: all but the slowest to fit.
 _SLOW = "drone emps silverbox silverbox-peaks wiener_hammerstein pipe valve oven nearly_linear repeating oversampled"
-_SLOW += " many_channels more/race_car more/snow_river more/steel_frame"
+_SLOW += " power_load-season many_channels more/race_car more/snow_river more/steel_frame"
 TUNING = [name for name in MAIN | MORE if name not in _SLOW.split()]
 SHORT = ("drive-2", "ballbeam", "actuator", "tclab", "tanks", "servo", "delayed", "closed_loop")

@@ -39,7 +39,8 @@ def _shares(pool: dict) -> np.ndarray:
     from keras_drgp.select import stacking
 
     families, _, _, errors = zip(*pool["members"], strict=True)
-    return stacking.shares(np.stack(errors), families, {name: x.log_prior for name, x in FAMILIES.items()}, 6)
+    priors = {name: family.log_prior for name, family in FAMILIES.items()}
+    return stacking.shares(np.stack(errors), pool["scores"], families, priors, 6)
 
 
 def _one_step_rmse(pool: dict, held, shares: np.ndarray) -> float:

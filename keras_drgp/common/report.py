@@ -79,6 +79,7 @@ class Report:
         spikes: The record and the row of each measurement that was left out as a spike.
         independent_errors: How many independent errors the calibration of long simulations rests on.
         unexcited: The names of the inputs that were one sine wave, which shows no step response.
+        independent_outputs: How many independent samples the slowest output is worth.
     """
 
     members: tuple[str, ...]
@@ -92,6 +93,7 @@ class Report:
     spikes: tuple[tuple[int, int], ...] = ()
     independent_errors: float | None = None
     unexcited: tuple[str, ...] = ()
+    independent_outputs: float | None = None
 
     def __str__(self) -> str:
         lines = ["Kept from 1 start:" if len(self.curves) == 1 else f"Kept from {len(self.curves)} starts:"]

@@ -258,6 +258,16 @@ class Plant:
             table[self._free_modes] = (np.outer(left[place], right[:, place]) * abs(poles[place]) / poles[place]).real
         return np.maximum(1 - np.abs(poles[near]), 0), slopes
 
+    def reflected(self) -> "Plant | None":
+        """With each negative pole turned into the positive one of its size, if it has any."""
+        poles, vectors = np.linalg.eig(self.transition[self._free_modes])
+        negative = (poles.imag == 0) & (poles.real < 0)
+        if not negative.any():
+            return None
+        transition = self.transition.copy()
+        transition[self._free_modes] = (vectors * np.where(negative, -poles, poles) @ np.linalg.pinv(vectors)).real
+        return replace(self, transition=transition)
+
     def stabilised(self) -> "Plant":
         """With its linear part scaled down if a pole is outside the unit circle, as `linalg.stable` does in a graph.
 

@@ -17,7 +17,9 @@ from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import driver, fitting, handover
 from keras_drgp.recipes.outcome import Outcome
 
-_FEW_ERRORS = 15.0  # independent held-out ones. Every development problem with intervals far too narrow had fewer
+# Independent held-out errors, and independent samples of an output. On the development problems that have fewer of
+# both, the test error is about three times the held-out one or more. On most others it is about the same.
+_FEW_ERRORS, _FEW_OUTPUTS = 50.0, 10.0
 
 
 def install(
@@ -56,10 +58,11 @@ def _cautions(report: Report, holds_out: bool) -> list[str]:
             "On the held-out part of the record, this model does not beat the mean of the outputs by a clear "
             "margin. The inputs may not explain them, or the record may be too short or the horizon too small."
         )
-    elif report.independent_errors is not None and report.independent_errors < _FEW_ERRORS:
+    elif (report.independent_errors or np.inf) < _FEW_ERRORS and (report.independent_outputs or np.inf) < _FEW_OUTPUTS:
         found.append(
-            "On the held-out part of the record, the errors are mostly a slow drift, as from a disturbance that is "
-            "not logged. A long simulation may stray further than its intervals show. Use `filter`, or log more."
+            "On the held-out part of the record, the errors are mostly a slow drift, and the whole record holds only a "
+            "few swings of the output. A long simulation may stray much further than its intervals show. Use `filter`, "
+            "or log for longer."
         )
     if redundant := [each.name for each in report.inputs if each.redundant]:
         found.append(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_drgp.common.correlation import effective_sample_size
 from keras_drgp.common.records import Records
 from keras_drgp.common.report import Dynamics, Report
 from keras_drgp.common.results import LatentStates
@@ -81,7 +82,12 @@ def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belie
         return _learned_belief(Stretches(longer, [slice(len(data), len(longer))]), arch, members)
     rows = Stretches(data, [slice(max(data.records[-1].start + job.arch.lead, len(data) - _SETTLING), len(data))])
     has_states = all(len(member["state_mean"]) == len(data) for member in members)
-    belief = _learned_belief(rows, arch, members) if has_states else typical_belief(arch, members)
+    belief = typical_belief(arch, members)
+    if has_states:
+        learned = _learned_belief(rows, arch, members)
+        # Other weights would have had other states. A filter that is sure of its state cannot take that up, and behind
+        # a slow mode it would stay in the error bars for good.
+        belief = belief._replace(mean=learned.mean) if arch.directions else learned
     return rows.run(group(arch, members), job.settings.moments, belief).belief
 
 
@@ -206,9 +212,9 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = ()
     report = replace(report, unexcited=inputs.unexcited(job.data if holdout is None else holdout.data, names))
     if trial is not None and holdout is not None:
         size = float(np.max(evidence[2:], 0).min() or evidence[1].min())
-        report = replace(
-            report, held_out_error=trial.error, against_linear=outcome.against_linear, independent_errors=size
-        )
+        swings = min(effective_sample_size(y - y.mean()) for y in job.data.filled().T)
+        report = replace(report, held_out_error=trial.error, against_linear=outcome.against_linear)
+        report = replace(report, independent_errors=size, independent_outputs=swings)
         if described:
             slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
             report = replace(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import linalg, signal
 
 from keras_drgp.identify import arx, kalman, subspace
 from keras_drgp.identify.estimation import Estimate
@@ -128,6 +128,16 @@ def test_padding_and_whitening_keep_the_function_and_stabilising_bounds_it(seed,
     if integrating := linear.integrating():
         moved = np.append(np.delete(linear.poles, np.argmin(abs(linear.poles - 1))), 1)
         np.testing.assert_allclose(np.poly(integrating.poles), np.poly(moved), atol=1e-7)
+
+
+def test_only_negative_poles_are_reflected(rng):
+    plant, basis = random_plant(rng, 4, 0), rng.normal(size=(4, 4))
+    plant.transition[plant.states] = (
+        basis @ linalg.block_diag([[-0.2, 0.5], [-0.5, -0.2]], 0.7, -0.9) @ np.linalg.inv(basis)
+    )
+    reflected = plant.reflected()
+    np.testing.assert_allclose(np.sort_complex(reflected.poles), [-0.2 - 0.5j, -0.2 + 0.5j, 0.7, 0.9], atol=1e-9)
+    assert reflected.reflected() is None
 
 
 def test_a_noise_free_linear_plant_is_recovered_from_two_records_with_gaps(rng):

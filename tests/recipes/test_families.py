@@ -46,6 +46,46 @@ def test_an_integrators_band_grows_and_it_has_no_steady_state(small, rng):
     assert np.abs(np.linalg.eigvals(model.linearize(state=found.state).A)).max() == pytest.approx(1, abs=2e-3)
 
 
+def test_an_integrators_band_starts_where_the_measurements_left_it(small, rng):
+    u = levels(rng, 700, 10)
+    y = np.cumsum(signal.lfilter([0, 0.03], [1, -0.7], u)) + 0.05 * rng.normal(size=700)
+    model = small(family="linear", latent_width=2)
+    model.fit(u[:400], y[:400], verbose=0)
+    assert np.sqrt(model.simulate(u[400:420]).variance.mean()) == pytest.approx(0.05, rel=0.4)
+
+
+def test_a_slide_with_dry_friction_is_followed_far_better_than_by_a_linear_model(small, rng):
+    u, y, speed = levels(rng, 1500, 25), np.zeros(1500), 0.0
+    for t in range(1, 1500):
+        speed += 0.05 * (u[t - 1] - speed - 0.3 * np.tanh(speed / 0.05))
+        y[t] = y[t - 1] + speed
+    y += 0.01 * rng.normal(size=1500)
+
+    def error(family):
+        model = small(family=family, restarts=4, latent_width=2)
+        model.fit(u[:1000], y[:1000], verbose=0)
+        return model.simulate(u[1000:]).score(y[1000:]).rmse
+
+    assert error("state_space") < 0.1 * error("linear")
+
+
+def test_gains_that_never_settle_do_not_decide_the_model(real_records):
+    """In one season, slow modes on the temperatures follow the trend. In the next they run off."""
+    u, y = (each[4139:] for each in kd.datasets.load("power_load")[:2])
+    model = kd.DRGP(family="linear", restarts=1)
+    with pytest.warns(UserWarning):
+        model.fit(u[:2400], y[:2400], verbose=0)
+        assert model.simulate(u[2400:]).score(y[2400:]).rmse < y[:2400].std()
+
+
+@pytest.mark.parametrize(("time_constant", "warns"), [(150, True), (3, False)])
+def test_drift_is_warned_of_where_the_record_holds_few_swings(small, rng, recwarn, time_constant, warns):
+    u, pole = levels(rng, 600, 2 * time_constant // 3), np.exp(-1 / time_constant)
+    y = signal.lfilter([0, 1 - pole], [1, -pole], u) + 0.002 * np.cumsum(rng.normal(size=600))
+    small(family="linear", latent_width=1).fit(u, y, verbose=0)
+    assert any("slow drift" in str(each.message) for each in recwarn) == warns
+
+
 def test_the_default_fits_a_real_record_with_a_band_of_the_right_width(real_records):
     data, model = kd.datasets.load("buck_converter"), kd.DRGP()
     model.fit(data.u_train, data.y_train, verbose=0)

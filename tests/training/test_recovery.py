@@ -57,7 +57,7 @@ def test_two_workers_agree_with_one_process_after_one_of_them_died(fitted, tanks
     kept = stages(tmp_path / "checkpoint")
     done = launch("bash", "-c", command)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert kept and kept.items() < stages(tmp_path / "checkpoint").items()
+    assert len(kept) == 4 and kept.items() < stages(tmp_path / "checkpoint").items()
     first, second = (np.load(tmp_path / f"worker{index}.npz") for index in range(2))
     np.testing.assert_allclose(first["together"], first["alone"], rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(first["mean"], second["mean"])

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,19 +133,26 @@ class LinearFamily(PlantFamily):
             yield plants.candidate(estimate, member.number)
 
 
+class _Base(NamedTuple):
+    """A linear model, and the kind of features that go on it."""
+
+    model: Estimate
+    sharpness: float = 1.0  # on their frequencies
+    affine: bool = False  # whether they leave the inputs out, as suits a mass or a store
+
+
 class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
     log_prior = -0.5
 
-    def starts(self, linear: Ranked) -> list[Candidate]:
-        """The best linear model, the simplest that comes near it, and the highest order that the data can pin.
+    def _bases(self, linear: Ranked) -> list[_Base]:
+        """The linear models that are worth a GP, the most promising first.
 
         High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. With few independent
-        errors, spare modes learn the record's own course, and a GP would read them as a clock. Simulation errors suit
-        a GP unless the best model says otherwise. The last start is a mass or a store whose GP reads no input.
+        errors, spare modes learn the record's own course, and a GP would read them as a clock.
         """
-        settings, ranked = self.job.settings, [(x.origin, score) for x, score in linear if not x.origin.arx_lags]
+        ranked = [(each.origin, score) for each, score in linear if not each.origin.arx_lags]
         simulators = [each for each, _ in ranked if not (each.plant.process and self.data.u.shape[1])]
         simulators = simulators or [ranked[0][0]]
         size = sample_size(simulators)
@@ -152,22 +160,33 @@ class StateSpaceFamily(PlantFamily):
             ranked = [each for each in ranked if each[0].plant.order <= LOW_ORDER] or ranked
         best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
         near = [model for model, score in ranked if model in simulators and score < ranked[0][1] + _NEAR] or [best]
-        low, lowest = min(near, key=simplicity), min(simulators, key=simplicity)
-        chosen = [(best, 1.0, False), (low, _SMOOTH, False), (low, 1.0, False), (lowest, 1.0, True)]
+        low = min(near, key=simplicity)
+        bases = [_Base(best), _Base(low, _SMOOTH), _Base(low), _Base(min(simulators, key=simplicity), affine=True)]
+        # Prediction errors find poles that a nonlinearity hides from a simulation. Its errors then suit the GP better.
         if predictors := [model for model, _ in ranked if model not in simulators]:
-            chosen.append((replace(predictors[0], plant=replace(predictors[0].plant, process=0.0)), 1.0, False))
+            bases.append(_Base(replace(predictors[0], plant=replace(predictors[0].plant, process=0.0))))
         high = [each for each in near if low.plant.order < each.plant.order <= _HIGHEST_ORDER]
         if high and size >= _PLENTY:
-            chosen.append((max(high, key=lambda each: each.plant.order), 1.0, False))
+            bases.append(_Base(max(high, key=lambda each: each.plant.order)))
+        return bases
 
-        def start(number: int, model: Estimate, sharpness: float, affine: bool) -> Candidate:
-            plant, rng = model.plant, np.random.default_rng([settings.seed, number])
-            most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
-            count = max(min(_FEATURES, settings.num_features, most), 1)
-            plant = with_features(plant, count, settings.kernel, rng, sharpness, affine)
-            return plants.candidate(replace(model, plant=plant, centre=plant, prior_weight=sharpness**2), number)
+    def _start(self, number: int, base: _Base) -> Candidate:
+        """A negative pole is a spare one that has gone astray, since no sampled plant has one. It is fitted again."""
+        model, settings = base.model, self.job.settings
+        if (reflected := model.plant.reflected()) is not None:
+            start = Estimate.start(reflected)
+            (model,) = self.kept(
+                f"reflected-{number}", lambda: [start.trained(self.data, _ITERATIONS).whitened(self.data)]
+            )
+        plant, rng = model.plant, np.random.default_rng([settings.seed, number])
+        most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
+        count = max(min(_FEATURES, settings.num_features, most), 1)
+        plant = with_features(plant, count, settings.kernel, rng, base.sharpness, base.affine)
+        return plants.candidate(replace(model, plant=plant, centre=plant, prior_weight=base.sharpness**2), number)
 
-        return [start(number, *each) for number, each in enumerate(chosen[: settings.restart_count])]
+    def starts(self, linear: Ranked) -> list[Candidate]:
+        """A GP of zero on each of the linear models that are worth one."""
+        return [self._start(*each) for each in enumerate(self._bases(linear)[: self.job.settings.restart_count])]
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
         """A plant with a GP. Its first round has the prior that it had reached."""

@@ -98,16 +98,17 @@ def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
 def shares(
     errors: np.ndarray, scores: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int
 ) -> np.ndarray:
-    """The shares (K,) of candidates with errors (K, ·, ·, ·) and scores, of which at most `most` are not zero.
+    """The shares (K,) of candidates with errors (K, ·, ·, ·) and `charged` scores, of which at most `most` are not zero.
 
-    Each family gets what its prior and its best score earn, however many candidates it has, and divides that among
-    them by their scores. In a mixture of several, the best candidate always has a place.
+    Each family gets what its prior and its best candidate's errors earn, however many it has, and divides that among
+    them by their scores. The charge counts only there, since a slow plant is as unchecked in any family. In a mixture
+    of several, the best candidate always has a place.
     """
     rate = sharpness(errors)
     order, logs = np.argsort(scores, kind="stable").tolist(), np.full(len(errors), -np.inf)
     for family in set(families):
         own = _distinct(errors, [place for place in order if families[place] == family])[:MOST_OF_A_FAMILY]
-        logs[own] = log_priors[family] - rate * scores[own[0]] + special.log_softmax(-rate * scores[own])
+        logs[own] = log_priors[family] - rate * score(errors[own[0]]) + special.log_softmax(-rate * scores[own])
     result = special.softmax(logs)
     ranked = [place for place in np.argsort(-result, kind="stable").tolist() if result[place] >= LEAST_SHARE]
     kept = list(dict.fromkeys([ranked[0], order[0], *ranked]))[:most]

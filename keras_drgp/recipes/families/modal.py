@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from keras_drgp.common.wiring import Modal
-from keras_drgp.identify.linear import unsettled_gains
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
@@ -84,10 +83,6 @@ class ModalFamily(Family):
         assert isinstance(member.arch, Modal)
         linear = plant_forecasts(member.origin, self.holdout)
         return np.asarray(modal.simulate(member.arch, member.values, self.data) + linear - linear[0])
-
-    def unchecked(self, member: Candidate) -> float:
-        """The gains of its linear model's slow modes."""
-        return unsettled_gains(member.origin, self.data)
 
     def finish(self, member: Candidate) -> Candidate:
         """The linear model stays as it is."""

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import settings
 from scipy import signal
+from tensorflow.python.framework import ops
 
 import keras_drgp as kd
 from keras_drgp.recipes import auto
@@ -32,6 +34,18 @@ def quick_graphs(request):
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": brief})
     yield
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+
+
+@pytest.fixture(autouse=True)
+def freed_graphs():
+    """TensorFlow registers each traced gradient for good, and so keeps its whole graph: hundreds of MB for a `fit`."""
+    registry = ops.gradient_registry._registry
+    before = set(registry)
+    yield
+    if traced := [name for name in set(registry) - before if name.rpartition("-")[2].isdigit()]:
+        for name in traced:
+            del registry[name]
+        gc.collect()
 
 
 def _folder(variable, what):

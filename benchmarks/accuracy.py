@@ -68,7 +68,8 @@ def table(results: Results, records: list[str]) -> None:
         found = [row[field] for row in results.rows(method=method, record=record)]
         if not found:
             return "–"
-        return f"{np.median(found):{form}}" + f" ({min(found):{form}}–{max(found):{form}})" * spread
+        median = f"{np.median(found):{form}}"
+        return f"{median} ({min(found):{form}}–{max(found):{form}})" if spread else median
 
     def row(record: str) -> list[str]:
         own = [cell("DRGP", record, *each) for each in {"nlpd": ".2f", "coverage": ".1%", "seconds": ".0f"}.items()]

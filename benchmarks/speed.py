@@ -39,7 +39,7 @@ def own_times() -> dict:
     times = {}
     for variant, per_step in [*((each, False) for each in VARIANTS), ("ss", True)]:
         objective, values = problem(variant, SAMPLES + 10, per_step)
-        name = variant + ", one variance per step" * per_step
+        name = f"{variant}, one variance per step" if per_step else variant
         times[name] = median_seconds(lambda o=objective, v=values: o(v), 3 if per_step else 11)
     return times
 

@@ -87,7 +87,7 @@ def run(options: argparse.Namespace) -> None:
 
     from keras_drgp.models.predicting import predict
 
-    devices = ["/CPU:0", *["/GPU:0"] * bool(tf.config.list_logical_devices("GPU"))]
+    devices = ["/CPU:0", "/GPU:0"] if tf.config.list_logical_devices("GPU") else ["/CPU:0"]
     u, numbers = np.random.default_rng(0).standard_normal((4, 50, 1), np.float32), []
     weights: dict[str, Any] = {}
     for device in devices:

@@ -98,7 +98,8 @@ def run(options: argparse.Namespace) -> None:
     y = found.signals.y
     table = {"unit": [found.units.get(name, "") for name in y], "values": y.count(), "least": y.min(), "most": y.max()}
     print(f"{file}: {len(y)} rows.", pd.DataFrame(table).to_string(float_format="{:.6g}".format), sep="\n")
-    print(*[f"Other columns: {found.unused}."] * bool(found.unused), *_clock(found), sep="\n")
+    others = [f"Other columns: {found.unused}."] if found.unused else []
+    print(*others, *_clock(found), sep="\n")
     _plot(found, picture)
     print(f"Saved {picture}")
     inputs, outputs = _roles(y)

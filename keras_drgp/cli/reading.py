@@ -36,7 +36,9 @@ def describe(path: str, reading: Reading) -> str:
     else:
         clock = "no clock, so the rows count as evenly spaced" + (f" ({first.step:g} s, it says)" if first.step else "")
     absent = sum(int(log.y.isna().to_numpy().sum()) for log in reading.logs)
-    notes = reading.notes + [f"{absent} output values are missing"] * bool(absent and not reading.evened)
+    notes = list(reading.notes)
+    if absent and not reading.evened:
+        notes.append(f"{absent} output values are missing")
     return f"{'; '.join([f'{path}: {count} samples', clock, *notes])}.\n{reading.evened}".strip()
 
 

@@ -3,10 +3,15 @@
 import numpy as np
 
 
+def autocovariance(series: np.ndarray) -> np.ndarray:
+    """The sums of a series' products with itself (N,), at the lags from 0 to N − 1."""
+    size = 2 * len(series) or 2
+    return np.fft.irfft(np.square(np.abs(np.fft.rfft(series, size))), size)[: len(series)]
+
+
 def autocorrelation_time(series: np.ndarray) -> float:
     """How many terms say as much as one independent term: the autocorrelations' sum, out to the first negative one."""
-    spectrum = np.square(np.abs(np.fft.rfft(series, 2 * len(series) or 1)))
-    covariance = np.fft.irfft(spectrum, 2 * len(series) or 2)[: len(series)]
+    covariance = autocovariance(series)
     if not (len(series) and covariance[0] > 0):
         return 1.0
     return float(2 * covariance[: np.argmax(np.append(covariance, -1) <= 0)].sum() / covariance[0] - 1)
@@ -20,7 +25,7 @@ def effective_sample_size(errors: np.ndarray) -> float:
     errors = errors[~np.isnan(errors)]
     if not np.any(errors):
         return float(len(errors))
-    covariance = np.fft.irfft(np.square(np.abs(np.fft.rfft(errors, 2 * len(errors)))))[: len(errors)]
+    covariance = autocovariance(errors)
     correlations = covariance[: len(errors) // 2 + 1] / covariance[0]
     clear = np.square(correlations[np.abs(correlations) > 2.5 / np.sqrt(len(errors))])  # above what chance gives
     return float(len(errors) / max(2 * clear.sum() - 1, 1.0))

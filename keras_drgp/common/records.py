@@ -101,7 +101,7 @@ def pairs(
         raise ValueError(f"`u` holds {len(inputs)} records, but `y` holds {len(outputs)}. Give one for each.")
     found, (width_u, width_y) = Records([], []), channels
     for index, (one_u, one_y) in enumerate(zip(inputs, outputs, strict=True)):
-        suffix = f"[{index}]" * (len(outputs) > 1)
+        suffix = f"[{index}]" if len(outputs) > 1 else ""
         one_y = matrix(one_y, f"y{suffix}", width_y, missing=True, names=names[1])
         one_u = np.zeros((len(one_y), 0)) if one_u is None else one_u
         one_u = matrix(one_u, f"u{suffix}", width_u, names=names[0])

@@ -76,7 +76,11 @@ class Settings:
 
     def _of_the_lag_family(self) -> list[str]:
         changed = [f.name for f in dataclasses.fields(self) if f.metadata["lag"] and getattr(self, f.name) != f.default]
-        return changed + ["hidden_layers"] * (self.hidden_layers > 2) + ["kernel"] * self.spec.periodic
+        if self.hidden_layers > 2:
+            changed.append("hidden_layers")
+        if self.spec.periodic:
+            changed.append("kernel")
+        return changed
 
     @property
     def families(self) -> tuple[str, ...]:

@@ -132,7 +132,7 @@ class Architecture:
             known = slice(0, 0 if index else len(self.known.lags))
             found.append(Stage(known, reads, slice(index * block, (index + 1) * block), self.width, *kind))
         top = slice(self.state_size - block, self.state_size)
-        return (*found, *[Stage(slice(0, 0), top, None, self.outputs, *kind)] * bool(self.outputs))
+        return (*found, Stage(slice(0, 0), top, None, self.outputs, *kind)) if self.outputs else tuple(found)
 
     def latent_columns(self, index: int) -> Lags:
         """What a GP reads of the state, as lags of the latent series. The layers below it have taken their step."""

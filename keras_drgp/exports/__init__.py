@@ -53,7 +53,7 @@ def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, fo
     path = Path(filepath)
     if path.suffix != suffix or "://" in str(filepath):
         raise ValueError(f"An export as {format!r} needs a local name that ends in {suffix}, but got '{filepath}'.")
-    for each in (path, *[path.with_suffix(".h")] * (format == "c")):
+    for each in [path, path.with_suffix(".h")] if format == "c" else [path]:
         if each.exists() and not overwrite:
             raise FileExistsError(f"'{each}' exists. Choose another name, or replace it with `overwrite=True`.")
     importlib.import_module(f"{__name__}.{format}").write(steps.of(model), path)

@@ -66,7 +66,7 @@ def _numbers(values: np.ndarray) -> str:
 
     def shown(x: float) -> str:
         if not np.isfinite(x):
-            return "NAN" if np.isnan(x) else f"{'-' * (x < 0)}INFINITY"
+            return {np.inf: "INFINITY", -np.inf: "-INFINITY"}.get(x, "NAN")
         return re.sub(r"(?<!\d)0\.(?=\d)", ".", form.format(x).removesuffix(".0"))
 
     return "\n".join(textwrap.wrap(", ".join(map(shown, values.ravel().tolist())), 4000)).replace(", ", ",")
@@ -104,17 +104,15 @@ class _Writer:
             along = rest[(*[slice(1)] * axis, slice(None), *[slice(1)] * (rest.ndim - axis - 1))]
             if np.array_equal(rest, rest.take([0], axis) + along) and rest.shape[axis] > 1:
                 rest, own = rest.take([0], axis), along.ravel()
-                even = np.array_equal(own, own[1] * np.arange(len(own)))
-                terms += (
-                    [f"{own[1]}*{counter}".removeprefix("1*")] * bool(own[1])
-                    if even
-                    else [f"{self.table(own, 'long')}[{counter}]"]
-                )
+                if not np.array_equal(own, own[1] * np.arange(len(own))):
+                    terms.append(f"{self.table(own, 'long')}[{counter}]")
+                elif own[1]:
+                    terms.append(f"{own[1]}*{counter}".removeprefix("1*"))
         if rest.size > 1:
             strides = np.cumprod([1, *rest.shape[:0:-1]])[::-1]
             flat = "+".join(f"{s}*{c}" for s, c, n in zip(strides, counters, rest.shape, strict=True) if n > 1)
             terms.append(f"{self.table(rest, 'long')}[{flat}]")
-        return "+".join([*[str(origin)] * bool(origin or not terms), *terms])
+        return "+".join([str(origin), *terms] if origin or not terms else terms)
 
     def entry(self, view: View, counters: list[str]) -> str:
         """An expression for a view's entry at the counters, one for each of its axes."""
@@ -232,7 +230,7 @@ def write(step: Step, path: Path) -> None:
         "return (int)status;\n}\n",
     ]
     fields = [
-        f"    double {x}{f'[{upper}_OUTPUTS]' * (x != 'novelty')};\n"
+        f"    double {x};\n" if x == "novelty" else f"    double {x}[{upper}_OUTPUTS];\n"
         for x in steps.results
         if x not in ("state", "status")
     ]
@@ -248,7 +246,7 @@ def write(step: Step, path: Path) -> None:
         fields="".join(fields),
         work=code.size,
         usage=_USAGE[step.layout.form] if step.layout else "",
-        cold=cold * (step.cold_state is not None),
+        cold="" if step.cold_state is None else cold,
     )
     with atomic.writing(path) as scratch, atomic.writing(path.with_suffix(".h")) as beside:
         scratch.write_text("\n".join(source))

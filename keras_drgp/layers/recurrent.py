@@ -118,7 +118,7 @@ class RecurrentGP(sequence.SequenceLayer):
     def state_sizes(self) -> list[int]:
         """The cell's, and that of the last inputs."""
         remembered = 2 * (self.input_horizon - 1) * self.channels
-        return [*self.cell.state_size, *[remembered] * (remembered > 0)]
+        return [*self.cell.state_size, remembered] if remembered else list(self.cell.state_size)
 
     def build(self, inputs_shape: Any, initial_state_shape: Any = None) -> None:
         """Create the weights for inputs (batch, time, channels)."""

@@ -61,7 +61,7 @@ class SequenceLayer(StatefulLayer):
         batch, time, _ = self.sequence_shape(inputs_shape)
         if self.return_state and not self.built:
             self.build(inputs_shape)
-        return batch, *[time] * self.return_sequences, self.units
+        return (batch, time, self.units) if self.return_sequences else (batch, self.units)
 
     def compute_output_shape(self, inputs_shape: Any, initial_state_shape: Any = None) -> Any:
         """The output's shape, followed by the states' with `return_state`."""

@@ -192,7 +192,7 @@ class SpectralGP(GaussianProcess):
             return p | {"log_noise_variance": tf.constant(np.log(noise))}
 
         noise = np.full(self.units, self.noise_variance) if self.noise_variance else powers.copy()
-        for unit in range(self.units * (self.noise_variance is None)):
+        for unit in range(self.units) if self.noise_variance is None else ():
 
             def deviance(level: float, unit: int = unit) -> float:
                 return -float(

@@ -49,7 +49,8 @@ class Trackers(keras.layers.Layer):
 
     def __init__(self, owner: str, spec: Spec) -> None:
         super().__init__(name=f"{owner}_terms")
-        self.terms = ("kl_weights", *["kl_spectrum"] * spec.variational, *["inducing"] * spec.inducing)
+        has = {"kl_weights": True, "kl_spectrum": spec.variational, "inducing": spec.inducing}
+        self.terms = tuple(name for name in has if has[name])
         self.means = [keras.metrics.Mean(name=f"{owner}_{term}", dtype="float32") for term in self.terms]
         self.built = True
 

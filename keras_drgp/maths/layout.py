@@ -106,7 +106,7 @@ class Layout:
     @property
     def part_sizes(self) -> list[int]:
         """The lengths of a flat state's parts."""
-        sizes = [self.input_lags * self.inputs, self.outputs, 2 * self.outputs * self.monitored]
+        sizes = [self.input_lags * self.inputs, self.outputs, 2 * self.outputs if self.monitored else 0]
         sizes.append(self.disturbance_size)
         for arch, count in self.groups:
             size = arch.state_size

@@ -59,7 +59,7 @@ class Migration:
         def reader(index: int) -> _Reader:
             names, is_output = self._names(place, index), arch.stages[index].writes is None
             if arch.linear_mean:
-                kind, stored = "StateSpaceGP", ["adjustment"] * is_output + names
+                kind, stored = "StateSpaceGP", ["adjustment", *names] if is_output else names
             else:  # the trainable ones came first
                 kind, stored = (
                     "OutputGP" if is_output else "RecurrentGPCell",

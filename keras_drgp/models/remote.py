@@ -44,7 +44,9 @@ def _publish(source: Path, target: str) -> None:
     new, old = (f"{target.rpartition('/')[0]}/.{kind}-{uuid.uuid4().hex}" for kind in ("partial", "old"))
     names = [f"/{name}" for name in _files(str(source))] if source.is_dir() else [""]
     existed = gfile.exists(target)
-    earlier = [f"/{name}" for name in _files(target)[::-1]] if existed and source.is_dir() else [""] * existed
+    earlier = []
+    if existed:
+        earlier = [f"/{name}" for name in _files(target)[::-1]] if source.is_dir() else [""]
     moves, done = [(target + n, old + n) for n in earlier] + [(new + n, target + n) for n in names], 0
     try:
         for name in names:

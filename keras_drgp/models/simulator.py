@@ -101,7 +101,7 @@ class Simulator:
     def opened(self, state: Any) -> tf.Tensor:
         """A state that this model returned, without its fingerprint, (1, size)."""
         size, state = self.frame.end_state.shape[0], np.asarray(state)
-        sizes = (size + _FINGERPRINT, *[size] * (self.layout.stored_format == 1))
+        sizes = [size + _FINGERPRINT, size] if self.layout.stored_format == 1 else [size + _FINGERPRINT]
         if state.size not in sizes or state.dtype.kind != "f" or not np.isfinite(state).all():
             raise ValueError(
                 f"`state` must be the `.state` of an earlier result of this model, {sizes[0]} finite numbers, but has "

@@ -124,9 +124,8 @@ def update(model: MixtureModel, record: Record, state: tf.Tensor | None, forgett
     simulator, weights = model._simulator(), model.get_weights()
     first = simulator.warm_up if state is None else 0
     if np.isnan(record.y[first:]).all():
-        raise ValueError(
-            f"`y` has no measurement to learn from{f' after the {first} samples that set the state' * bool(first)}."
-        )
+        after = f" after the {first} samples that set the state" if first else ""
+        raise ValueError(f"`y` has no measurement to learn from{after}.")
     try:
         _update(
             model, record, simulator.mixture.cold(record.u[None]) if state is None else state, first, forgetting_time

@@ -21,7 +21,7 @@ def _line(stages: Sequence[Step], epoch: int, title: str, seconds: float, logs: 
     figures.insert(
         0, f"loss {logs['loss']:.4g}" if error is None else f"error {100 * error:.3g}% of the outputs' spread"
     )
-    estimate = f", about {_duration(seconds * left / done)} left" * bool(left)
+    estimate = f", about {_duration(seconds * left / done)} left" if left else ""
     return f"{epoch + 1}/{len(stages)} {title}: {', '.join(figures)} ({_duration(seconds)} so far{estimate})"
 
 

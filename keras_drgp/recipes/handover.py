@@ -217,9 +217,8 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = ()
         report = replace(report, independent_errors=size, independent_outputs=swings)
         if described:
             slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
-            report = replace(
-                report, inputs=inputs.effects(trial.mixture.ready(), mixture.ready(), holdout, names, slowest)
-            )
+            effects = inputs.effects(trial.mixture.ready(), mixture.ready(), holdout, names, report.unexcited, slowest)
+            report = replace(report, inputs=effects)
     information = _information(mixture, _in_units(job.data, units)) if described else []
     members, states = [outcome.members[place] for place in order], _latent_states(job, outcome.members[ranked[0]])
     return Fitted(mixture, members, evidence, information, report, states, outcome.linear)

@@ -69,16 +69,19 @@ def unexcited(data: Series, names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def effects(
-    judged: Mixture, final: Mixture, holdout: Holdout, names: tuple[str, ...], slowest: float
+    judged: Mixture, final: Mixture, holdout: Holdout, names: tuple[str, ...], sines: tuple[str, ...], slowest: float
 ) -> tuple[Effect, ...]:
-    """The inputs, dearest to leave out first. The `judged` mixture has not seen the held-out blocks."""
+    """The inputs, dearest to leave out first. The `judged` mixture has not seen the held-out blocks.
+
+    The inputs named in `sines` are `unexcited`, and so have no step response.
+    """
     if not final.layout.inputs:
         return ()
     with np.errstate(all="ignore"):
         costs, redundant = _costs(judged, holdout), correlation.redundant(holdout.data.u)
         responses = _responses(final, int(np.clip(8 * slowest, _STEPS, 10 * _STEPS)))
     unknown = Response(*[(np.nan, np.nan)] * 3)
-    for name in unexcited(holdout.data, names):
+    for name in sines:
         responses[names.index(name)] = (unknown,) * final.layout.outputs
     found = (Effect(name, float(costs[i]), i in redundant, responses[i]) for i, name in enumerate(names))
     return tuple(sorted(found, key=lambda each: -each.cost))

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from keras_drgp.common.correlation import effective_sample_size
+from keras_drgp.common.correlation import autocovariance, effective_sample_size
 
 # A member that trails the best by more than this in the score after the first round is given up, and the margin
 # halves with each round. It is nine times the squared error, which a lag member can still make up.
@@ -61,15 +61,14 @@ def is_noise(errors: np.ndarray, signals: np.ndarray) -> bool:
     be. It is sought over many lags, since a cycle of a few samples does not show at the first.
     """
 
-    def correlation(x: np.ndarray, lag: int = 1) -> float:
-        return float(np.sum(x[lag:] * x[:-lag]) / (np.sum(np.square(x)) + 1e-300))
+    def correlations(x: np.ndarray) -> np.ndarray:
+        covariance = autocovariance(np.r_[x, 0, 0])  # so that there is a first lag
+        return np.asarray(covariance[1 : _LAGS + 1] / (covariance[0] + 1e-300))
 
-    def largest(x: np.ndarray) -> float:
-        """With an allowance for chance."""
-        return max(abs(correlation(x, lag)) for lag in range(1, _LAGS + 1)) + 1 / float(np.sqrt(len(x) + 1))
-
-    slowest = min(correlation(each - each.mean()) if np.ptp(each) else 1.0 for each in signals.T)
-    return all(largest(each[~np.isnan(each)]) < _EXPLICABLE * slowest for each in errors[0].T)
+    slowest = min(correlations(each - each.mean())[0] if np.ptp(each) else 1.0 for each in signals.T)
+    measured = [each[~np.isnan(each)] for each in errors[0].T]
+    largest = max(np.abs(correlations(each)).max() + 1 / np.sqrt(len(each) + 1) for each in measured)  # with chance
+    return bool(largest < _EXPLICABLE * slowest)
 
 
 def sharpness(errors: np.ndarray) -> float:
@@ -98,7 +97,7 @@ def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
 def shares(
     errors: np.ndarray, scores: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int
 ) -> np.ndarray:
-    """The shares (K,) of candidates with errors (K, ·, ·, ·) and `charged` scores, of which at most `most` are not zero.
+    """The shares (K,) of candidates with errors (K, ·, ·, ·) and `charged` scores. At most `most` are not zero.
 
     Each family gets what its prior and its best candidate's errors earn, however many it has, and divides that among
     them by their scores. The charge counts only there, since a slow plant is as unchecked in any family. In a mixture

@@ -27,7 +27,7 @@ def bases(mixture: Mixture, u: np.ndarray, state: tf.Tensor) -> Iterator[tuple[n
         basis = tf.sqrt(f.power)[:, None, None] * gp.wave(*gp.polar(f, tf.constant(x)))
         if stage.spec.nystrom:
             basis = tf.matmul(basis, linalg.invert_lower(gp.kernel_factor(stage.spec, p)), transpose_b=True)
-        line = [x, np.ones((*x.shape[:2], 1))] * group.arch.linear_mean
+        line = [x, np.ones((*x.shape[:2], 1))] if group.arch.linear_mean else []
         yield from zip(np.concatenate([*line, basis], -1), run.mean[:, :, 0].swapaxes(0, 1), strict=True)
 
 

@@ -29,7 +29,7 @@ class Restarts:
         self.objective = Objective(job.arch, data, job.settings.chunk_size, job.cluster)
 
     def _candidate(self, values: Values, curve: np.ndarray, number: int, origin: Origin) -> Candidate:
-        text = f"{origin.start}, {len(curve) - 1} iterations{', refined' * (origin.unrefined is not None)}"
+        text = f"{origin.start}, {len(curve) - 1} iterations{'' if origin.unrefined is None else ', refined'}"
         return Candidate(self.job.arch, values, text, curve, number, origin)
 
     def begin(self, number: int, start: lag.Start, trained: Values | None = None) -> Candidate:

@@ -127,7 +127,9 @@ class ModalGP(Member):
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
         """The weights are in fitting units already."""
-        further = ("weight_scale", *["pseudo_inputs"] * (self.spec.variant != "ss"), "inverse_periods")
+        further: tuple[str, ...] = ("weight_scale", "inverse_periods")
+        if self.spec.variant != "ss":
+            further += ("pseudo_inputs",)
         names = [
             *modal.learned(values),
             *(name for name in values if name.endswith(further)),

@@ -18,6 +18,7 @@ from keras_drgp.maths.initial import Values
 from keras_drgp.recipes.families.base import Family, Ranked
 from keras_drgp.training import plants
 from keras_drgp.training.candidate import Candidate
+from keras_drgp.training.job import Job
 
 _FINAL_WORK = 1_000_000  # iterations times samples on all of the data
 _FINAL_ITERATIONS = 3, 15  # the fewest and the most
@@ -63,10 +64,16 @@ def earlier_plant(arrays: Values, data: Series) -> Plant:
 class PlantFamily(Family):
     """A family whose members' `origin` is an `Estimate`."""
 
+    def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
+        super().__init__(job, holdout, feedthrough)
+        self._kept: dict[str, list[Estimate]] = {}
+
     def kept(self, name: str, compute: Callable[[], Sequence[Estimate]]) -> list[Estimate]:
-        """The estimates of this name in the checkpoint, which are computed and put there if it has none."""
-        stored = self.job.checkpoint.several(name, lambda: [each.arrays() for each in compute()])
-        return [Estimate.from_arrays(each) for each in stored]
+        """The estimates of this name, which are computed only once, and put into the checkpoint."""
+        if name not in self._kept:
+            stored = self.job.checkpoint.several(name, lambda: [each.arrays() for each in compute()])
+            self._kept[name] = [Estimate.from_arrays(each) for each in stored]
+        return self._kept[name]
 
     def trained(self, name: str, start: Estimate, data: Series, iterations: int, tolerance: float) -> Estimate:
         """An estimate after more training under the same prior, with the noise that suits it then."""

@@ -2,12 +2,10 @@
 
 import functools
 import hashlib
-import io
 import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -23,8 +21,7 @@ def _snapshot(revision: str) -> tempfile.TemporaryDirectory:
     folder = tempfile.TemporaryDirectory()
     command = ["tar", "c", "--exclude=__pycache__"] if revision == TREE else ["git", "archive", revision]
     archive = subprocess.run([*command, "keras_drgp"], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder.name, filter="data")
+    subprocess.run(["tar", "x"], cwd=folder.name, check=True, input=archive)
     return folder
 
 

@@ -12,6 +12,7 @@ from keras_drgp.common import records
 from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
+from keras_drgp.maths import mixture
 from keras_drgp.models import updating
 from keras_drgp.select.calibration import Factors
 
@@ -193,13 +194,10 @@ class _HeldOut:
         self.errors = np.concatenate(errors)
         if np.isnan(self.errors).all(0).any():
             raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
-        self.scaled = self.errors / np.sqrt(np.concatenate(variances))
+        self.variance = np.concatenate(variances)
+        self.scaled = self.errors / np.sqrt(self.variance)
         self.mixtures = graph.mixtures
         self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
-
-    def factor(self) -> np.ndarray:
-        """On each unit's variance, as these errors ask for it."""
-        return Factors.single(self.scaled)
 
     @staticmethod
     def _errors(found: _Batch, targets: Any, weights: Any = 1.0) -> np.ndarray:
@@ -221,7 +219,7 @@ class _HeldOut:
 
 def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
     """Which GP layer is the last shows in the output, so each is tried."""
-    factor = held.factor()
+    factor = Factors.single(held.errors, lambda factor: factor * held.variance)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}
     for layer in (each for each in reversed(layers) if id(each) not in inner):
@@ -245,7 +243,10 @@ def _calibrate_mixture(model: keras.Model, batches: list[tuple[Any, ...]], held:
     for place, layer in enumerate(held.mixtures):
         layer.shares.assign(mixing.shares_of(held.of_members[place]))
         held = _HeldOut(model, batches)
-    last.set_calibration(factor := held.factor())
+    spread = np.tensordot(last.shares.numpy(), np.square(held.of_members[-1] - held.errors), 1)
+    own = held.variance - spread
+    factor = Factors.single(held.errors, lambda factor: mixture.calibrated(factor, own, spread).numpy())
+    last.set_calibration(factor)
     return np.asarray(factor / before)
 
 

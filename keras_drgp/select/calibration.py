@@ -64,9 +64,10 @@ class Factors(NamedTuple):
         return cls(values, evidence)
 
     @classmethod
-    def single(cls, errors: np.ndarray) -> np.ndarray:
-        """One factor (outputs,) on the whole variance, for errors (rows, outputs) in deviations."""
-        return np.asarray(cls.fit(lambda factors: errors / np.sqrt(factors), np.zeros(errors.shape, int), 1).values[0])
+    def single(cls, errors: np.ndarray, variance_under: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """One factor (outputs,) for errors (rows, outputs), whose variance under a factor for each is given."""
+        found = cls.fit(lambda factors: errors / np.sqrt(variance_under(factors)), np.zeros(errors.shape, int), 1)
+        return np.asarray(found.values[0])
 
     def updated(self, new: "Factors", kept: float) -> "Factors":
         """These and new factors, blended by the independent errors behind each. These keep a share of theirs.

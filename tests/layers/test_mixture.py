@@ -84,10 +84,22 @@ def test_its_moments_are_those_of_draws_from_its_members(rng):
     np.testing.assert_allclose(found.variance, np.concatenate(draws).var(0), rtol=0.07)
 
 
-def test_calibration_sets_the_shares_of_nested_mixtures_and_then_the_width(rng):
-    def line(slope):
-        return keras.layers.Dense(1, kernel_initializer=keras.initializers.Constant(slope))
+def line(slope):
+    return keras.layers.Dense(1, kernel_initializer=keras.initializers.Constant(slope))
 
+
+def test_the_calibrated_variance_is_that_of_the_errors_although_the_members_disagreement_counts_twice(rng):
+    layer = Mixture([line(0.0), line(2.0)])
+    model = keras.Sequential([keras.Input((1,)), layer, keras.layers.Rescaling(10.0)])
+    layer.learned_noise.assign(np.ones((2, 1)))
+    x = rng.choice([-1.0, 1.0], (8000, 1))
+    y = 10 * (x + 1.55 * rng.normal(size=x.shape))
+    kd.calibrate(model, x, y)
+    found = kd.predict(model, x)
+    assert found.variance.mean() == pytest.approx(np.mean(np.square(found.mean - y)), rel=0.07)
+
+
+def test_calibration_sets_the_shares_of_nested_mixtures_and_then_the_width(rng):
     inner = Mixture([line(5.0), line(1.0)])
     outer = Mixture([inner, line(2.0)])
     model = keras.Sequential([keras.Input((1,)), outer, keras.layers.Rescaling(-10.0, 3.0)])

@@ -74,8 +74,8 @@ def pool(name: str, seed: int) -> dict:
     held_rows = np.isin(np.arange(len(job.data)), holdout.searched[holdout.held])
     return {
         "history": [(x.family, x.member.number, rounds.get(i, 0), x.score) for i, x in enumerate(search.pool)],
-        "members": [(x.family, x.member.number, x.member.text, x.errors) for x in map(entries.__getitem__, order)],
-        "scores": np.array([entries[place].score for place in order]),
+        "members": [entries[place].member.text for place in order],
+        "contest": search.contest([entries[place] for place in order])._asdict(),
         "held": held._asdict(),
         "test": {"mean": mean, "variance": variance, "y": ((y_test - units[2]) / units[3])[window:]},
         "inputs": ((u_test - units[0]) / units[1])[window:],

@@ -202,14 +202,26 @@ def repeating(rng):
     return u, y + 2e-4 * rng.normal(size=4800), 2400
 
 
+def _rooms(u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The temperatures of two rooms that warm each other."""
+    rooms, x = np.zeros(u.shape), np.zeros(2)
+    for t, draught in enumerate(_lag(rng.normal(size=u.shape), 10)):
+        rooms[t] = x = x + 0.008 * (u[t] * [1, 0.6] - x - 0.15 * x**2 + 0.4 * (x[::-1] - x) + 0.15 * draught)
+    return _lag(rooms, 15) + 0.002 * rng.normal(size=u.shape)
+
+
 def few_steps(rng):
-    """Two rooms that warm each other, logged for three time constants in which each heater is switched twice."""
+    """Two rooms, logged for three time constants in which each heater is switched twice."""
     first = np.repeat([0, 1, 0.1, 0.8, 0.3], [15, 170, 190, 120, 105])
     u = np.c_[first, np.repeat([0, 0.6, 0.9, 0.2], [90, 190, 190, 130])]
-    rooms, x = np.zeros((600, 2)), np.zeros(2)
-    for t, draught in enumerate(_lag(rng.normal(size=(600, 2)), 10)):
-        rooms[t] = x = x + 0.008 * (u[t] * [1, 0.6] - x - 0.15 * x**2 + 0.4 * (x[::-1] - x) + 0.15 * draught)
-    return u, _lag(rooms, 15) + 0.002 * rng.normal(size=(600, 2)), 420
+    return u, _rooms(u, rng), 420
+
+
+def late_step(rng):
+    """The same rooms. The second heater's only large step comes so late that its response is in the last fifth."""
+    first = np.repeat([0, 1, 0.1, 0.8, 0.3], [15, 170, 190, 120, 105])
+    u = np.c_[first, np.repeat([0, 0.3, 1, 0.1], [90, 220, 160, 130])]
+    return u, _rooms(u, rng), 420
 
 
 def plant(function, seed: int = 11):
@@ -239,6 +251,7 @@ MAIN = {
     "silverbox-peaks": quiet("silverbox", 5000, 9000),
     "wiener_hammerstein": inside("wiener_hammerstein", 4000, 6000),
     **{name: shipped(name, 500) for name in SYSTEMS},
+    "late_step": plant(late_step, 2),  # with most draws, as with this one, its last fifth halves the error
     **{each.__name__: plant(each) for each in (*PLANTS, oversampled, many_channels)},
 }
 _MORE = (

@@ -21,7 +21,6 @@ CHANGES = {
     "select.stacking.MOST_OF_A_FAMILY": (2, 4),
     "recipes.families.LinearFamily.log_prior": (-1, 1),
     "recipes.families.StateSpaceFamily.log_prior": (-20, -1.5, 0.5),
-    "recipes.families.ModalFamily.log_prior": (-20, -1, 1),
     "recipes.families.LagFamily.log_prior": (-20, 0, 2),
     "select.calibration.MOST_DEGREES": (None, 5, 15),
     "select.calibration._MOST_SHORTFALL": (1, 16),
@@ -38,9 +37,8 @@ def _shares(pool: dict) -> np.ndarray:
     from keras_drgp.recipes.families import FAMILIES
     from keras_drgp.select import stacking
 
-    families, _, _, errors = zip(*pool["members"], strict=True)
     priors = {name: family.log_prior for name, family in FAMILIES.items()}
-    return stacking.shares(np.stack(errors), pool["scores"], families, priors, 6)
+    return stacking.shares(**pool["contest"], log_priors=priors, most=6)
 
 
 def _one_step_rmse(pool: dict, held, shares: np.ndarray) -> float:

@@ -23,6 +23,7 @@ _SAMPLES_PER_WEIGHT = 5  # fewer cannot tell an order's weights from the noise
 _SHORT_DELAY = 4  # on long data so short a one is left to the order, since a GP would notice a small response in it
 _LEAST_SAMPLE_SIZE = 30  # independent errors; the held-out blocks judge afterwards, so the criterion may be lenient
 _SLOW = 0.1  # of a record's length: a time constant above it may be an integrator's
+_BRIEF = 0.04  # likewise: a mode with a shorter one settles within the block that is held out at the end
 _SETTLING = 3  # time constants
 _DOMINANT = 0.6  # of an output's deviation; an integrator that carries less only mimics a drift
 _GROWTH = 20  # times e over the data, short of which a growing mode is a slow one seen in part
@@ -52,6 +53,17 @@ def unsettled_gains(plant: Plant, data: Series) -> float:
     """How many gains, of an input on a mode, the data cannot check, since the mode does not settle within a record."""
     rates = -np.log(np.abs(plant.poles) + 1e-300)
     return len(plant.delays) * float(np.sum(1 / np.maximum(rates * data.longest / _SETTLING, 1)))
+
+
+def growth(plant: Plant, short: int, long: int) -> float:
+    """A linear plant's mean deviation over `long` steps of a simulation from a known state, over that in `short`."""
+    if not plant.bounded:
+        return 1.0  # no simulation judges it
+    power, impulses = plant.transition[plant.states], plant.readout[None, plant.states]
+    while len(impulses) < long:
+        impulses, power = np.concatenate([impulses, power @ impulses]), power @ power
+    variances = plant.noise + np.cumsum(plant.process_variances @ np.square(impulses[:long]), 0)
+    return float(np.exp(np.mean(np.log(variances.mean(0) / variances[:short].mean(0))) / 2))
 
 
 def simplicity(model: Estimate) -> tuple[bool, int, int]:
@@ -168,6 +180,11 @@ class LinearSearch:
             if np.abs(estimate.plant.readout[start.states.start]).max() > _DOMINANT:
                 yield estimate
 
+    def _settling(self, model: Estimate) -> Estimate:
+        """The model with modes that are all so brief that no error can build up in it."""
+        start = replace(model.plant, radius=float(np.exp(-1 / (_BRIEF * self.data.longest))))
+        return self._model(f"settling-{start.order}", lambda: self._fit(start, _ITERATIONS))
+
     def _regressed(self, like: Plant) -> Iterator[Estimate]:
         """ARX models."""
         shortest = min(each.stop - each.start for each in self.data.records)
@@ -206,7 +223,12 @@ class LinearSearch:
             predictors = list(self._by_order(predictor))
         yield from predictors
         simplest = min(simulators, key=simplicity)
+        integrates = False
         for model in dict.fromkeys([*simulators[:2], simplest, self._by_criterion(predictors)[0]]):
-            yield from self._integrating(model)
+            for integrating in self._integrating(model):
+                integrates = True
+                yield integrating
+        if integrates:  # a push that is not logged would take all of those further and further off
+            yield from (self._settling(model) for model in simulators if model.plant.order <= LOW_ORDER)
         yield from self._regressed(simulators[0].plant)
         yield from self.kept("linear-unstable", lambda: self._unstable(fine, predictors))

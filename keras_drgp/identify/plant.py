@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 _IDLE_NOISE = 1e-12  # of a state that only pads, since the layers hold the logarithm
-_NEAR = 0.9  # the size from which a step of training may well take a pole out of the unit circle
+_NEAR = 0.9  # of the radius, from which a step of training may well take a pole out of its circle
 
 
 class Expansion(NamedTuple):
@@ -115,6 +115,7 @@ class Plant:
     process: float = 0.0  # the process noise, in units of `pace` squared and of the least `noise`
     integrators: int = 0  # the first states add up their changes exactly, and nothing else in the transition reads them
     bounded: bool = True  # whether the linear part is kept from growing
+    radius: float = 1.0  # of the circle that the poles of a bounded plant stay in
 
     @classmethod
     def linear(
@@ -145,6 +146,11 @@ class Plant:
         return slice(len(self.delays), len(self.delays) + self.order)
 
     @property
+    def settles(self) -> bool:
+        """Whether it has been denied slow modes."""
+        return self.radius < 1
+
+    @property
     def poles(self) -> np.ndarray:
         """Of the linear part."""
         return np.linalg.eigvals(self.transition[self.states])
@@ -165,6 +171,8 @@ class Plant:
         text = f"{'state space with a GP' if self.count else 'linear state space'}, order {self.order}"
         if self.integrators:
             text += ", with an integrator"
+        if self.settles:
+            text += ", made to settle"
         return text if self.bounded else f"{text}, unstable"
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -174,8 +182,8 @@ class Plant:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Plant":
         """The inverse of `arrays`. Other entries are ignored."""
-        own = [arrays[field.name] for field in fields(cls)]
-        return cls(*(each if each.ndim else each.item() for each in own))  # type: ignore[arg-type]
+        own = {field.name: arrays[field.name] for field in fields(cls) if field.name in arrays}
+        return cls(**{name: each if each.ndim else each.item() for name, each in own.items()})  # type: ignore[arg-type]
 
     def vector(self) -> np.ndarray:
         """The weights that training moves: each state's, the transition's spectrum, and each output's."""
@@ -249,14 +257,14 @@ class Plant:
         return slice(self.states.start + self.integrators, self.states.stop), slice(self.integrators, None)
 
     def pole_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """How far each pole near the unit circle is from it (P,), and the slope of its size in the `vector` (P, ·)."""
+        """How far each pole near its circle is from it (P,), and the slope of its size in the `vector` (P, ·)."""
         poles, right = np.linalg.eig(self.transition[self._free_modes])
-        near = np.flatnonzero((np.abs(poles) > _NEAR) & (poles.imag >= 0) & self.bounded)
+        near = np.flatnonzero((np.abs(poles) > _NEAR * self.radius) & (poles.imag >= 0) & self.bounded)
         left, slopes = np.linalg.pinv(right), np.zeros((len(near), len(self.vector())))
         for slope, place in zip(slopes, near, strict=True):
             table = slope[: self.transition.size].reshape(self.order, -1).T
             table[self._free_modes] = (np.outer(left[place], right[:, place]) * abs(poles[place]) / poles[place]).real
-        return np.maximum(1 - np.abs(poles[near]), 0), slopes
+        return np.maximum(self.radius - np.abs(poles[near]), 0), slopes
 
     def reflected(self) -> "Plant | None":
         """With each negative pole turned into the positive one of its size, if it has any."""
@@ -269,13 +277,13 @@ class Plant:
         return replace(self, transition=transition)
 
     def stabilised(self) -> "Plant":
-        """With its linear part scaled down if a pole is outside the unit circle, as `linalg.stable` does in a graph.
+        """With its linear part scaled down if a pole is outside its circle, as `linalg.stable` does in a graph.
 
         The features are bounded already.
         """
-        radius = np.abs(np.linalg.eigvals(self.transition[self._free_modes])).max(initial=0)
-        if not self.bounded or radius <= 1:
+        largest = np.abs(np.linalg.eigvals(self.transition[self._free_modes])).max(initial=0)
+        if not self.bounded or largest <= self.radius:
             return self
         transition = self.transition.copy()
-        transition[self._free_modes] /= radius
+        transition[self._free_modes] /= largest / self.radius
         return replace(self, transition=transition)

@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_drgp.identify import arx
 from keras_drgp.identify.holdout import Holdout
-from keras_drgp.identify.linear import affordable
+from keras_drgp.identify.linear import affordable, growth
 from keras_drgp.recipes.families import FAMILIES
 from keras_drgp.recipes.families.base import ROUNDS, Ranked
 from keras_drgp.recipes.outcome import Outcome, Progress, Step
@@ -173,12 +173,35 @@ class Search:
         self.cut_short = True
         return None
 
+    def _growth(self) -> float:
+        """The factor on an error behind the plant's slow modes, from a block's length to a record's.
+
+        It is that of the error bars of the linear model that predicts the blocks best.
+        """
+        if not self.linear:
+            return 1.0
+        best = min(self.linear, key=lambda each: float(stacking.score(each.errors)))
+        block = max(each.stop - each.start for each in self.holdout.blocks)
+        return growth(best.member.origin.deployed, block, self.holdout.data.longest)
+
+    def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
+        """The entries as they compete for shares, in a simulation that is as long as a record.
+
+        Only a linear model that was made to settle is sure to be spared the growth, since a GP can make any mode slow.
+        """
+        spared = [each.family == "linear" and each.member.origin.plant.settles for each in entries]
+        factors = np.where(spared, 1.0, self._growth())
+        return stacking.Contest(
+            np.stack([factor * each.errors for factor, each in zip(factors, entries, strict=True)]),
+            np.array([each.score for each in entries]) + np.log(factors),
+            [self.families[each.family].counts_as or each.family for each in entries],
+        )
+
     def _chosen(self) -> tuple[list[Entry], np.ndarray]:
         """The entries that have a share, and those shares. The largest comes first."""
         entries, most = self.best_of_each(), 1 if self.job.single else self.job.settings.members
-        priors = {name: family.log_prior for name, family in self.families.items()}
-        families, _, errors, scores = zip(*entries, strict=True)
-        shares = stacking.shares(np.stack(errors), np.array(scores), families, priors, most)
+        priors = {name: family.log_prior for name, family in FAMILIES.items()}
+        shares = stacking.shares(*self.contest(entries), priors, most)
         shares = self.job.cluster.agree({"shares": shares})["shares"]
         order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
         return [entries[place] for place in order], shares[order]

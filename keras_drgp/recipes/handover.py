@@ -81,13 +81,14 @@ def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belie
         longer = Series.join([np.pad(data.u, [(0, 1), (0, 0)])], [np.pad(data.y, [(0, 1), (0, 0)])])
         return _learned_belief(Stretches(longer, [slice(len(data), len(longer))]), arch, members)
     rows = Stretches(data, [slice(max(data.records[-1].start + job.arch.lead, len(data) - _SETTLING), len(data))])
-    has_states = all(len(member["state_mean"]) == len(data) for member in members)
-    belief = typical_belief(arch, members)
-    if has_states:
-        learned = _learned_belief(rows, arch, members)
+    if any(len(member["state_mean"]) != len(data) for member in members):
+        belief = typical_belief(arch, members)
+    elif arch.directions:
         # Other weights would have had other states. A filter that is sure of its state cannot take that up, and behind
         # a slow mode it would stay in the error bars for good.
-        belief = belief._replace(mean=learned.mean) if arch.directions else learned
+        belief = typical_belief(arch, members)._replace(mean=_learned_belief(rows, arch, members).mean)
+    else:
+        belief = _learned_belief(rows, arch, members)
     return rows.run(group(arch, members), job.settings.moments, belief).belief
 
 

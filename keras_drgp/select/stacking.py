@@ -4,6 +4,7 @@ Errors are arrays (..., forecasts, rows, outputs), with NaN where an output was 
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -92,6 +93,14 @@ def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
         if all(np.nansum(np.square(errors[place] - errors[other])) > _COPY**2 * size for other in kept):
             kept.append(place)
     return kept
+
+
+class Contest(NamedTuple):
+    """The first arguments of `shares`."""
+
+    errors: np.ndarray
+    scores: np.ndarray
+    families: Sequence[str]
 
 
 def shares(

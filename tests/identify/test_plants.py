@@ -11,6 +11,7 @@ from scipy import linalg, signal
 from keras_drgp.identify import arx, kalman, subspace
 from keras_drgp.identify.estimation import Estimate
 from keras_drgp.identify.features import with_features
+from keras_drgp.identify.linear import growth
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths import ensemble
@@ -200,3 +201,23 @@ def test_a_gp_trains_on_a_plant_whose_pole_lies_on_the_unit_circle(rng):
     found = replace(Estimate.start(start), prior_weight=10.0).trained(data, 20).plant
     assert found.noise[0] < 1e-5 < linear.noise[0] / 30  # the measurements' own is 1e-6
     assert np.abs(found.poles).max() <= 1 + 1e-9
+
+
+def test_the_growth_of_a_simulations_error_is_that_of_sampled_paths(rng):
+    plant = replace(random_plant(rng, order=2, count=0), process=0.3)
+    plant.transition[plant.states] = [[1.0, 0.0], [0.4, 0.8]]
+    x, squares = np.zeros((20_000, 2)), []
+    for _ in range(45):
+        x = x @ plant.transition[plant.states] + np.sqrt(plant.process_variances) * rng.normal(size=x.shape)
+        squares.append(np.mean(np.square(x @ plant.readout[plant.states] + rng.normal(size=(len(x), 1)))))
+    sampled = np.sqrt(np.mean(squares) / np.mean(squares[:9]))
+    assert sampled > 1.2 and growth(plant, 9, 45) == pytest.approx(sampled, rel=0.02)
+
+
+def test_training_keeps_the_poles_within_a_plants_radius(rng):
+    u = rng.normal(size=(400, 1))
+    data = Series.join([u], [signal.lfilter([0, 0.2], [1, -0.99], u, axis=0)])
+    start = subspace.Subspace(data, np.zeros(1, int), 1).plant(1, np.zeros(1))
+    for radius, pole in ((1.0, 0.99), (0.9, 0.9)):
+        found = Estimate.start(replace(start, radius=radius)).trained(data, 20).plant
+        assert found.poles == pytest.approx([pole], abs=1e-3)

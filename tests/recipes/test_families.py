@@ -33,7 +33,7 @@ def test_the_gp_gets_in_where_the_plant_bends_and_its_band_widens_outside_the_da
     assert model.simulate(3 * data.u_test).variance.mean() > 4 * found.variance.mean()
 
 
-def test_an_integrators_band_grows_and_it_has_no_steady_state(small, rng):
+def test_an_integrators_band_starts_at_the_noise_and_grows_and_it_has_no_steady_state(small, rng):
     u = levels(rng, 700, 10)
     y = np.cumsum(signal.lfilter([0, 0.03], [1, -0.7], u)) + 0.05 * rng.normal(size=700)
     model = small(family="linear", latent_width=2)
@@ -44,14 +44,29 @@ def test_an_integrators_band_grows_and_it_has_no_steady_state(small, rng):
     with pytest.raises(ValueError, match="no steady state"):
         model.linearize([0.5])
     assert np.abs(np.linalg.eigvals(model.linearize(state=found.state).A)).max() == pytest.approx(1, abs=2e-3)
+    assert np.sqrt(found.variance[:20].mean()) == pytest.approx(0.05, rel=0.4)
 
 
-def test_an_integrators_band_starts_where_the_measurements_left_it(small, rng):
-    u = levels(rng, 700, 10)
-    y = np.cumsum(signal.lfilter([0, 0.03], [1, -0.7], u)) + 0.05 * rng.normal(size=700)
-    model = small(family="linear", latent_width=2)
-    model.fit(u[:400], y[:400], verbose=0)
-    assert np.sqrt(model.simulate(u[400:420]).variance.mean()) == pytest.approx(0.05, rel=0.4)
+def test_errors_that_build_up_behind_an_integrator_give_a_share_to_a_model_that_settles(small, rng):
+    shake, push = levels(rng, 1000, 6), 0.15 * rng.normal(size=1000)
+    u, y = np.zeros(1000), np.zeros(1000)
+    for t in range(1, 1000):
+        y[t] = y[t - 1] + 0.3 * u[t - 1] + push[t]
+        u[t] = shake[t] - 0.1 * y[t]
+    model = small(family="linear", restarts=6)
+    model.fit(u[:500], y[:500], verbose=0)
+    assert model.report.members[0].endswith("made to settle")
+    of_the_true_model = np.sqrt(np.mean(np.square(np.cumsum(push[500:]))))
+    assert model.simulate(u[500:]).score(y[500:]).rmse < of_the_true_model
+
+
+def test_a_modal_members_linear_model_learns_from_a_step_that_was_held_out(small, rng):
+    u = np.c_[levels(rng, 700, 20), np.r_[np.zeros(420), levels(rng, 280, 20)]]
+    y = signal.lfilter([0, 0.1], [1, -0.9], u[:, 0] + u[:, 1]) + 0.01 * rng.normal(size=700)
+    model = small(family="modal", restarts=4, latent_width=1, iterations=5)
+    model.fit(u[:500], y[:500], verbose=0)
+    modal = [each for each in model.members if isinstance(each, kd.layers.ModalGP)]
+    assert modal and model.simulate(u[500:]).score(y[500:]).rmse < 0.02
 
 
 def test_a_slide_with_dry_friction_is_followed_far_better_than_by_a_linear_model(small, rng):

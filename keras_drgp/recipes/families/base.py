@@ -23,6 +23,7 @@ class Family(abc.ABC):
     # On its share, in nats. State-space members run off furthest beyond the data, which held-out blocks inside its
     # range do not show. Lag members return to the mean there, and gain most from training on all of it.
     log_prior = 0.0
+    counts_as: str | None = None  # another family, whose share its members divide with that one's
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         self.job, self.holdout, self.data, self.feedthrough = job, holdout, holdout.training, feedthrough

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from keras_drgp.common.wiring import Modal
-from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.estimation import Estimate
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
-from keras_drgp.recipes.families.base import Family, Ranked
-from keras_drgp.recipes.families.plants import earlier_plant, for_all_data, plant_forecasts
+from keras_drgp.recipes.families.base import Ranked
+from keras_drgp.recipes.families.plants import PlantFamily, earlier_plant, plant_forecasts
 from keras_drgp.training import modal
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.stretches import Stretches
@@ -26,28 +26,28 @@ def with_states(member: Candidate, data: Series) -> Candidate:
     """The member with the states of its free simulation. The first are the linear model's."""
     run = Stretches(data).mean_path(member.arch, member.values, member.values["first_states"])
     states = np.concatenate([run.beliefs.mean[1:], run.belief.mean[None]])[:, 0, 0]
-    variance = np.full((1, member.arch.state_size), np.log(_STATE_VARIANCE))
-    found = {"state_mean": states, "log_state_variance": variance, "initial_states": states[:, : member.origin.order]}
+    variance, order = np.full((1, member.arch.state_size), np.log(_STATE_VARIANCE)), member.origin.plant.order
+    found = {"state_mean": states, "log_state_variance": variance, "initial_states": states[:, :order]}
     return replace(member, values=member.values | found)
 
 
-class ModalFamily(Family):
-    """A member's `origin` is the linear plant that it corrects."""
+class ModalFamily(PlantFamily):
+    """A member's `origin` is the linear model that it corrects."""
 
-    def _start(self, plant: Plant, order: int, number: int) -> Candidate:
-        """A member that is this linear plant, padded to an order."""
-        settings = self.job.settings
+    counts_as = "linear"  # a member that has learned little is that model again, which must not count twice
+
+    def _start(self, linear: Estimate, order: int, number: int) -> Candidate:
+        """A member that is this linear model, padded to an order."""
+        settings, plant = self.job.settings, linear.deployed
         sizes = order, modal.MODES, modal.CHANNELS, min(modal.FEATURES, settings.num_features)
         arch = Modal.of(settings.spec, tuple(plant.delays.tolist()), len(plant.noise), *sizes)
         values = modal.from_linear(arch, plant, self.data, np.random.default_rng([settings.seed, number]))
-        return Candidate(arch, values, "", np.zeros(0), number, plant)
+        return Candidate(arch, values, "", np.zeros(0), number, linear)
 
     def starts(self, linear: Ranked) -> list[Candidate]:
         """All of them correct the best linear model."""
-        plant = linear[0][0].origin.deployed
-        return [
-            self._start(plant, plant.order, number) for number in range(min(_STARTS, self.job.settings.restart_count))
-        ]
+        best, count = linear[0][0].origin, min(_STARTS, self.job.settings.restart_count)
+        return [self._start(best, best.plant.order, number) for number in range(count)]
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
         """A modal member, with the plant of the same checkpoint that it corrects."""
@@ -56,7 +56,7 @@ class ModalFamily(Family):
         order = len(earlier["model/a"])
         for plant in (earlier_plant(each, self.data) for each in self.job.checkpoint.earlier if "transition" in each):
             if np.array_equal(plant.transition[plant.states], earlier["model/a"][: plant.order, : plant.order]):
-                start = self._start(replace(plant, process=plant.process or 1.0), order, number)
+                start = self._start(Estimate.start(replace(plant, process=plant.process or 1.0)), order, number)
                 return replace(start, values=start.values | modal.weights(earlier))
         return None
 
@@ -70,7 +70,7 @@ class ModalFamily(Family):
 
         values = self.job.checkpoint.once(name, compute)
         curve = np.append(member.curve, values.pop("losses"))
-        text = f"modes and GPs on a linear model of order {member.origin.order}, {len(curve)} steps"
+        text = f"modes and GPs on a linear model of order {member.origin.plant.order}, {len(curve)} steps"
         return replace(member, values=values, curve=curve, text=text)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
@@ -81,17 +81,19 @@ class ModalFamily(Family):
     def forecasts(self, member: Candidate) -> np.ndarray:
         """Measurements correct only its linear model, so they move it by as much as they move that."""
         assert isinstance(member.arch, Modal)
-        linear = plant_forecasts(member.origin, self.holdout)
+        linear = plant_forecasts(member.origin.deployed, self.holdout)
         return np.asarray(modal.simulate(member.arch, member.values, self.data) + linear - linear[0])
 
     def finish(self, member: Candidate) -> Candidate:
-        """The linear model stays as it is."""
-        data, arch = self.job.data, member.arch
+        """Its linear model goes first, since slow modes gain most from the rows that were held out."""
+        data, arch, name = self.job.data, member.arch, f"final-modal-{member.number}-{len(member.curve)}"
         assert isinstance(arch, Modal)
-        first = modal.first_states(arch, for_all_data(self, member.origin), data)
+        linear = self.on_all_data(f"{name}-linear", member.origin)
+        model = modal.linear_model(linear.deployed, data, arch.order)
+        values = member.values | {name: model[name] for name in ("model/a", "model/b", "model/c", "model/d")}
+        values["first_states"] = modal.first_states(arch, linear.plant, data)
         steps = int(np.ceil(min(_FINAL_SHARE * len(member.curve), _FINAL_WORK / len(data))))
-        name = f"final-modal-{member.number}-{len(member.curve)}"
-        return self._trained(name, replace(member, values=member.values | {"first_states": first}), data, steps)
+        return self._trained(name, replace(member, values=values, origin=linear), data, steps)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """They get the engine's parameters, and their states."""

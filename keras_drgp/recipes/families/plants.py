@@ -32,14 +32,6 @@ _HIGHEST_ORDER = 6
 _PLENTY = 150  # independent errors, with fewer of which spare modes learn the record's own course
 
 
-def for_all_data(family: Family, plant: Plant) -> Plant:
-    """The plant with a first state for each of the job's records: the one that the search found, or else the mean."""
-    begins = family.holdout.searched[[each.start for each in family.data.records]]
-    known = dict(zip(begins.tolist(), plant.first_states, strict=True))
-    states = [known.get(each.start, np.zeros(plant.order)) for each in family.job.data.records]
-    return replace(plant, first_states=np.array(states))
-
-
 def plant_forecasts(plant: Plant, holdout: Holdout) -> np.ndarray:
     """A plant's two forecasts, as `Family.forecasts` defines them.
 
@@ -94,13 +86,24 @@ class PlantFamily(Family):
         """The gains of its slow modes."""
         return unsettled_gains(member.origin.plant, self.data)
 
-    def finish(self, member: Candidate) -> Candidate:
-        """A few more iterations, under the same prior."""
-        data, start = self.job.data, replace(member.origin, plant=for_all_data(self, member.origin.plant))
+    def on_all_data(self, name: str, estimate: Estimate) -> Estimate:
+        """An estimate after a few more iterations under the same prior, on all of the job's records.
+
+        Each of those starts from the state that the search found for it, or else from the mean.
+        """
+        data, plant = self.job.data, estimate.plant
+        begins = self.holdout.searched[[each.start for each in self.data.records]]
+        known = dict(zip(begins.tolist(), plant.first_states, strict=True))
+        states = np.array([known.get(each.start, np.zeros(plant.order)) for each in data.records])
+        start = replace(estimate, plant=replace(plant, first_states=states))
         iterations = int(np.clip(_FINAL_WORK // len(data), *_FINAL_ITERATIONS))
+        tolerance = _TOLERANCE if plant.count else TOLERANCE  # a GP goes no further than it was judged
+        return self.trained(name, start, data, iterations, tolerance)
+
+    def finish(self, member: Candidate) -> Candidate:
+        """The member's estimate trains on."""
         name = f"final-{type(self).__name__}-{member.number}-{len(member.curve)}"
-        tolerance = _TOLERANCE if start.plant.count else TOLERANCE  # a GP goes no further than it was judged
-        return plants.candidate(self.trained(name, start, data, iterations, tolerance), member.number)
+        return plants.candidate(self.on_all_data(name, member.origin), member.number)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """They are padded to one size, to run side by side, and get the directions in which they are unsure."""
@@ -148,6 +151,19 @@ class _Base(NamedTuple):
     affine: bool = False  # whether they leave the inputs out, as suits a mass or a store
 
 
+def _without_spare_modes(ranked: list[tuple[Estimate, float]], size: float) -> list[tuple[Estimate, float]]:
+    """The scored models of low order, and only those with an integrator if one is within a standard error of the best.
+
+    With few independent errors, spare slow modes learn the record's own course, and a GP would read them as a clock.
+    It does not read an integrator.
+    """
+    low = [(model, score) for model, score in ranked if model.plant.order <= LOW_ORDER] or ranked
+    integrating = [(model, score) for model, score in low if model.plant.integrators]
+    if integrating and integrating[0][1] < low[0][1] + 1 / np.sqrt(size):
+        return integrating
+    return low
+
+
 class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
@@ -156,15 +172,16 @@ class StateSpaceFamily(PlantFamily):
     def _bases(self, linear: Ranked) -> list[_Base]:
         """The linear models that are worth a GP, the most promising first.
 
-        High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. With few independent
-        errors, spare modes learn the record's own course, and a GP would read them as a clock.
+        High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. On a model that was
+        made to settle, the GP would mimic the slow modes.
         """
         ranked = [(each.origin, score) for each, score in linear if not each.origin.arx_lags]
+        ranked = [(model, score) for model, score in ranked if not model.plant.settles]
         simulators = [each for each, _ in ranked if not (each.plant.process and self.data.u.shape[1])]
         simulators = simulators or [ranked[0][0]]
         size = sample_size(simulators)
         if size < _PLENTY:
-            ranked = [each for each in ranked if each[0].plant.order <= LOW_ORDER] or ranked
+            ranked = _without_spare_modes(ranked, size)
         best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
         near = [model for model, score in ranked if model in simulators and score < ranked[0][1] + _NEAR] or [best]
         low = min(near, key=simplicity)
@@ -181,10 +198,8 @@ class StateSpaceFamily(PlantFamily):
         """A negative pole is a spare one that has gone astray, since no sampled plant has one. It is fitted again."""
         model, settings = base.model, self.job.settings
         if (reflected := model.plant.reflected()) is not None:
-            start = Estimate.start(reflected)
-            (model,) = self.kept(
-                f"reflected-{number}", lambda: [start.trained(self.data, _ITERATIONS).whitened(self.data)]
-            )
+            start, most = Estimate.start(reflected), min(_ITERATIONS, settings.iterations)
+            (model,) = self.kept(f"reflected-{number}", lambda: [start.trained(self.data, most).whitened(self.data)])
         plant, rng = model.plant, np.random.default_rng([settings.seed, number])
         most = _MOST_WEIGHTS // (plant.states.stop + plant.order + len(plant.noise))
         count = max(min(_FEATURES, settings.num_features, most), 1)

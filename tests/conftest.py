@@ -23,6 +23,7 @@ import keras_drgp as kd
 from keras_drgp.recipes import auto
 from keras_drgp.select import stacking
 
+gc.freeze()  # so that no collection walks through TensorFlow's own modules again
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from keras_drgp.cli import paths
-from keras_drgp.files.log import Log, Options, Reading, read
+from keras_drgp.files.log import Log, Reading, ReadOptions, read
 from keras_drgp.files.stamps import DAY, TOLERANCE
 from keras_drgp.files.table import MissingColumn
 
@@ -14,17 +14,17 @@ _LAYOUT = ("delimiter", "encoding", "header_row", "sheet", "where")
 
 
 def given(options: argparse.Namespace) -> dict[str, Any]:
-    """The fields of `Options` that the flags set."""
-    found = {name: value for name in Options._fields if (value := getattr(options, name)) is not None}
+    """The fields of `ReadOptions` that the flags set."""
+    found = {name: value for name in ReadOptions._fields if (value := getattr(options, name)) is not None}
     found |= {"where": dict(found["where"])} if "where" in found else {}
     return found | ({"time": False} if found.get("time", "").lower() == "none" else {})
 
 
-def with_defaults(fields: dict[str, Any]) -> Options:
+def with_defaults(fields: dict[str, Any]) -> ReadOptions:
     """An uneven clock is evened out, unless a flag says what to do with gaps."""
     usual = None if fields.keys() & {"hold", "fill_gaps", "split_gaps"} else "auto"
     resample = fields.get("resample", usual)
-    return Options(**fields)._replace(resample=None if resample == "none" else resample)
+    return ReadOptions(**fields)._replace(resample=None if resample == "none" else resample)
 
 
 def describe(path: str, reading: Reading) -> str:
@@ -42,16 +42,16 @@ def describe(path: str, reading: Reading) -> str:
     return f"{'; '.join([f'{path}: {count} samples', clock, *notes])}.\n{reading.evened}".strip()
 
 
-def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[Options]:
+def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[ReadOptions]:
     """How the model's log was read, then less and less of that, always under what the flags say."""
-    known = {name: value for name, value in metadata.get("reading", {}).items() if name in Options._fields}
+    known = {name: value for name, value in metadata.get("reading", {}).items() if name in ReadOptions._fields}
     if metadata.get("time"):
         known["time"] = metadata["time"]
     dropped: list[tuple[str, ...]] = [(), _LAYOUT, (*_LAYOUT, "time"), (*_LAYOUT, "time", "resample")]
     return [with_defaults({k: v for k, v in known.items() if k not in names} | given(options)) for names in dropped]
 
 
-def _first_reading(path: str, columns: tuple[Any, Any], attempts: list[Options], *further: Any) -> Reading:
+def _first_reading(path: str, columns: tuple[Any, Any], attempts: list[ReadOptions], *further: Any) -> Reading:
     """A reading that found no clock is only taken where the model's own clock is not in the file."""
     errors: list[ValueError] = []
     for number, attempt in enumerate(attempts):

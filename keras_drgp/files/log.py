@@ -35,7 +35,7 @@ class Log(NamedTuple):
     step: float | None
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """How to read a file. `read_log` documents them, and the command line has a flag for each."""
 
     time: Column | bool = True
@@ -63,7 +63,7 @@ class Reading(NamedTuple):
     evened: str = ""  # what `resample="auto"` did, in two lines
 
 
-def table_of(path: Path, wanted: list[Column], options: Options) -> Table:
+def table_of(path: Path, wanted: list[Column], options: ReadOptions) -> Table:
     """The first two stages."""
     content, kind = source.load(path)
     if kind == "text":
@@ -78,7 +78,7 @@ def table_of(path: Path, wanted: list[Column], options: Options) -> Table:
 
 
 def _signals(
-    table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: Options
+    table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: ReadOptions
 ) -> tuple[Samples, list[int]]:
     """The chosen columns as numbers, and their positions."""
     present = outputs if required else [column for column in outputs if table.matches(column)]
@@ -105,7 +105,7 @@ def _signals(
 
 
 def timed(
-    table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: Options
+    table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: ReadOptions
 ) -> tuple[Samples, Clock | None]:
     """The signals and the clock, without the empty rows at either end."""
     wanted, found, given = [*inputs, *outputs], None, (options.decimal, options.day_first, options.timezone)
@@ -138,7 +138,7 @@ def timed(
     return signals.at(kept), found
 
 
-def _even(signals: Samples, found: Clock, options: Options) -> list[tuple[Samples, float | None]]:
+def _even(signals: Samples, found: Clock, options: ReadOptions) -> list[tuple[Samples, float | None]]:
     """The stretches between the clock's gaps, if it may be split there, each with its step in ticks."""
     resample, usual = options.resample, steps.usual(found.ticks)
     if resample and found.serial and usual / resample > DAY**0.5:  # given in days, as the column is
@@ -171,7 +171,7 @@ def _even(signals: Samples, found: Clock, options: Options) -> list[tuple[Sample
     return stretches
 
 
-def _records(signals: Samples, found: Clock | None, declared: float | None, options: Options, step: Any) -> Reading:
+def _records(signals: Samples, found: Clock | None, declared: float | None, options: ReadOptions, step: Any) -> Reading:
     """The last stage. `declared` is the step that the file states, and `step` the one that "auto" is to take."""
     notes, auto, how = [], options.resample == "auto", ""
     if found is not None:
@@ -224,7 +224,7 @@ def read(
     path: atomic.PathLike,
     inputs: Any,
     outputs: Any,
-    options: Options,
+    options: ReadOptions,
     require_outputs: bool = True,
     step: float | None = None,
 ) -> Reading:
@@ -316,7 +316,7 @@ def read_log(
         ((250, 1), 0.5)
     """
     given = locals()
-    found = read(path, inputs, outputs, Options(*(given[name] for name in Options._fields)), require_outputs)
+    found = read(path, inputs, outputs, ReadOptions(*(given[name] for name in ReadOptions._fields)), require_outputs)
     if found.evened:
         warnings.warn(f"{path}: {found.evened}", stacklevel=2)
     return found.logs if split_gaps or found.logs[1:] else found.logs[0]

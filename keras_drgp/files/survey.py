@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     step: float | None  # that the file states
 
 
-def _is_signal(table: Table, index: int, options: log.Options) -> bool:
+def _is_signal(table: Table, index: int, options: log.ReadOptions) -> bool:
     """Whether it holds numbers. If it mostly does, the error of reading it is worth raising later."""
     name, column = table.names[index], table.columns[index]
     if quality.is_flag(name):
@@ -36,7 +36,7 @@ def _is_signal(table: Table, index: int, options: log.Options) -> bool:
     return bool(np.mean([cells.is_number(str(cell)) for cell in column[:50]]) > 0.9)
 
 
-def of(path: Path, options: log.Options) -> Survey:
+def of(path: Path, options: log.ReadOptions) -> Survey:
     """Of the columns of the commonest length, or in a long table of the tags."""
     table = log.table_of(path, [], options)
     lengths = [len(column) for column in table.columns]

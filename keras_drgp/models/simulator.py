@@ -28,8 +28,8 @@ def fingerprint(digest: Any, weights: Sequence[np.ndarray]) -> np.ndarray:
     return np.frombuffer(digest.digest(), "<u2", _FINGERPRINT).astype(np.float64)
 
 
-class Record(NamedTuple):
-    """One that has been checked."""
+class CheckedRecord(NamedTuple):
+    """The arrays of one call, with their clock."""
 
     u: np.ndarray
     y: Any  # None for a simulation
@@ -56,27 +56,27 @@ class Simulator:
             return np.inf
         return Factors(self.frame.calibration, self.evidence).degrees_of_freedom(one_step, self.layout.most_degrees)
 
-    def inputs(self, u: Any, steps: int | None) -> Record:
+    def inputs(self, u: Any, steps: int | None) -> CheckedRecord:
         """A record to simulate."""
         if u is None:
             if self.layout.inputs:
                 raise ValueError(f"This model has {self.layout.inputs} input channels, so it needs `u`.")
-            return Record(np.zeros((check_count("steps", steps), 0)), None, None, None)
+            return CheckedRecord(np.zeros((check_count("steps", steps), 0)), None, None, None)
         if steps is not None:
             raise ValueError("`steps` is for a model without inputs. Here, `u` sets the length.")
         if not self.layout.inputs and np.size(u):
             raise ValueError("This model has no inputs. Pass `steps=` instead of `u`.")
         found = records.matrix(u, "u", self.layout.inputs, names=self.names[0])
         self.timing.check_step(times := clock.seconds(u))
-        return Record(found, None, clock.index_of(u), times)
+        return CheckedRecord(found, None, clock.index_of(u), times)
 
-    def measured(self, u: Any, y: Any) -> Record:
+    def measured(self, u: Any, y: Any) -> CheckedRecord:
         """A record with its outputs."""
         found = records.pairs(u, y, (self.layout.inputs, self.layout.outputs), self.names)
         if len(found.y) > 1:
             raise ValueError(f"Expected one record (time, channels), but got {len(found.y)}.")
         self.timing.check_step(times := clock.shared_times(u, y))
-        return Record(found.u[0], found.y[0], clock.index_of(y if clock.index_of(u) is None else u), times)
+        return CheckedRecord(found.u[0], found.y[0], clock.index_of(y if clock.index_of(u) is None else u), times)
 
     def batch(
         self, u: np.ndarray, y: Any, state: Any, moments: str | None = None, options: Options = USUAL
@@ -114,7 +114,7 @@ class Simulator:
             )
         return tf.constant(state.reshape(1, -1)[:, :size], tf.float64)
 
-    def first_state(self, record: Record, history: Any, state: Any, moments: str | None = None) -> tf.Tensor:
+    def first_state(self, record: CheckedRecord, history: Any, state: Any, moments: str | None = None) -> tf.Tensor:
         """The flat state (1, size) to start from."""
         if history is not None and state is not None:
             raise ValueError("Give `history` or `state`, not both.")
@@ -137,7 +137,7 @@ class Simulator:
         """How many measured samples an unknown state takes to find."""
         return max(self.layout.lead + min(self.layout.lead, _WINDOW), _WINDOW)
 
-    def known_state(self, record: Record, history: Any, state: Any) -> tf.Tensor | None:
+    def known_state(self, record: CheckedRecord, history: Any, state: Any) -> tf.Tensor | None:
         """As `first_state`, but None unless one is given, or the clock says that the record follows the training."""
         dated = record.times is not None and self.timing.end is not None
         if history is None and state is None and not (dated and self.timing.follows(self.timing.end, record.times)):
@@ -148,7 +148,7 @@ class Simulator:
         names = self.names[side]
         return repr(names[place]) if names else str(place)
 
-    def _warn(self, found: Forecast, record: Record) -> None:
+    def _warn(self, found: Forecast, record: CheckedRecord) -> None:
         """Once of each, with the first step and the cause."""
 
         def when(row: int) -> str:
@@ -176,7 +176,7 @@ class Simulator:
                 stacklevel=4,
             )
 
-    def result(self, found: Forecast, record: Record, pending: Any = None) -> Simulation:
+    def result(self, found: Forecast, record: CheckedRecord, pending: Any = None) -> Simulation:
         """For the user, with the warnings that it earns."""
         self._warn(found, record)
         state = State.of(

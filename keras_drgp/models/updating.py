@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from keras_drgp.common.correlation import autocorrelation_time
 from keras_drgp.common.records import Records
-from keras_drgp.models.simulator import Record, Simulator
+from keras_drgp.models.simulator import CheckedRecord, Simulator
 from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import monitoring
 from keras_drgp.recipes.forecasts import Forecasts
@@ -67,7 +67,7 @@ def _jump(mean: np.ndarray, variance: np.ndarray, y: np.ndarray, weights: np.nda
     return max(1 + share * slope, 0.1), share * offset
 
 
-def _update(model: MixtureModel, record: Record, state: tf.Tensor, first: int, forgetting_time: float) -> None:
+def _update(model: MixtureModel, record: CheckedRecord, state: tf.Tensor, first: int, forgetting_time: float) -> None:
     simulator, (u, y) = model._simulator(), record[:2]
     centre, scale = (np.asarray(x) for x in simulator.frame[2:4])
     kept = np.exp(-len(y) / forgetting_time)
@@ -119,7 +119,7 @@ def _update(model: MixtureModel, record: Record, state: tf.Tensor, first: int, f
     model._set(values | {"fitted_length": kept * model.fitted_length.numpy() + len(y)})
 
 
-def update(model: MixtureModel, record: Record, state: tf.Tensor | None, forgetting_time: float) -> None:
+def update(model: MixtureModel, record: CheckedRecord, state: tf.Tensor | None, forgetting_time: float) -> None:
     """`DRGP.update` documents it. Without a state, the record's first samples set one."""
     simulator, weights = model._simulator(), model.get_weights()
     first = simulator.warm_up if state is None else 0

@@ -13,7 +13,7 @@ from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.linear import affordable, growth
 from keras_drgp.recipes.families import FAMILIES
 from keras_drgp.recipes.families.base import ROUNDS, Ranked
-from keras_drgp.recipes.outcome import Outcome, Progress, Step
+from keras_drgp.recipes.outcome import Epoch, Outcome, Progress
 from keras_drgp.select import stacking
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
@@ -34,16 +34,16 @@ class Entry(NamedTuple):
     score: float  # with the charge, once it is in the pool
 
 
-def steps(job: Job) -> list[Step]:
+def steps(job: Job) -> list[Epoch]:
     """What `train` reports after, besides its start."""
     families, planned = job.settings.families, []
     if "linear" in families:
-        planned.append(Step("linear models", 1))
+        planned.append(Epoch("linear models", 1))
     if "state_space" in families:
-        planned.append(Step("state-space models with a GP", 3))
+        planned.append(Epoch("state-space models with a GP", 3))
     if set(_COMPILED) & set(families):
-        planned += [Step(f"round {number + 1}", 3) for number in range(ROUNDS)]
-    return [*planned, Step("all of the data", 4)]
+        planned += [Epoch(f"round {number + 1}", 3) for number in range(ROUNDS)]
+    return [*planned, Epoch("all of the data", 4)]
 
 
 class Search:

@@ -6,14 +6,14 @@ from typing import Any
 
 import keras
 
-from keras_drgp.recipes.outcome import Outcome, Progress, Step
+from keras_drgp.recipes.outcome import Epoch, Outcome, Progress
 
 
 def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
 
 
-def _line(stages: Sequence[Step], epoch: int, title: str, seconds: float, logs: dict[str, float]) -> str:
+def _line(stages: Sequence[Epoch], epoch: int, title: str, seconds: float, logs: dict[str, float]) -> str:
     """What a stage found, and how long the others should take."""
     done, left = (sum(stage.effort for stage in part) for part in (stages[: epoch + 1], stages[epoch + 1 :]))
     figures = [f"{name} {value:.4g}" for name, value in logs.items() if name.startswith("val_")]
@@ -28,7 +28,7 @@ def _line(stages: Sequence[Step], epoch: int, title: str, seconds: float, logs: 
 def drive(
     model: keras.Model,
     reports: Iterator[Progress],
-    stages: Sequence[Step],
+    stages: Sequence[Epoch],
     install: Callable[[Outcome], None],
     validate: Callable[[], dict[str, float]] | None,
     callbacks: Any,

@@ -32,7 +32,7 @@ class Progress(NamedTuple):
     outcome: Callable[[], Outcome]
 
 
-class Step(NamedTuple):
+class Epoch(NamedTuple):
     """A piece of a recipe's work, which is one Keras epoch."""
 
     title: str

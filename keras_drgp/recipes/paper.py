@@ -8,7 +8,7 @@ import numpy as np
 from keras_drgp.common.settings import Settings
 from keras_drgp.identify import arx
 from keras_drgp.recipes import starts
-from keras_drgp.recipes.outcome import Outcome, Progress, Step
+from keras_drgp.recipes.outcome import Epoch, Outcome, Progress
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
 from keras_drgp.training.lag import WARM_UP, Start
@@ -23,9 +23,9 @@ def _iterations(settings: Settings) -> list[int]:
     return [first, *np.diff([*range(first, settings.iterations, _STAGE), settings.iterations]).tolist()]
 
 
-def steps(job: Job) -> list[Step]:
+def steps(job: Job) -> list[Epoch]:
     """What `train` reports after, besides its start."""
-    return [Step("raising the bound", count) for count in _iterations(job.settings)]
+    return [Epoch("raising the bound", count) for count in _iterations(job.settings)]
 
 
 def _start(job: Job) -> Start:

@@ -14,7 +14,7 @@ from keras_drgp.training.job import Job
 from keras_drgp.training.objective import Objective
 
 
-class Origin(NamedTuple):
+class Lineage(NamedTuple):
     """How a lag member came about."""
 
     start: lag.Start
@@ -28,7 +28,7 @@ class Restarts:
         self.job, self.data = job, data
         self.objective = Objective(job.arch, data, job.settings.chunk_size, job.cluster)
 
-    def _candidate(self, values: Values, curve: np.ndarray, number: int, origin: Origin) -> Candidate:
+    def _candidate(self, values: Values, curve: np.ndarray, number: int, origin: Lineage) -> Candidate:
         text = f"{origin.start}, {len(curve) - 1} iterations{'' if origin.unrefined is None else ', refined'}"
         return Candidate(self.job.arch, values, text, curve, number, origin)
 
@@ -41,7 +41,7 @@ class Restarts:
             values["state_mean"] = refine.filtered_states(self.job.arch, self.data, values)
         values = self.job.cluster.agree(values)
         values = self.objective.with_weights(values)
-        return self._candidate(values, values.pop("loss")[None], number, Origin(start))
+        return self._candidate(values, values.pop("loss")[None], number, Lineage(start))
 
     def advance(self, name: str, member: Candidate, iterations: int, warm_up: bool = False) -> Candidate:
         """One stage of L-BFGS. Each starts afresh from the last one's values, so a resumed fit is the same fit.
@@ -62,7 +62,7 @@ class Restarts:
 
         found = self.job.checkpoint.once(name, compute)
         found.pop("loss", None)
-        return self._candidate(found, np.append(member.curve, found.pop("losses")), member.number, Origin(start))
+        return self._candidate(found, np.append(member.curve, found.pop("losses")), member.number, Lineage(start))
 
     def refined(self, name: str, member: Candidate) -> Candidate:
         """The member after refinement on the simulation error, unless it has too many weights."""
@@ -70,7 +70,7 @@ class Restarts:
         if jacobian.size(job.arch) > refine.MOST_WEIGHTS:
             return member
         values = job.checkpoint.once(name, lambda: refine.refine(job.arch, self.data, member.values, job.pause))
-        return self._candidate(values, member.curve, member.number, Origin(member.origin.start, member.values))
+        return self._candidate(values, member.curve, member.number, Lineage(member.origin.start, member.values))
 
     def adopted(self, member: Candidate, rows: np.ndarray) -> Candidate:
         """A member that was trained on some rows of this data, with states for all. It infers the new ones itself."""

@@ -199,7 +199,7 @@ class ModalGP(Member):
         arch = self._wiring(tuple(plant.delays.tolist()), plant.order)
         values = training.with_stack(arch, training.from_linear(arch, plant, data, self.generator()))
         squares = np.square(task.units[3] * np.maximum(values["model/error_scale"], own["own/error"]))
-        return replace(linear, arch=arch, values=values, origin=plant), own | {
+        return replace(linear, arch=arch, values=values), own | {
             "log_calibration": np.zeros(self.units),
             "learned_noise": squares,
         }

@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import atomic
-from keras_drgp.exports import ports, steps
+from keras_drgp.exports import guards, ports, steps
 from keras_drgp.exports.signatures import Signatures
 from keras_drgp.maths import loop
 from keras_drgp.models import remote
@@ -103,9 +103,9 @@ def _stepping(step: steps.Step) -> dict[str, Callable[..., Any]]:
             following = found.pop("state"), tf.bitwise.bitwise_or(carry[1], found.pop("status"))
             return following, {name: x[:, 0] for name, x in found.items()}
 
-        rows = tf.shape(u)[0]  # a state of another size lacks the fingerprint
-        state = tf.pad(state, [[0, rows], [0, size]])[:rows, :size] * tf.cast(tf.shape(state)[1] == size, tf.float64)
-        first = tf.ensure_shape(state, [None, size]), tf.ensure_shape(tf.zeros([rows], tf.int32), [None])
+        rows = tf.shape(u)[0]
+        state, fits = guards.resized(state, rows, size)  # one of another shape loses its fingerprint
+        first = state * tf.cast(fits, tf.float64), tf.ensure_shape(tf.zeros([rows], tf.int32), [None])
         (state, status), found = loop.scan(body, first, loop.swapped(u))
         return {name: loop.swapped(x) for name, x in found.items()} | {"state": state, "status": status}
 

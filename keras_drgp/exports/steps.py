@@ -8,8 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.exports import ports, program
-from keras_drgp.exports.signatures import Outputs, Signatures, Status, finite_rows, flag
+from keras_drgp.exports import guards, ports, program
+from keras_drgp.exports.guards import Outputs
+from keras_drgp.exports.signatures import Signatures
 from keras_drgp.layers import stepping
 from keras_drgp.layers.members import Member
 from keras_drgp.layers.packed import marks
@@ -120,8 +121,8 @@ def _of_network(model: keras.Model) -> Step:
     own, sizes = fingerprint(hashlib.sha256(), [each.numpy() for each in model.weights]), layout.sizes()
     channels, outputs = sum(sizes.values()), int(np.prod(layout.output))
     # The state begins with the last inputs, which stand in for one that is not finite. A window has none before it.
-    parts = [np.zeros(0 if form == "window" else channels), *(x[0].numpy() for x in link.first(1)), own]
-    first = np.concatenate(parts)
+    parts = [np.zeros(0 if form == "window" else channels), *(x[0].numpy() for x in link.first(1))]
+    first, seal = np.concatenate([*parts, own]), guards.Seal(sum(map(len, parts)), own)
 
     def tensors(u: tf.Tensor, y: Any) -> list[tf.Tensor]:
         """The model's own inputs."""
@@ -131,26 +132,23 @@ def _of_network(model: keras.Model) -> Step:
         return [y if n == measured else given[n] if len(x) == 2 else given[n][:, 0] for n, x in inputs.shapes.items()]
 
     def function(u: tf.Tensor, y: Any, state: tf.Tensor) -> Outputs:
-        known = tf.reduce_all(state[:, -len(own) :] == own, 1) & finite_rows(state)
-        status = flag(Status.FOREIGN_STATE, ~known) + flag(Status.BAD_INPUT, ~finite_rows(u))
-        held, *states, _ = tf.split(tf.where(known[:, None], state, first), list(map(len, parts)), 1)
+        cold = tf.broadcast_to(first[: seal.size], [tf.shape(u)[0], seal.size])
+        state, status = seal.opened(state, cold)
+        status += guards.input_status(u)
+        held, *states = tf.split(state, list(map(len, parts)), 1)
         if form != "window":
-            u = tf.where(tf.math.is_finite(u), u, held[:, None])
+            u = guards.held(u, held)
             held = u[:, 0]
         if y is not None:
-            usable = ~tf.reduce_any(tf.math.is_inf(y), [1, 2])
-            y = tf.where(usable[:, None, None], y, np.float64(np.nan))
-            status += flag(Status.BAD_MEASUREMENTS, ~usable)
+            y, of_y = guards.usable(y, u)
+            status += of_y
         with ports.exporting():
             given = tensors(u, y)
             x = given[0] if isinstance(model, keras.Sequential) and form != "window" else given
             output, following = link.apply(states, x, measured=y if corrected else None)
             found = ports.results(model, output)
         found = {name: tf.reshape(tf.cast(each, tf.float64), [-1, 1, outputs]) for name, each in found.items()}
-        state = tf.concat([held, *following, tf.zeros_like(state[:, :1]) + own], 1)
-        sound = finite_rows(state, *found.values())
-        found = {name: tf.where(sound[:, None, None], each, np.float64(np.nan)) for name, each in found.items()}
-        return found | {"state": tf.where(sound[:, None], state, first), "status": status + flag(Status.FAILED, ~sound)}
+        return seal.closed(found, tf.concat([held, *following], 1), cold, status)
 
     metadata: dict[str, Any] = {"name": model.name, "measures": corrected or measured is not None}
     if form == "series" and len(inputs.shapes) == 1:

@@ -151,7 +151,7 @@ class _Base(NamedTuple):
     affine: bool = False  # whether they leave the inputs out, as suits a mass or a store
 
 
-def _without_spare_modes(ranked: list[tuple[Estimate, float]], size: float) -> list[tuple[Estimate, float]]:
+def _without_spare_modes(ranked: list[tuple[Estimate, float]]) -> list[tuple[Estimate, float]]:
     """The scored models of low order, and only those with an integrator if one is within a standard error of the best.
 
     With few independent errors, spare slow modes learn the record's own course, and a GP would read them as a clock.
@@ -159,9 +159,10 @@ def _without_spare_modes(ranked: list[tuple[Estimate, float]], size: float) -> l
     """
     low = [(model, score) for model, score in ranked if model.plant.order <= LOW_ORDER] or ranked
     integrating = [(model, score) for model, score in low if model.plant.integrators]
-    if integrating and integrating[0][1] < low[0][1] + 1 / np.sqrt(size):
-        return integrating
-    return low
+    if not integrating:
+        return low
+    model, score = integrating[0]
+    return integrating if score < low[0][1] + 1 / np.sqrt(sample_size([model])) else low
 
 
 class StateSpaceFamily(PlantFamily):
@@ -181,7 +182,7 @@ class StateSpaceFamily(PlantFamily):
         simulators = simulators or [ranked[0][0]]
         size = sample_size(simulators)
         if size < _PLENTY:
-            ranked = _without_spare_modes(ranked, size)
+            ranked = _without_spare_modes(ranked)
         best = min(ranked, key=lambda each: each[1] + charge(each[0].plant, size))[0]
         near = [model for model, score in ranked if model in simulators and score < ranked[0][1] + _NEAR] or [best]
         low = min(near, key=simplicity)

@@ -39,11 +39,16 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def gp_lstm_works(found):
+    scores, deviation = found["scores"], np.sqrt(found["result"].variance.mean())
+    return scores.rmse < 0.3 and scores.coverage > 0.8 and deviation < 2.5 * scores.rmse
+
+
 @pytest.mark.parametrize(
     ("example", "works"),
     [
         ("narx", lambda found: max(found["rmse"].values()) < 0.4 * found["data"].y_test.std()),
-        ("gp_lstm", lambda found: found["scores"].rmse < 0.3 and found["scores"].coverage > 0.8),
+        ("gp_lstm", gp_lstm_works),
         ("deep_gp", lambda found: np.allclose(found["result"].mean[:, 0], [-1, -1, 1, 1], atol=0.2)),
         ("latent_variable", lambda found: found["correlation"] > 0.97 and found["history"].history["rmse"][-1] < 0.1),
     ],
@@ -69,7 +74,8 @@ def test_the_shipped_model_can_be_made_again(tmp_path, monkeypatch):
 def test_the_building_goes_through_service(real_records):
     found = runpy.run_path(str(ROOT / "examples" / "service.py"))
     assert found["watts"].novelty.max() > 100 and found["sensor"].drift[100:].max() > 1 and found["system"].dt == 3600
-    assert found["backtest"].scores()["coverage"].min() > 0.7
+    scores, deviations = found["backtest"].scores(), np.sqrt(found["backtest"].variance.mean((0, 2)))
+    assert scores["coverage"].min() > 0.7 and np.all(deviations < 3 * scores["rmse"])
 
 
 def public(name, thing):

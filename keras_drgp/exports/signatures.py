@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_drgp.exports import guards
@@ -35,6 +36,8 @@ class Signatures:
             status += of_y
         before = frame.input_centre + frame.input_scale * state[:, : u.shape[2]]
         found = self.mixture.forecast(guards.held(u, before), y, state, moments)
+        if found.variance is not None:  # it holds the noise, so unlike a Keras model's it cannot be zero either
+            found = found._replace(variance=tf.where(found.variance > 0, found.variance, np.float64(np.nan)))
         results = {name: getattr(found, name) for name in ("mean", "variance", "novelty", "drift")}
         return self.seal.closed({name: x for name, x in results.items() if x is not None}, found.state, cold, status)
 

@@ -1,6 +1,6 @@
 """The default recipe on every record, beside the baselines on the same splits.
 
-python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--seeds 3] [--table]
+python benchmarks/accuracy.py [--records drive ...] [--methods DRGP LSTM ...] [--seeds 1] [--table]
 
 The FITC and full GPs come from GPy, and they and jax-sysid need PEERS_PYTHON (`make peers`).
 """
@@ -36,10 +36,10 @@ def fitted(family: str | None, record: str, seed: int):
 
     problem = f"{'more' if record in MORE else 'test'}/{record}"
     kept = Results("development").rows(
-        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem, seed=0
+        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem, seed=seed
     )
-    if kept and fitted_path(problem).exists() and (family, seed) == (None, 0):
-        return keras.saving.load_model(fitted_path(problem)), kept[0]["seconds"]
+    if kept and fitted_path(problem, seed).exists() and family is None:
+        return keras.saving.load_model(fitted_path(problem, seed)), kept[0]["seconds"]
     model, began = kd.DRGP(seed=seed, family=family), cpu_seconds()
     model.fit(*kd.datasets.load(record)[:2], verbose=0)
     return model, cpu_seconds() - began
@@ -90,7 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", nargs="+", choices=[*SIZES, *FIELD, *MORE], default=[*SIZES, *FIELD, *MORE])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--seeds", type=int, default=1, help="of the default recipe")
+    parser.add_argument("--seeds", type=int, default=3, help="of the default recipe")
     parser.add_argument("--table", action="store_true", help="only print what has been run")
     options, results = parser.parse_args(), Results("accuracy")
     warnings.simplefilter("ignore")

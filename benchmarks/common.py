@@ -30,9 +30,9 @@ def unit(record: str, y_train) -> float:
     return float(y_train.std(ddof=1)) if record == "power_load" else 1.0
 
 
-def fitted_path(problem: str) -> Path:
+def fitted_path(problem: str, seed: int = 0) -> Path:
     """Where development.py keeps the default fit to a problem."""
-    return FITTED / f"{problem.replace('/', '-')}.keras"
+    return FITTED / f"{problem.replace('/', '-')}-{seed}.keras"
 
 
 class Results:

@@ -4,7 +4,7 @@ python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --m
 
 A recipe is a commit or "tree", with any arguments of `DRGP` after a colon. One in capitals sets that constant of
 `keras_drgp.recipes` or `keras_drgp.select`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and ratios
-are to the first recipe. The tree's default fits with seed 0 are kept in benchmarks/fitted, for service.py.
+are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the other benchmarks.
 `--records` scores the benchmark records: choose nothing by those.
 """
 
@@ -23,6 +23,7 @@ from problems import MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
 SEEDS = (0, 1, 2)
 HORIZON = 24  # steps of the backtest on the records of `MORE`
 _BACKTESTED = 3000  # samples at the start of a test part
+_DRIFT = "mostly a slow drift"  # in the warning of it
 Runs = dict[str, list[dict]]  # for each problem, a row for each seed
 
 
@@ -47,7 +48,7 @@ def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> di
         seconds = cpu_seconds() - began
         simulation = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     if keep:
-        model.save(fitted_path(name))
+        model.save(fitted_path(name, settings["seed"]))
     scaled = dataclasses.replace(simulation, mean=simulation.mean / scale, variance=simulation.variance / scale**2)
     scores = scaled.score(y[window:] / scale)._asdict()
     scores["deviation"] = float(np.sqrt(np.mean(scaled.variance[~np.isnan(y[window:])])))
@@ -72,8 +73,7 @@ def run_on_core(core: int, key: dict, tasks: list[tuple[int, str]], problems: di
     FITTED.mkdir(exist_ok=True)
 
     def run(recipe: str, source: str, problem: str, seed: int) -> dict:
-        keep = recipe == revisions.TREE and seed == 0
-        return fit_and_score(settings | {"seed": seed}, problem, problems[problem], keep)
+        return fit_and_score(settings | {"seed": seed}, problem, problems[problem], recipe == revisions.TREE)
 
     for seed, name in tasks:
         Results("development").once(run, **key, problem=name, seed=seed)
@@ -117,12 +117,17 @@ def summary(own: Runs, first: Runs) -> dict[str, str]:
         for title, field in (("one step", "one_step"), (f"{HORIZON} steps", "ahead")):
             new, old = (medians({name: each[name] for name in backtested}, field) for each in (own, first))
             figures[f"RMSE of the filter at {title}, likewise"] = f"{geometric_mean(new / old):.3f}"
+    rows = [row for each in own.values() for row in each]
+    warned = [row["coverage"] for row in rows if any(_DRIFT in each for each in row["warnings"])]
+    silent = [row for row in rows if row["coverage"] < 0.7 and not row["warnings"]]
     return figures | {
         "median NLPD": f"{np.median(medians(own, 'nlpd')):.2f}",
         "mean NLPD": f"{np.mean(medians(own, 'nlpd')):.2f}",
         "coverage within 85% to 99.5%": f"{np.sum((coverage >= 0.85) & (coverage <= 0.995))} of {len(own)}",
         "deviation within a factor of 1.5 of the RMSE": f"{np.sum(np.abs(np.log(width)) <= np.log(1.5))} of {len(own)}",
         "deviation over the RMSE, least and most": f"{width.min():.2f}, {width.max():.2f}",
+        "fits with a coverage under 70% and no warning": f"{len(silent)} of {len(rows)}",
+        "fits that warn of drift, and of those covered at 99%": f"{len(warned)}, {np.sum(np.array(warned) >= 0.99)}",
     }
 
 

@@ -1,4 +1,6 @@
+import ctypes
 import gc
+import mmap
 import os
 import subprocess
 import sys
@@ -20,8 +22,11 @@ from scipy import signal
 from tensorflow.python.framework import ops
 
 import keras_drgp as kd
+from keras_drgp.maths import tracing
 from keras_drgp.recipes import auto
 from keras_drgp.select import stacking
+
+GROWN = 2 * 2**30  # bytes
 
 gc.freeze()  # so that no collection walks through TensorFlow's own modules again
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
@@ -47,6 +52,16 @@ def freed_graphs():
         for name in traced:
             del registry[name]
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """Once a worker has grown, it drops the graphs that its tests share, and hands the memory back to the system."""
+    yield
+    if sys.platform == "linux" and int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE > GROWN:
+        tracing._GRAPHS.clear()
+        keras.backend.clear_session()
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _folder(variable, what):

@@ -178,19 +178,30 @@ class Search:
 
         It is that of the error bars of the linear model that predicts the blocks best.
         """
-        if not self.linear:
-            return 1.0
         best = min(self.linear, key=lambda each: float(stacking.score(each.errors)))
         block = max(each.stop - each.start for each in self.holdout.blocks)
         return growth(best.member.origin.deployed, block, self.holdout.data.longest)
 
-    def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
-        """The entries as they compete for shares, in a simulation that is as long as a record.
+    def _factors(self, entries: Sequence[Entry]) -> np.ndarray:
+        """By how much each entry's errors should exceed its held-out ones, in a long simulation of other inputs.
 
         Only a linear model that was made to settle is sure to be spared the growth, since a GP can make any mode slow.
         """
-        spared = [each.family == "linear" and each.member.origin.plant.settles for each in entries]
-        factors = np.where(spared, 1.0, self._growth())
+        if not self.linear:
+            return np.ones(len(entries))
+        slow = self._growth()
+
+        def grown(entry: Entry) -> float:
+            return 1.0 if entry.family == "linear" and entry.member.origin.plant.settles else slow
+
+        best = min(self.linear, key=lambda each: each.score + np.log(grown(each)))
+        error = grown(best) * float(np.exp(stacking.score(best.errors)))
+        strays = [self.families[each.family].straying(each.member, best.member, error) for each in entries]
+        return np.array([grown(each) for each in entries]) * strays
+
+    def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
+        """The entries as they compete for shares."""
+        factors = self._factors(entries)
         return stacking.Contest(
             np.stack([factor * each.errors for factor, each in zip(factors, entries, strict=True)]),
             np.array([each.score for each in entries]) + np.log(factors),

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, signal
 
-from keras_drgp.identify import arx, kalman, subspace
+from keras_drgp.identify import arx, extrapolation, kalman, subspace
 from keras_drgp.identify.estimation import Estimate
 from keras_drgp.identify.features import with_features
 from keras_drgp.identify.linear import growth
@@ -221,3 +221,17 @@ def test_training_keeps_the_poles_within_a_plants_radius(rng):
     for radius, pole in ((1.0, 0.99), (0.9, 0.9)):
         found = Estimate.start(replace(start, radius=radius)).trained(data, 20).plant
         assert found.poles == pytest.approx([pole], abs=1e-3)
+
+
+def test_the_new_inputs_are_each_records_own_backwards_and_mirrored(rng):
+    plant, data = random_plant(rng, records=2), gappy(rng, (30, 20), 1)
+    simulations, u = extrapolation.simulations(plant, data), data.u[30:]
+    second = replace(plant, first_states=plant.first_states[1:])
+    np.testing.assert_allclose(simulations[:, 30:], [twin(second, each) for each in (u, u[::-1], -u)], atol=1e-9)
+
+
+def test_only_a_correction_that_grows_under_new_inputs_counts_as_straying():
+    linear, small, large = np.zeros((3, 50, 1)), np.full((50, 1), 0.3), np.full((50, 1), 3.0)
+    assert extrapolation.straying(np.stack([large] * 3), linear, 0.4) == 1
+    assert extrapolation.straying(np.stack([0 * small, small, small]), linear, 0.4) == 1
+    assert extrapolation.straying(np.stack([small, large, large]), linear, 0.4) == pytest.approx(6)

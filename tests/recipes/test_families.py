@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 import keras_drgp as kd
+from keras_drgp.identify import extrapolation
 
 
 def levels(rng, length, hold):
@@ -82,6 +83,25 @@ def test_a_slide_with_dry_friction_is_followed_far_better_than_by_a_linear_model
         return model.simulate(u[1000:]).score(y[1000:]).rmse
 
     assert error("state_space") < 0.1 * error("linear")
+
+
+def test_a_gp_that_strays_under_other_inputs_loses_its_share(monkeypatch):
+    """A furnace that starts cold, with a time constant of a fifth of its log."""
+    rng = np.random.default_rng(11)
+    u = 1 + np.repeat(rng.uniform(-1, 1, 900), rng.integers(40, 121, 900))[:900]
+    y = u - 0.08 * u**2
+    for pole in np.exp(-1 / np.array([110, 15])):
+        y = signal.lfilter([0, 1 - pole], [1, -pole], y)
+    y += 0.01 * rng.normal(size=900)
+
+    def error():
+        model = kd.DRGP(family="state_space", seed=1)
+        model.fit(u[:600], y[:600], verbose=0)
+        return model.simulate(u[600:]).score(y[600:]).rmse
+
+    charged = error()
+    monkeypatch.setattr(extrapolation, "straying", lambda *_: 1.0)
+    assert charged < 0.7 * error()
 
 
 def test_gains_that_never_settle_do_not_decide_the_model(real_records):

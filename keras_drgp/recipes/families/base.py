@@ -52,6 +52,10 @@ class Family(abc.ABC):
         """How many of a member's weights the held-out blocks are too short to check, which its score is charged for."""
         return 0.0
 
+    def straying(self, member: Candidate, linear: Candidate, error: float) -> float:
+        """The factor on a member's errors away from the log, given the best linear model and its held-out error."""
+        return 1.0
+
     @abc.abstractmethod
     def finish(self, member: Candidate) -> Candidate:
         """The member, trained on to all of the job's data."""

@@ -1,5 +1,6 @@
 """The linear family, and the state-space family that starts from it. The members of both are plants."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp.identify import kalman
+from keras_drgp.identify import extrapolation, kalman
 from keras_drgp.identify.estimation import TOLERANCE, Estimate
 from keras_drgp.identify.features import with_features
 from keras_drgp.identify.holdout import Holdout
@@ -169,6 +170,14 @@ class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
     log_prior = -0.5
+
+    def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
+        super().__init__(job, holdout, feedthrough)
+        self._simulations = functools.cache(lambda model: extrapolation.simulations(model.deployed, holdout.data))
+
+    def straying(self, member: Candidate, linear: Candidate, error: float) -> float:
+        """Its GP acts on its own state, so it can hold a slow mode in check on the log and let it run off elsewhere."""
+        return extrapolation.straying(self._simulations(member.origin), self._simulations(linear.origin), error)
 
     def _bases(self, linear: Ranked) -> list[_Base]:
         """The linear models that are worth a GP, the most promising first.

@@ -3,8 +3,8 @@
 python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --more | --records | --problems NAME ...]
 
 A recipe is a commit or "tree", with any arguments of `DRGP` after a colon. One in capitals sets that constant of
-`keras_drgp.recipes` or `keras_drgp.select`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and ratios
-are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the other benchmarks.
+`keras_drgp.recipes`, `select` or `training`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and
+ratios are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the other benchmarks.
 `--records` scores the benchmark records: choose nothing by those.
 """
 
@@ -65,7 +65,7 @@ def run_on_core(core: int, key: dict, tasks: list[tuple[int, str]], problems: di
     import keras_drgp.recipes.fitting  # noqa: F401
 
     settings = eval(f"dict({key['recipe'].partition(':')[2]})")
-    folders = ("keras_drgp.recipes.", "keras_drgp.select.")
+    folders = ("keras_drgp.recipes.", "keras_drgp.select.", "keras_drgp.training.")
     modules = [module for name, module in sys.modules.items() if name.startswith(folders)]
     for constant in list(filter(str.isupper, settings)):
         (owner,) = (module for module in modules if hasattr(module, constant))

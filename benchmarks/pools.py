@@ -13,6 +13,13 @@ from common import cpu_seconds
 from problems import PROBLEMS
 
 KEPT = {"linear": 5, "state_space": 4, "modal": 2, "lag": 3}
+# Changes to the charges on a member's errors, which only a search can apply.
+CHARGES = {
+    "no charge for straying": ("identify.extrapolation._MOST", 1),
+    "a charge for straying of 2 at most": ("identify.extrapolation._MOST", 2),
+    "a charge for straying without a limit": ("identify.extrapolation._MOST", np.inf),
+    "no charge for one bad forecast": ("select.stacking.imbalance", lambda _: 1.0),
+}
 _TESTED = 3000  # samples at the start of a test part
 
 
@@ -71,11 +78,16 @@ def pool(name: str, seed: int) -> dict:
         mixture, final_order = handover._mixture(job, units, search._finished(entries), equal, True)
         assert order == final_order
         mean, variance = _test_forecasts(mixture.ready(), u_test, y_test, window)
+    competing, contests = [entries[place] for place in order], {}
+    for title, (constant, value) in CHARGES.items():
+        with mock.patch(f"keras_drgp.{constant}", value):
+            contests[title] = search.contest(competing)._asdict()
     held_rows = np.isin(np.arange(len(job.data)), holdout.searched[holdout.held])
     return {
         "history": [(x.family, x.member.number, rounds.get(i, 0), x.score) for i, x in enumerate(search.pool)],
-        "members": [entries[place].member.text for place in order],
-        "contest": search.contest([entries[place] for place in order])._asdict(),
+        "members": [each.member.text for each in competing],
+        "contest": search.contest(competing)._asdict(),
+        "contests": contests,
         "held": held._asdict(),
         "test": {"mean": mean, "variance": variance, "y": ((y_test - units[2]) / units[3])[window:]},
         "inputs": ((u_test - units[0]) / units[1])[window:],

@@ -89,6 +89,8 @@ def main() -> None:
         return [title, rmse, f"{figures[:, 1].mean():.3f}", f"{near} of {len(kept)}", one_step]
 
     rows = [row("the default", usual)]
+    for title in pools.CHARGES:
+        rows.append(row(title, np.array([scores(each | {"contest": each["contests"][title]}) for each in kept])))
     for name, values in CHANGES.items():
         for value in values:
             with mock.patch(f"keras_drgp.{name}", value):

@@ -201,7 +201,7 @@ class Search:
 
     def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
         """The entries as they compete for shares."""
-        factors = self._factors(entries)
+        factors = self._factors(entries) * [stacking.imbalance(each.errors) for each in entries]
         return stacking.Contest(
             np.stack([factor * each.errors for factor, each in zip(factors, entries, strict=True)]),
             np.array([each.score for each in entries]) + np.log(factors),

@@ -32,6 +32,15 @@ def score(errors: np.ndarray) -> np.ndarray:
     return np.sum(counts * np.log(squares), (-2, -1)) / (2 * counts.sum((-2, -1)))
 
 
+def imbalance(errors: np.ndarray) -> float:
+    """The factor by which the RMSE of one member's forecasts, taken together, exceeds what its score says.
+
+    The score lets a good forecast make up for a bad one, which suits a member that is still learning but not a share.
+    """
+    together = errors.reshape(1, -1, errors.shape[-1])
+    return float(np.exp(score(together) - score(errors)))
+
+
 def sample_size(errors: np.ndarray) -> float:
     """How many independent errors one member's are worth. Its forecasts are of the same rows, so they count once."""
     return float(sum(effective_sample_size(each) for forecast in errors for each in forecast.T) / len(errors))

@@ -117,6 +117,13 @@ def test_the_score_is_the_log_of_the_error_and_divergence_is_dear_but_finite():
     assert half == pytest.approx(np.log(0.5)) and all(1 < each < np.inf for each in diverged)
 
 
+def test_one_good_forecast_does_not_make_up_for_a_bad_one_in_the_shares():
+    even, uneven = (np.array(sizes)[:, None, None] * np.ones((2, 30, 2)) for sizes in ([1.0, 1.0], [4.0, 0.25]))
+    assert stacking.score(uneven) == pytest.approx(stacking.score(even))
+    assert stacking.imbalance(even) == pytest.approx(1)
+    assert stacking.imbalance(uneven) == pytest.approx(np.sqrt(np.mean(np.square(uneven))))
+
+
 @pytest.mark.parametrize("correlation", [0.0, 0.5, 0.9])
 def test_correlated_errors_count_for_as_many_as_their_averages_are_worth(correlation):
     errors = correlated(correlation, (2000, 1000))

@@ -90,7 +90,11 @@ def for_model(options: argparse.Namespace, needs_outputs: bool) -> Reading:
         )
     # Where either unit is unknown, as it is in format 1, the two columns may simply share one.
     own_unit, unit = metadata.get("reading", {}).get("unit"), found.unit
-    units = [1.0] if own_unit and unit else [1.0, (unit or 1) / (own_unit or 1), *[DAY] * ("reading" not in metadata)]
+    units = [1.0]
+    if not (own_unit and unit):
+        units.append((unit or 1) / (own_unit or 1))
+    if "reading" not in metadata:
+        units.append(DAY)
     if step and log.step and all(abs(log.step / (step * each) - 1) > TOLERANCE for each in units):
         raise ValueError(
             f"{options.file} is sampled every {log.step:g}, but the model was fitted at {step:g}. If both are in the "

@@ -57,7 +57,9 @@ def run(options: argparse.Namespace) -> None:
     table = result.to_frame(options.level).drop(columns=[f"{name} variance" for name in logs[0].y])
     times = [] if logs[0].time is None else [pd.concat([log.time for log in logs], ignore_index=True)]
     kinds = pd.Series(np.where(corrected, "corrected", "simulated"), name="prediction")
-    watched = [pd.Series(result.novelty, name="novelty")] * (options.monitor and result.novelty is not None)
+    watched: list[pd.Series | pd.DataFrame] = []
+    if options.monitor and result.novelty is not None:
+        watched.append(pd.Series(result.novelty, name="novelty"))
     if options.monitor and result.drift is not None:
         watched.append(pd.DataFrame(result.drift, columns=[f"{name} drift" for name in logs[0].y]))
     writing.write_table(pd.concat([*times, table, kinds, *watched], axis=1), options.out)

@@ -219,7 +219,7 @@ def write(step: Step, path: Path) -> None:
             for key, table in code.tables.items()
             if re.search(rf"\b{table}\b", body + "".join(functions))
         ),
-        *[_LARGER] * ("larger(" in body),
+        *([_LARGER] if "larger(" in body else []),
         *functions,
         f"int {name}_step({name}_model *model, const double *u, const double *y) {{",
         "double *const w=model->work;\ndouble status=0;",

@@ -176,10 +176,11 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
     notes, auto, how = [], options.resample == "auto", ""
     if found is not None:
         found, places = steps.ordered(found, options.resample is not None)
-        notes += ["turned the rows round, since the newest came first"] * bool(places[0] > places[-1])
-        signals = (signals._replace(u=signals.u.ffill()) if options.hold and places[0] < places[-1] else signals).at(
-            places
-        )
+        if places[0] > places[-1]:
+            notes.append("turned the rows round, since the newest came first")
+        elif options.hold:
+            signals = signals._replace(u=signals.u.ffill())
+        signals = signals.at(places)
     if options.hold:
         notes.append("held each input until its next value")
         signals = signals._replace(u=signals.u.ffill())
@@ -207,16 +208,19 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
         raise ValueError("its inputs never all have a value at once. Leave out those that are empty.")
     if how:
         absent = sum(int(log.y.isna().to_numpy().sum()) for log in logs)
+        symbol, noun = " s" if unit else "", "records" if len(logs) > 1 else "record"
         how = (
             f"Its {len(signals.y)} rows are uneven, and became {sum(len(log.y) for log in logs)} samples "
-            f"with a step of {logs[0].step:g}{' s' * bool(unit)}, in {len(logs)} record{'s' * (len(logs) > 1)}.\n"
+            f"with a step of {logs[0].step:g}{symbol}, in {len(logs)} {noun}.\n"
             f"It {how}, and left {absent} outputs missing where nothing was measured."
         )
         return Reading(logs, unit, notes, how)
-    notes += [f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}"] * bool(options.resample)
-    notes += [f"filled in {filled} missing input values"] * bool(filled) + [
-        f"split it into {len(logs)} records at its gaps"
-    ] * (len(logs) > 1)
+    if options.resample:
+        notes.append(f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}")
+    if filled:
+        notes.append(f"filled in {filled} missing input values")
+    if len(logs) > 1:
+        notes.append(f"split it into {len(logs)} records at its gaps")
     return Reading(logs, unit, notes)
 
 

@@ -22,8 +22,8 @@ def _check_unpacked(content: bytes) -> None:
     order, place, size = "<" if content[126:128] == b"IM" else ">", _HEADER, 0
     while place + 8 <= len(content):
         kind, length = struct.unpack_from(f"{order}II", content, place)
-        stream, rest = zlib.decompressobj(), content[place + 8 : place + 8 + length] * (kind == _COMPRESSED)
-        while rest and not stream.eof:
+        stream, rest = zlib.decompressobj(), content[place + 8 : place + 8 + length]
+        while kind == _COMPRESSED and rest and not stream.eof:
             check_size(size := size + len(stream.decompress(rest, _BLOCK)))
             rest = stream.unconsumed_tail
         place += 8 + length

@@ -108,8 +108,9 @@ def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples],
         others_seen = (
             bool(found.y.iloc[first : first + length].notna().to_numpy().any()) or not found.y.notna().to_numpy().any()
         )
+        noun = "samples" if length > 1 else "sample"
         raise Uneven(
-            f"row {u.index[first]}, column {name!r}: an input is missing for {length} sample{'s' * int(length > 1)}, "
+            f"row {u.index[first]}, column {name!r}: an input is missing for {length} {noun}, "
             "which is its longest gap.",
             _remedies(found.u[name], length, others_seen),
             "Fill it in, or leave it out." if found.u[name].notna().any() else "It has no values at all. Leave it out.",

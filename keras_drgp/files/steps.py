@@ -134,7 +134,7 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
         raise Uneven(
             f"the time is uneven: its longest gap is {steps[longest] / step - 1:.0f} samples, at row {rows[longest]} "
             f"of column {name!r} ({(gaps | missed).sum()} gaps in all).",
-            [({"split_gaps": True}, "Split the file into records there with --split-gaps.")] * bool(gaps.any()),
+            [({"split_gaps": True}, "Split the file into records there with --split-gaps.")] if gaps.any() else [],
             otherwise,
         )
     fault = "is repeated" if not steps[uneven][0] else f"is uneven, with a step of {steps[uneven][0]:g} for {step:g},"

@@ -21,6 +21,6 @@ def write_table(table: pd.DataFrame, path: atomic.PathLike) -> None:
                 for cell in (cell for row in book.sheets["simulation"].rows for cell in row if cell.data_type == "f"):
                     cell.data_type = "s"
         else:
-            names = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in names]
+            names = [f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names]
             encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"  # as Excel needs it
             table.to_csv(scratch, sep="," if suffix == ".csv" else "\t", header=names, index=False, encoding=encoding)

@@ -60,8 +60,10 @@ def _publish(source: Path, target: str) -> None:
     except BaseException:
         for start, end in reversed(moves[:done]):
             gfile.rename(end, start)
-        for path in (new, old, *[target] * (not existed)):
-            _remove(path)
+        _remove(new)
+        _remove(old)
+        if not existed:
+            _remove(target)
         raise
     _remove(new)
     _remove(old)

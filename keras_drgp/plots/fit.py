@@ -131,7 +131,7 @@ def latent_states(model: "DRGP", *, axes: "Sequence[Axes] | None" = None) -> "Se
     states = _fitted(model.latent_states)
     before, after = axes = pair(axes, sharex=True, sharey=True)
     for layer, channel in np.ndindex(states.mean.shape[1:]):
-        label = f"layer {layer + 1}" + f", channel {channel + 1}" * (states.mean.shape[2] > 1)
+        label = f"layer {layer + 1}, channel {channel + 1}" if states.mean.shape[2] > 1 else f"layer {layer + 1}"
         mean, reach = states.mean[:, layer, channel], 2 * np.sqrt(states.variance[:, layer, channel])
         (line,) = before.plot(states.initial[:, layer, channel], lw=1, ls="--" if layer % 2 else "-", label=label)
         after.plot(mean, lw=1, color=line.get_color())

@@ -27,6 +27,23 @@ def seeds(method: str, record: str, most: int) -> int:
     return most if method == "DRGP" else 1
 
 
+def problem_name(record: str) -> str:
+    return f"{'more' if record in MORE else 'test'}/{record}"
+
+
+def on_the_scoreboard(record: str, seed: int) -> dict | None:
+    """The scores of the tree's default fit, in deviations of each output, if development.py has made that fit."""
+    key = {"recipe": revisions.TREE, "source": revisions.source_hash(revisions.TREE)}
+    rows = Results("development").rows(**key, problem=problem_name(record), seed=seed)
+    return rows[0] if rows else None
+
+
+def rescaled(scores: dict, factor: float) -> dict:
+    """The scores of a single output that has been multiplied by the factor."""
+    changed = {"rmse": scores["rmse"] * factor, "nlpd": scores["nlpd"] + float(np.log(factor))}
+    return changed | {"coverage": scores["coverage"], "seconds": scores["seconds"]}
+
+
 @functools.lru_cache(maxsize=1)
 def fitted(family: str | None, record: str, seed: int):
     """The model and its CPU time. The two Silverbox tests share one, and development.py may have kept it."""
@@ -34,12 +51,9 @@ def fitted(family: str | None, record: str, seed: int):
 
     import keras_drgp as kd
 
-    problem = f"{'more' if record in MORE else 'test'}/{record}"
-    kept = Results("development").rows(
-        recipe=revisions.TREE, source=revisions.source_hash(revisions.TREE), problem=problem, seed=seed
-    )
-    if kept and fitted_path(problem, seed).exists() and family is None:
-        return keras.saving.load_model(fitted_path(problem, seed)), kept[0]["seconds"]
+    scores, path = on_the_scoreboard(record, seed), fitted_path(problem_name(record), seed)
+    if family is None and scores and path.exists():
+        return keras.saving.load_model(path), scores["seconds"]
     model, began = kd.DRGP(seed=seed, family=family), cpu_seconds()
     model.fit(*kd.datasets.load(record)[:2], verbose=0)
     return model, cpu_seconds() - began
@@ -51,6 +65,11 @@ def run(method: str, record: str, seed: int) -> dict:
     import keras_drgp as kd
 
     data, window, began = kd.datasets.load(record), kd.datasets.WINDOWS[record], cpu_seconds()
+    scale = data.y_train.std(0) if record in MORE else unit(record, data.y_train)
+    if method == "DRGP" and (scores := on_the_scoreboard(record, seed)):
+        factors = np.unique(data.y_train.std(0) / scale)
+        if len(factors) == 1:
+            return rescaled(scores, float(factors[0]))
     if method in ("DRGP", "linear"):
         model, seconds = fitted(None if method == "DRGP" else method, record.removesuffix("_arrow"), seed)
         history = (data.u_test[:window], data.y_test[:window]) if window else None
@@ -58,7 +77,6 @@ def run(method: str, record: str, seed: int) -> dict:
     else:
         result = rivals.simulate(method, data, window, *SIZES.get(record, (2, 10, 100))[1:], seed=seed)
         seconds = cpu_seconds() - began
-    scale = data.y_train.std(0) if record in MORE else unit(record, data.y_train)
     result = dataclasses.replace(result, mean=result.mean / scale, variance=result.variance / scale**2)
     return result.score(data.y_test[window:] / scale)._asdict() | {"seconds": seconds}
 

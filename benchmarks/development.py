@@ -1,11 +1,11 @@
 """Compares recipes on the development problems, which is where every default is chosen.
 
-python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --more | --records | --problems NAME ...]
+python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --more | --real | --problems NAME ...]
 
 A recipe is a commit or "tree", with any arguments of `DRGP` after a colon. One in capitals sets that constant of
 `keras_drgp.recipes`, `select` or `training`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and
 ratios are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the other benchmarks.
-`--records` scores the benchmark records: choose nothing by those.
+`--records` scores the 13 benchmark records, and `--real` those and `--more`: choose nothing by the 13.
 """
 
 import argparse
@@ -18,9 +18,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import revisions
 from common import FITTED, Results, cpu_seconds, fitted_path, print_table
-from problems import MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
+from problems import DRAWS, MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
 
 SEEDS = (0, 1, 2)
+GROUPS = {"short": SHORT, "draws": DRAWS, "more": MORE, "records": RECORDS, "real": MORE | RECORDS, "all": PROBLEMS}
 HORIZON = 24  # steps of the backtest on the records of `MORE`
 _BACKTESTED = 3000  # samples at the start of a test part
 _DRIFT = "mostly a slow drift"  # in the warning of it
@@ -52,7 +53,7 @@ def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> di
     scaled = dataclasses.replace(simulation, mean=simulation.mean / scale, variance=simulation.variance / scale**2)
     scores = scaled.score(y[window:] / scale)._asdict()
     scores["deviation"] = float(np.sqrt(np.mean(scaled.variance[~np.isnan(y[window:])])))
-    if name in MORE:
+    if name in MORE and hasattr(model, "backtest"):
         with warnings.catch_warnings(action="ignore"):
             scores |= backtest_scores(model, problem, scale)
     warned = [str(each.message)[:90] for each in said if each.category is UserWarning]
@@ -106,29 +107,43 @@ def geometric_mean(ratios: np.ndarray) -> float:
     return float(np.exp(np.log(ratios).mean()))
 
 
-def summary(own: Runs, first: Runs) -> dict[str, str]:
-    """A recipe's figures over all problems, beside those of the first recipe."""
-    coverage, width = medians(own, "coverage"), medians(own, "deviation") / medians(own, "rmse")
-    figures = {
-        f"{title}, geometric mean of ratios": f"{geometric_mean(medians(own, field) / medians(first, field)):.3f}"
-        for title, field in (("RMSE", "rmse"), ("CPU time", "seconds"))
-    }
-    if backtested := [name for name in own if name in MORE]:
-        for title, field in (("one step", "one_step"), (f"{HORIZON} steps", "ahead")):
-            new, old = (medians({name: each[name] for name in backtested}, field) for each in (own, first))
-            figures[f"RMSE of the filter at {title}, likewise"] = f"{geometric_mean(new / old):.3f}"
+def _has(found: Runs, field: str) -> bool:
+    """The runs of the older releases lack some fields."""
+    return all(field in row for rows in found.values() for row in rows)
+
+
+def _honesty(own: Runs) -> dict[str, str]:
+    """How the deviations compare with the errors, and whether the warnings come where they should."""
+    width = medians(own, "deviation") / medians(own, "rmse")
     rows = [row for each in own.values() for row in each]
     warned = [row["coverage"] for row in rows if any(_DRIFT in each for each in row["warnings"])]
     silent = [row for row in rows if row["coverage"] < 0.7 and not row["warnings"]]
-    return figures | {
-        "median NLPD": f"{np.median(medians(own, 'nlpd')):.2f}",
-        "mean NLPD": f"{np.mean(medians(own, 'nlpd')):.2f}",
-        "coverage within 85% to 99.5%": f"{np.sum((coverage >= 0.85) & (coverage <= 0.995))} of {len(own)}",
+    return {
         "deviation within a factor of 1.5 of the RMSE": f"{np.sum(np.abs(np.log(width)) <= np.log(1.5))} of {len(own)}",
         "deviation over the RMSE, least and most": f"{width.min():.2f}, {width.max():.2f}",
         "fits with a coverage under 70% and no warning": f"{len(silent)} of {len(rows)}",
         "fits that warn of drift, and of those covered at 99%": f"{len(warned)}, {np.sum(np.array(warned) >= 0.99)}",
     }
+
+
+def summary(own: Runs, first: Runs) -> dict[str, str]:
+    """A recipe's figures over all problems, beside those of the first recipe."""
+    figures = {
+        f"{title}, geometric mean of ratios": f"{geometric_mean(medians(own, field) / medians(first, field)):.3f}"
+        for title, field in (("RMSE", "rmse"), ("CPU time", "seconds"))
+    }
+    new, old = ({name: rows for name, rows in each.items() if name in MORE} for each in (own, first))
+    if new and _has(new, "one_step") and _has(old, "one_step"):
+        for title, field in (("one step", "one_step"), (f"{HORIZON} steps", "ahead")):
+            ratios = medians(new, field) / medians(old, field)
+            figures[f"RMSE of the filter at {title}, likewise"] = f"{geometric_mean(ratios):.3f}"
+    coverage = medians(own, "coverage")
+    figures["median NLPD"] = f"{np.median(medians(own, 'nlpd')):.2f}"
+    figures["mean NLPD"] = f"{np.mean(medians(own, 'nlpd')):.2f}"
+    figures["coverage within 85% to 99.5%"] = f"{np.sum((coverage >= 0.85) & (coverage <= 0.995))} of {len(own)}"
+    if _has(own, "deviation"):
+        figures |= _honesty(own)
+    return figures
 
 
 def table(found: dict[str, Runs]) -> None:
@@ -139,15 +154,15 @@ def table(found: dict[str, Runs]) -> None:
     cells = [["{:.3g}, {:.2f}, {:.0%}".format(*each) for each in own] for own in figures]
     summaries = [summary(own, columns[0]) for own in columns]
     rows = [list(row) for row in zip(names, *cells, strict=True)]
-    rows += [[title, *(each[title] for each in summaries)] for title in summaries[0]]
+    rows += [[title, *(each.get(title, "–") for each in summaries)] for title in summaries[0]]
     print_table(["RMSE / deviation, NLPD, coverage", *found], rows)
 
 
 def add_choices(parser: argparse.ArgumentParser, problems) -> None:
     """The flags that choose problems and seeds."""
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(problems), metavar="NAME")
-    for flag, some in (("--short", SHORT), ("--more", MORE), ("--records", RECORDS), ("--all", PROBLEMS)):
-        parser.add_argument(flag, action="store_const", const=list(some), dest="problems")
+    for name, some in GROUPS.items():
+        parser.add_argument(f"--{name}", action="store_const", const=list(some), dest="problems")
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--table", action="store_true", help="only print what has been run")
 

@@ -263,7 +263,9 @@ _RECORDS = (
     "drive dryer ballbeam actuator tclab damper fulda power_load emission drone silverbox wiener_hammerstein emps"
 )
 RECORDS = {f"test/{name}": whole(name) for name in _RECORDS.split()}  # for publishing, and never for choosing
-PROBLEMS = MAIN | MORE | RECORDS
+GUARDED = MAIN | MORE | RECORDS  # by the scoreboard
+DRAWS = {f"few_steps-{seed}": plant(few_steps, seed) for seed in range(1, 7)}  # the same log with other noise
+PROBLEMS = GUARDED | DRAWS
 # Those that the constants of the recipe's rule were compared on: all but the slowest to fit.
 _SLOW = "drone emps silverbox silverbox-peaks wiener_hammerstein pipe valve oven nearly_linear repeating oversampled"
 _SLOW += " power_load-season many_channels more/race_car more/snow_river more/steel_frame"

@@ -14,7 +14,7 @@ import development
 import numpy as np
 import revisions
 from common import RESULTS, print_table
-from problems import PROBLEMS
+from problems import GUARDED
 
 COMMITTED = RESULTS / "scoreboard.json"
 SLIP = 1.25  # times the committed RMSE
@@ -57,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--recipe", default=revisions.TREE)
     parser.add_argument("--record", action="store_true", help="commit the figures that have improved")
-    development.add_choices(parser, PROBLEMS)
+    development.add_choices(parser, GUARDED)
     options = parser.parse_args()
     now = board(development.runs(options.recipe, options.problems, options.seeds, options.table))
     committed = json.loads(COMMITTED.read_text()) if COMMITTED.exists() else {}

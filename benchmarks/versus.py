@@ -4,6 +4,7 @@ python benchmarks/versus.py [--lengths 1000 20000] [--family lag]
 python benchmarks/versus.py --cold [--problems NAME ... | --records]
 
 The two run at the same time on a core each, so that a busy spell of the machine hits both. Run nothing else.
+A run of `--cold` that is stopped goes on where it was.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import revisions
-from common import print_table
+from common import Results, print_table
 from problems import MORE, PROBLEMS, RECORDS
 
 COLD = {"default fit": None, "linear fit": "linear", "ModalGP.adapt": "linear"}  # and the family of each
@@ -90,7 +91,14 @@ def cold_table(problems: list[str]) -> None:
 
     tasks = {f"{task}, tanks": (task, *datasets.simulated("tanks", train=1000)[:2]) for task in COLD}
     tasks |= {f"default fit, {name}": ("default fit", *PROBLEMS[name]()[:2]) for name in problems}
-    times = np.array([side_by_side(cold, *each) for each in tasks.values()])
+    results, source = Results("versus"), revisions.source_hash(revisions.TREE)
+
+    def run(source: str, task: str) -> dict:
+        return dict(zip(("release", "tree"), side_by_side(cold, *tasks[task]), strict=True))
+
+    for task in tasks:
+        results.once(run, source=source, task=task)
+    times = np.array([(x["release"], x["tree"]) for task in tasks for x in results.rows(source=source, task=task)])
     rows = [[x, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"] for x, (old, new) in zip(tasks, times, strict=True)]
     if problems:
         mean = np.exp(np.mean(np.diff(np.log(times[len(COLD) :]))))

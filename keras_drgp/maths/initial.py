@@ -69,4 +69,5 @@ def random_gp(spec: Spec, count: int, columns: int, units: int, rng: np.random.G
 
 def fixed(learn_spectral_variance: bool) -> tuple[str, ...]:
     """The names of the parameters that a layer does not train."""
-    return "phases", "active", "prior_variances", *["log_spectral_variance"] * (not learn_spectral_variance)
+    names = "phases", "active", "prior_variances"
+    return names if learn_spectral_variance else (*names, "log_spectral_variance")

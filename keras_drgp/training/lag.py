@@ -44,8 +44,9 @@ class Start:
         return (
             f"{'recurrent' if self.recurrent_first_layer else 'non-recurrent'} first layer on lags, "
             f"{'fixed' if self.smooth else 'learned'} spectrum, "
-            f"state variance from {self.state_variance:g}, noise {'from ' * self.learn_noise}{self.noise_variance:g}"
-            f"{', fading lags' * self.fading}"
+            f"state variance from {self.state_variance:g}, "
+            f"{'noise from' if self.learn_noise else 'noise'} {self.noise_variance:g}"
+            f"{', fading lags' if self.fading else ''}"
         )
 
 

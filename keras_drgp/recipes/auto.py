@@ -164,10 +164,15 @@ class Search:
             prepared |= zip(places, family.prepare([members[place] for place in places], finished), strict=True)
         return [prepared[place] for place in range(len(entries))]
 
+    def _finish(self, entry: Entry) -> Candidate:
+        family = self.families[entry.family]
+        finished = family.finish(entry.member)
+        return family.safer(entry.member, finished, *self._anchor()) if self.linear else finished
+
     def _finished(self, entries: Sequence[Entry]) -> list[Candidate] | None:
         """The members trained on all of the data, unless time runs out or the arithmetic fails."""
         with contextlib.suppress(TimeoutError, FloatingPointError):
-            members = self.job.each(lambda each: self.families[each.family].finish(each.member), entries)
+            members = self.job.each(self._finish, entries)
             if len(members) == len(entries):
                 return self._prepared(entries, members, True)
         self.cut_short = True
@@ -182,22 +187,27 @@ class Search:
         block = max(each.stop - each.start for each in self.holdout.blocks)
         return growth(best.member.origin.deployed, block, self.holdout.data.longest)
 
-    def _factors(self, entries: Sequence[Entry]) -> np.ndarray:
-        """By how much each entry's errors should exceed its held-out ones, in a long simulation of other inputs.
+    def _grown(self, entries: Sequence[Entry]) -> np.ndarray:
+        """The growth of each entry's errors.
 
-        Only a linear model that was made to settle is sure to be spared the growth, since a GP can make any mode slow.
+        Only a linear model that was made to settle is sure to be spared it, since a GP can make any mode slow.
         """
+        settles = [each.family == "linear" and each.member.origin.plant.settles for each in entries]
+        return np.where(settles, 1.0, self._growth())
+
+    def _anchor(self) -> tuple[Candidate, float]:
+        """The linear model that a GP's straying is measured from, and its error in a long simulation."""
+        linear, grown = self.linear, self._grown(self.linear)
+        place = int(np.argmin(np.array([each.score for each in linear]) + np.log(grown)))
+        return linear[place].member, float(grown[place] * np.exp(stacking.score(linear[place].errors)))
+
+    def _factors(self, entries: Sequence[Entry]) -> np.ndarray:
+        """By how much each entry's errors should exceed its held-out ones, in a long simulation of other inputs."""
         if not self.linear:
             return np.ones(len(entries))
-        slow = self._growth()
-
-        def grown(entry: Entry) -> float:
-            return 1.0 if entry.family == "linear" and entry.member.origin.plant.settles else slow
-
-        best = min(self.linear, key=lambda each: each.score + np.log(grown(each)))
-        error = grown(best) * float(np.exp(stacking.score(best.errors)))
-        strays = [self.families[each.family].straying(each.member, best.member, error) for each in entries]
-        return np.array([grown(each) for each in entries]) * strays
+        anchor = self._anchor()
+        strays = np.array([self.families[each.family].straying(each.member, *anchor) for each in entries])
+        return np.asarray(self._grown(entries) * strays)
 
     def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
         """The entries as they compete for shares."""

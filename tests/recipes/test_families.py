@@ -104,6 +104,19 @@ def test_a_gp_that_strays_under_other_inputs_loses_its_share(monkeypatch):
     assert charged < 0.7 * error()
 
 
+def test_a_gp_that_runs_off_after_its_last_steps_goes_back_to_how_it_was_judged(real_records):
+    """On all of the data, this seed's best GP gains a second equilibrium, where the next flood leaves it."""
+    u, y = kd.datasets.load("fulda")[:2]
+
+    def error(family):
+        model = kd.DRGP(family=family, seed=2)
+        with pytest.warns(UserWarning):
+            model.fit(u[:1826], y[:1826], verbose=0)
+        return model.simulate(u[1826:]).score(y[1826:]).rmse
+
+    assert error("state_space") < 0.85 * error("linear")
+
+
 def test_gains_that_never_settle_do_not_decide_the_model(real_records):
     """In one season, slow modes on the temperatures follow the trend. In the next they run off."""
     u, y = (each[4139:] for each in kd.datasets.load("power_load")[:2])

@@ -60,6 +60,10 @@ class Family(abc.ABC):
     def finish(self, member: Candidate) -> Candidate:
         """The member, trained on to all of the job's data."""
 
+    def safer(self, judged: Candidate, finished: Candidate, linear: Candidate, error: float) -> Candidate:
+        """The finished member, unless it strays much further than it did when it was judged."""
+        return finished
+
     @abc.abstractmethod
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """Members as users run them: with their states, and whatever uncertainty a forecast of the mean left out."""

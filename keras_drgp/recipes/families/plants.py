@@ -30,6 +30,7 @@ _ITERATIONS, _TOLERANCE = 14, 0.015  # the most under each prior, and the gain b
 _SMOOTH = 0.25  # on one start's frequencies. Such features are nearly polynomials, which extrapolate well
 _NEAR = 0.55  # in the score, within which a linear model may start a GP: three times the squared error
 _HIGHEST_ORDER = 6
+_WILDER = 2.0  # times its straying when it was judged, past which a GP's training on all of the data is undone
 _PLENTY = 150  # independent errors, with fewer of which spare modes learn the record's own course
 
 
@@ -87,19 +88,19 @@ class PlantFamily(Family):
         """The gains of its slow modes."""
         return unsettled_gains(member.origin.plant, self.data)
 
-    def on_all_data(self, name: str, estimate: Estimate) -> Estimate:
-        """An estimate after a few more iterations under the same prior, on all of the job's records.
-
-        Each of those starts from the state that the search found for it, or else from the mean.
-        """
+    def _for_all_records(self, estimate: Estimate) -> Estimate:
+        """An estimate with a first state for each of the job's records: the one that the search found, or the mean."""
         data, plant = self.job.data, estimate.plant
         begins = self.holdout.searched[[each.start for each in self.data.records]]
         known = dict(zip(begins.tolist(), plant.first_states, strict=True))
         states = np.array([known.get(each.start, np.zeros(plant.order)) for each in data.records])
-        start = replace(estimate, plant=replace(plant, first_states=states))
-        iterations = int(np.clip(_FINAL_WORK // len(data), *_FINAL_ITERATIONS))
-        tolerance = _TOLERANCE if plant.count else TOLERANCE  # a GP goes no further than it was judged
-        return self.trained(name, start, data, iterations, tolerance)
+        return replace(estimate, plant=replace(plant, first_states=states))
+
+    def on_all_data(self, name: str, estimate: Estimate) -> Estimate:
+        """An estimate after a few more iterations under the same prior, on all of the job's records."""
+        iterations = int(np.clip(_FINAL_WORK // len(self.job.data), *_FINAL_ITERATIONS))
+        tolerance = _TOLERANCE if estimate.plant.count else TOLERANCE  # a GP goes no further than it was judged
+        return self.trained(name, self._for_all_records(estimate), self.job.data, iterations, tolerance)
 
     def finish(self, member: Candidate) -> Candidate:
         """The member's estimate trains on."""
@@ -178,6 +179,14 @@ class StateSpaceFamily(PlantFamily):
     def straying(self, member: Candidate, linear: Candidate, error: float) -> float:
         """Its GP acts on its own state, so it can hold a slow mode in check on the log and let it run off elsewhere."""
         return extrapolation.straying(self._simulations(member.origin), self._simulations(linear.origin), error)
+
+    def safer(self, judged: Candidate, finished: Candidate, linear: Candidate, error: float) -> Candidate:
+        """No block is left to check the finished member, whose last steps may have given it a second equilibrium."""
+        plant = replace(finished.origin.plant, first_states=judged.origin.plant.first_states)
+        on_the_searched_records = replace(finished, origin=replace(finished.origin, plant=plant))
+        if self.straying(on_the_searched_records, linear, error) > _WILDER * self.straying(judged, linear, error):
+            return plants.candidate(self._for_all_records(judged.origin), judged.number)
+        return finished
 
     def _bases(self, linear: Ranked) -> list[_Base]:
         """The linear models that are worth a GP, the most promising first.

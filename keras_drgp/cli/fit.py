@@ -122,7 +122,7 @@ def run(options: argparse.Namespace) -> None:
     def save(model: Any) -> None:
         how = reading.given(options) | {"unit": unit}
         model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
-        model._about.timing = Timing(logs[0].step if unit else None)
+        model._about.timing = Timing.from_seconds(logs[0].step if unit else None)
         model.save(options.model)
 
     model = _fit(options, settings, logs, ends, "scored")

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_drgp.common import clock
+
 Names = tuple[str, ...] | None
-JITTER = 0.25  # of a step, by which a clock may be off
 
 
 def column_names(value: Any) -> Names:
@@ -16,27 +17,12 @@ def column_names(value: Any) -> Names:
     return names if names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names) else None
 
 
-def _check_clock(index: Any, name: str) -> None:
-    """Refuse a pandas index of times whose steps are uneven. A calendar's own frequencies, such as months, pass."""
-    if getattr(getattr(index, "dtype", None), "kind", "") not in ("m", "M") or len(index) < 3:
-        return
-    steps = np.diff(index.asi8).astype(np.float64)
-    usual = np.median(steps)
-    uneven = ~(np.abs(steps - usual) < JITTER * usual)
-    if uneven.any() and not (usual > 0 and (index.freq or index.inferred_freq)):
-        row = int(np.argmax(uneven))
-        raise ValueError(
-            f"The index of `{name}` must rise in even steps, but goes from {index[row]} to {index[row + 1]} at row "
-            f"{row}. Sort and resample the table, split it into a list of records there, or pass `.to_numpy()` if "
-            "the samples are evenly spaced after all."
-        )
-
-
 def matrix(
     value: Any, name: str, channels: int | None = None, missing: bool = False, names: Names = None
 ) -> np.ndarray:
     """One record as float64 (time, channels). NaN is allowed with `missing`; tables are read by `names`."""
-    _check_clock(getattr(value, "index", None), name)
+    if times := clock.Times.of(clock.index_of(value)):
+        times.check_even(name)
     if names and column_names(value):
         if absent := [each for each in names if each not in value.columns]:
             raise ValueError(
@@ -89,19 +75,35 @@ class Records(NamedTuple):
     y: list[np.ndarray]
 
 
-def pairs(
-    u: Any, y: Any, channels: Sequence[int | None] = (None, None), names: Sequence[Names] = (None, None)
-) -> Records:
-    """One record or several. `u` is None where there are no inputs."""
+class Tables(NamedTuple):
+    """Checked records, with the clocks that they came with."""
+
+    records: Records
+    times: list[clock.Times | None]  # of each record
+    timing: clock.Timing  # of all of them
+
+
+def tables(
+    u: Any,
+    y: Any,
+    channels: Sequence[int | None] = (None, None),
+    names: Sequence[Names] = (None, None),
+    timing: clock.Timing | None = None,
+) -> Tables:
+    """The one way in for inputs with their outputs: one record or several. `u` is None where there are no inputs.
+
+    They must have a model's `channels`, `names` and `timing`, as far as those are given.
+    """
     if y is None:
         raise ValueError("`y` is missing. For a record without inputs, pass `u=None` and the outputs as `y`.")
     outputs = _separate(y)
     inputs = [None] * len(outputs) if u is None else _separate(u)
     if len(inputs) != len(outputs):
         raise ValueError(f"`u` holds {len(inputs)} records, but `y` holds {len(outputs)}. Give one for each.")
-    found, (width_u, width_y) = Records([], []), channels
+    found, times, (width_u, width_y) = Records([], []), [], channels
     for index, (one_u, one_y) in enumerate(zip(inputs, outputs, strict=True)):
         suffix = f"[{index}]" if len(outputs) > 1 else ""
+        indexes = clock.index_of(one_u), clock.index_of(one_y)
         one_y = matrix(one_y, f"y{suffix}", width_y, missing=True, names=names[1])
         one_u = np.zeros((len(one_y), 0)) if one_u is None else one_u
         one_u = matrix(one_u, f"u{suffix}", width_u, names=names[0])
@@ -110,10 +112,18 @@ def pairs(
                 f"`u{suffix}` has {len(one_u)} samples, but `y{suffix}` has {len(one_y)}. They must have the "
                 "same length, with time down the rows."
             )
+        times.append(clock.shared(*indexes, f"`u{suffix}` and `y{suffix}`"))
+        if timing is not None:
+            timing.check_step(times[-1])
         width_u, width_y = one_u.shape[1], one_y.shape[1]
         found.u.append(one_u)
         found.y.append(one_y)
-    return found
+    return Tables(found, times, clock.Timing.of(times))
+
+
+def pairs(u: Any, y: Any, channels: Sequence[int | None] = (None, None)) -> Records:
+    """The arrays of `tables`, for those that keep no clock."""
+    return tables(u, y, channels).records
 
 
 def check_trainable(found: Records, lead: int, has_horizon: bool = True) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_drgp.common import records
+from keras_drgp.common import clock, records
 from keras_drgp.common.report import Dynamics, Report
 
 __all__ = ["Dynamics", "LatentStates", "Report", "Scores", "Simulation"]  # pickles of format 2 look for all here
@@ -149,8 +149,9 @@ class Simulation:
             The errors, with NaN where `y` has it.
 
         Raises:
-            ValueError: If `y` has another shape.
+            ValueError: If `y` has another shape, or is dated otherwise than the inputs were.
         """
+        clock.shared(self.index, clock.index_of(y), "the simulation and `y`")
         count = self.mean.shape[-1]
         if self.mean.ndim > 2 and np.shape(y) in (self.mean.shape, self.mean.shape[: -(count == 1)]):
             y = np.reshape(y, (-1, count))

@@ -404,7 +404,7 @@ class DRGP(MixtureLayer):
             return super().evaluate(x, y, *args, **kwargs)
         if y is None or args or set(kwargs) - {"verbose", "return_dict"}:
             raise TypeError("`DRGP.evaluate` takes one record, as `evaluate(u, y)` or `evaluate(u, y, history=...)`.")
-        scores = self.simulate(x, steps=len(y) if x is None else None, history=history).score(y)
+        scores = self._simulator().evaluate(x, y, history)
         return scores._asdict() if kwargs.get("return_dict") else scores
 
     def compile(self, *args: Any, **kwargs: Any) -> None:

@@ -44,7 +44,7 @@ def install(
     about.names, about.timing, about.latent_states, about.inherited = names, timing, found.latent_states, None
     about.report, about.rival = dataclasses.replace(found.report, spikes=task.spikes), found.rival
     if timing.step:
-        about.metadata["step"] = timing.step
+        about.metadata["step"] = timing.step / clock.SECOND
 
 
 def _cautions(report: Report, holds_out: bool) -> list[str]:
@@ -94,10 +94,8 @@ def fit(
     """`DRGP.fit` documents it."""
     deadline = time.monotonic() + (np.inf if time_limit is None else check_positive("time_limit", time_limit))
     settings, built, names = model.settings, model._about.layout, [records.column_names(u), records.column_names(y)]
-    found = records.pairs(u, y, names=names)
-    timing, channels = clock.Timing.of(clock.shared_times(u, y)), (found.u[0].shape[1], found.y[0].shape[1])
-    for each in y if isinstance(y, (list, tuple)) and clock.index_of(y) is not None else ():
-        timing.check_step(clock.seconds(each))
+    found, _, timing = records.tables(u, y, names=names)
+    channels = found.u[0].shape[1], found.y[0].shape[1]
     if built is not None and (built.inputs, built.outputs) != channels:
         raise ValueError(
             f"This model was built for {built.inputs} input and {built.outputs} output channels, but got "
@@ -107,7 +105,7 @@ def fit(
     if validation_data is not None:
         if not isinstance(validation_data, (tuple, list)) or len(validation_data) != 2:
             raise ValueError("`validation_data` must be a pair (u, y).")
-        validation = records.pairs(validation_data[0], validation_data[1], channels, names)
+        validation = records.tables(validation_data[0], validation_data[1], channels, names, timing).records
         records.check_trainable(validation, settings.architecture(*channels).lead)
     if time_limit is not None and model.distribute_strategy.num_replicas_in_sync > 1:
         raise ValueError(

@@ -13,7 +13,7 @@ from keras_drgp.maths.ensemble import Options
 from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.layout import Carry, Layout
 from keras_drgp.maths.mixture import Forecast, Frame, Mixture
-from keras_drgp.models.simulator import Simulator
+from keras_drgp.models.simulator import Simulator, check_delay
 from keras_drgp.training import plants
 from keras_drgp.training.candidate import group
 
@@ -89,7 +89,10 @@ def backtest(
             "Give more, or lower `horizon`."
         )
     first = simulator.mixture.cold(record.u[None]) if first is None else first
-    found, linear = forecasts(simulator, *record[:2], first, origins, horizon)[0], None
+    (found, filtered), linear = forecasts(simulator, *record[:2], first, origins, horizon), None
+    if filtered.novelty is not None:  # while the state is still being found, its outputs are anywhere
+        counted = np.arange(len(record.y)) >= warm_up
+        simulator.warn(filtered._replace(novelty=filtered.novelty * counted, drift=None), record)
     if rival is not None:  # it knows no state of the model's, so it finds its own from the first samples
         other, past = _linear(simulator, rival), record if history is None else simulator.measured(*history)
         first = other.mixture.cold(past.u[None])
@@ -117,8 +120,7 @@ def delayed_filter(simulator: Simulator, u: Any, y: Any, delay: int, history: An
     first, before = simulator.first_state(record, history, state), record.u[:0]
     if pending is not None:
         first, before = tf.constant(pending[0]), pending[1]
-    if len(before) > delay:
-        raise ValueError(f"`state` comes from a filter with a delay of {len(before)} or more. Go on with the same.")
+    check_delay(state, delay)
     lost, inputs = delay - len(before), np.vstack([before, record.u])
     if state is not None and pending is None and not np.isnan(record.y[:lost]).all():
         warnings.warn(

@@ -8,7 +8,6 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.common import records
 from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
@@ -276,9 +275,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
         (1,)
     """
     if hasattr(model, "simulate"):
-        simulator = model._simulator()
-        channels = simulator.layout.inputs, simulator.layout.outputs
-        return updating.recalibrate(model, records.pairs(x, y, channels, simulator.names))
+        return updating.recalibrate(model, model._simulator().tables(x, y).records)
     _check_held_out(x, y)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     if any(getattr(each, "stateful", False) for layer in layers for each in layer._flatten_layers()):

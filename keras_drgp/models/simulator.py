@@ -9,8 +9,8 @@ import tensorflow as tf
 
 from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
-from keras_drgp.common.clock import State, Timing
-from keras_drgp.common.results import Simulation
+from keras_drgp.common.clock import State, Times, Timing
+from keras_drgp.common.results import Scores, Simulation
 from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.ensemble import USUAL, Options
@@ -28,13 +28,20 @@ def fingerprint(digest: Any, weights: Sequence[np.ndarray]) -> np.ndarray:
     return np.frombuffer(digest.digest(), "<u2", _FINGERPRINT).astype(np.float64)
 
 
+def check_delay(state: Any, delay: int) -> None:
+    """Refuse a state that still waits for measurements which a filter with this delay would put in other rows."""
+    pending = getattr(state, "pending", None)
+    if pending is not None and len(pending[1]) > delay:
+        raise ValueError(f"`state` comes from a filter with a delay of {len(pending[1])} or more. Go on with the same.")
+
+
 class CheckedRecord(NamedTuple):
     """The arrays of one call, with their clock."""
 
     u: np.ndarray
     y: Any  # None for a simulation
     index: Any
-    times: np.ndarray | None
+    times: Times | None
 
 
 class Simulator:
@@ -67,16 +74,20 @@ class Simulator:
         if not self.layout.inputs and np.size(u):
             raise ValueError("This model has no inputs. Pass `steps=` instead of `u`.")
         found = records.matrix(u, "u", self.layout.inputs, names=self.names[0])
-        self.timing.check_step(times := clock.seconds(u))
+        self.timing.check_step(times := Times.of(clock.index_of(u)))
         return CheckedRecord(found, None, clock.index_of(u), times)
 
+    def tables(self, u: Any, y: Any) -> records.Tables:
+        """Records with their outputs, which must have this model's channels and step."""
+        return records.tables(u, y, (self.layout.inputs, self.layout.outputs), self.names, self.timing)
+
     def measured(self, u: Any, y: Any) -> CheckedRecord:
-        """A record with its outputs."""
-        found = records.pairs(u, y, (self.layout.inputs, self.layout.outputs), self.names)
+        """One such record."""
+        found, times, _ = self.tables(u, y)
         if len(found.y) > 1:
             raise ValueError(f"Expected one record (time, channels), but got {len(found.y)}.")
-        self.timing.check_step(times := clock.shared_times(u, y))
-        return CheckedRecord(found.u[0], found.y[0], clock.index_of(y if clock.index_of(u) is None else u), times)
+        index = clock.index_of(y if clock.index_of(u) is None else u)
+        return CheckedRecord(found.u[0], found.y[0], index, times[0])
 
     def batch(
         self, u: np.ndarray, y: Any, state: Any, moments: str | None = None, options: Options = USUAL
@@ -119,7 +130,7 @@ class Simulator:
         if history is not None and state is not None:
             raise ValueError("Give `history` or `state`, not both.")
         if state is not None:
-            self.timing.warn_of_gap(getattr(state, "time", None), record.times, "its state")
+            self.timing.warn_of_gap(getattr(state, "nanoseconds", None), record.times, "its state")
             return self.opened(state)
         if history is None:
             self.timing.warn_of_gap(self.timing.end, record.times, "the end of training")
@@ -127,9 +138,9 @@ class Simulator:
         if not isinstance(history, (tuple, list)) or len(history) != 2:
             raise ValueError("`history` must be a pair (u_past, y_past).")
         past = self.measured(*history)
-        self.timing.warn_of_gap(None if past.times is None else past.times[-1], record.times, "the end of its history")
+        self.timing.warn_of_gap(past.times and past.times.last, record.times, "the end of its history")
         found = self.run(past.u, past.y, self.mixture.cold(past.u[None]), "joint" if moments == "diagonal" else moments)
-        self._warn(found._replace(novelty=None), past)
+        self.warn(found._replace(novelty=None), past)
         return found.state
 
     @property
@@ -144,15 +155,16 @@ class Simulator:
             return None
         return self.first_state(record, history, state)
 
-    def _name(self, side: int, place: int) -> str:
+    def name(self, side: int, place: int) -> str:
+        """Of an input (side 0) or an output (side 1), for a message."""
         names = self.names[side]
         return repr(names[place]) if names else str(place)
 
-    def _warn(self, found: Forecast, record: CheckedRecord) -> None:
+    def warn(self, found: Forecast, record: CheckedRecord) -> None:
         """Once of each, with the first step and the cause."""
 
         def when(row: int) -> str:
-            return f"step {row}" + ("" if record.times is None else f" ({record.index[row]})")
+            return f"step {row}" + ("" if record.times is None else f" ({record.times.index[row]})")
 
         if found.novelty is not None and (new := np.asarray(found.novelty[0]) > 1).any():
             row, watched = int(np.argmax(new)), self.mixture.monitor
@@ -162,7 +174,7 @@ class Simulator:
             cause = "the inputs and the state that they lead to are in a combination"
             if beyond.any():
                 row, place = map(int, np.argwhere(beyond)[0])
-                cause = f"input {self._name(0, place)} is {record.u[row, place]:.4g}, in a range"
+                cause = f"input {self.name(0, place)} is {record.u[row, place]:.4g}, in a range"
             warnings.warn(
                 f"At {when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are new, and their "
                 "intervals are widened: see `.novelty`. Check the units, or `update` the model with such data.",
@@ -171,17 +183,15 @@ class Simulator:
         if found.drift is not None and (stale := np.asarray(found.drift[0]) > 1).any():
             row, place = map(int, np.argwhere(stale)[0])
             warnings.warn(
-                f"From {when(row)}, the errors of output {self._name(1, place)} are not as they were in training: see "
+                f"From {when(row)}, the errors of output {self.name(1, place)} are not as they were in training: see "
                 "`.drift`. Check the sensor and its units, or `update` the model if the plant has changed.",
                 stacklevel=4,
             )
 
     def result(self, found: Forecast, record: CheckedRecord, pending: Any = None) -> Simulation:
         """For the user, with the warnings that it earns."""
-        self._warn(found, record)
-        state = State.of(
-            np.r_[found.state[0], self.fingerprint], None if record.times is None else record.times[-1], pending
-        )
+        self.warn(found, record)
+        state = State.at(np.r_[found.state[0], self.fingerprint], record.times and record.times.last, pending)
         novelty, drift = (x if x is None else np.asarray(x[0]) for x in (found.novelty, found.drift))
         mean, variance = np.asarray(found.mean[0]), np.asarray(found.variance[0])
         one_step = record.y is not None and pending is None and np.isnan(record.y).mean() < 0.5
@@ -232,7 +242,13 @@ class Simulator:
 
     def filter(self, u: Any, y: Any, history: Any, state: Any) -> Simulation:
         record = self.measured(u, y)
+        check_delay(state, 0)
         return self.result(self.run(record.u, record.y, self.first_state(record, history, state)), record)
+
+    def evaluate(self, u: Any, y: Any, history: Any) -> Scores:
+        record = self.measured(u, y)
+        free = self.run(record.u, None, self.first_state(record, history, None))
+        return self.result(free, record._replace(y=None)).score(record.y)
 
     def sample(self, u: Any, steps: int | None, history: Any, state: Any, count: int, seed: int | None) -> np.ndarray:
         record, frame, rng = self.inputs(u, steps), self.frame, np.random.default_rng(seed)
@@ -256,7 +272,7 @@ class Simulator:
                     steps_along = rng.normal(size=(len(first), slopes.shape[-1]))
                     found[mine] += np.einsum("tor,br->bto", slopes[:, place, 0], steps_along)
         moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
-        self._warn(moments, record)
+        self.warn(moments, record)
         centre = np.tensordot(shares, self.mixture.member_means(moments), 1)
         return moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
 

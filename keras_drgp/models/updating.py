@@ -133,4 +133,4 @@ def update(model: MixtureModel, record: CheckedRecord, state: tf.Tensor | None, 
     except BaseException:
         model.set_weights(weights)
         raise
-    model._about.timing = simulator.timing._replace(end=None if record.times is None else float(record.times[-1]))
+    model._about.timing = simulator.timing.after(record.times)

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common import formats, records
-from keras_drgp.common.clock import Timing
+from keras_drgp.common.clock import SECOND, Timing
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.settings import Settings
@@ -250,7 +250,7 @@ class MixtureModel(keras.Model):
             "channels": None if layout is None else [layout.inputs, layout.outputs],
             "columns": [None if names is None else list(names) for names in about.names],
             "layout": layout and json.dumps(layout.config()),
-            "timing": list(about.timing),
+            "clock": json.dumps(about.timing._asdict()),
             "rival": about.rival
             and json.dumps({name: [x.tolist(), x.shape] for name, x in about.rival.arrays().items()}),
             "report": about.report and about.report.to_json(),
@@ -261,12 +261,18 @@ class MixtureModel(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
         """Rebuild a model without its weights, unless its config is from a newer format."""
         config = formats.checked(config, "DRGP")
-        names = "channels", "columns", "metadata", "layout", "timing", "report", "rival"
-        channels, columns, metadata, layout, timing, report, rival = (config.pop(name, None) for name in names)
+        names = "channels", "columns", "metadata", "layout", "clock", "timing", "report", "rival"
+        channels, columns, metadata, layout, clock, seconds, report, rival = (config.pop(name, None) for name in names)
         model = cls(**config)
         model._about.metadata.update(metadata)
         model._about.names = [None if each is None else tuple(each) for each in columns]
-        model._about.timing, model._about.report = Timing(*timing or ()), report and Report.from_json(report)
+        model._about.report = report and Report.from_json(report)
+        if clock:
+            model._about.timing = Timing.from_config(json.loads(clock))
+        elif seconds:
+            timing = model._about.timing = Timing.from_seconds(*seconds)
+            if timing.step and timing.end is not None and model._about.metadata.get("step") == seconds[0]:
+                model._about.metadata["step"] = timing.step / SECOND
         if rival:
             arrays = {name: np.reshape(x, shape) for name, (x, shape) in json.loads(rival).items()}
             model._about.rival = Plant.from_arrays(arrays | {"delays": arrays["delays"].astype(int)})

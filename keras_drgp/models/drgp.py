@@ -16,6 +16,7 @@ from keras_drgp.common.checks import check_count, check_positive
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates, Scores, Simulation
 from keras_drgp.common.settings import Settings
+from keras_drgp.common.update import Update
 from keras_drgp.models import fitting, origins, updating
 from keras_drgp.models.as_layer import MixtureLayer
 
@@ -271,36 +272,47 @@ class DRGP(MixtureLayer):
         return origins.backtest(self._simulator(), self._about.rival, u, y, *sizes, history, state)
 
     def update(
-        self, u: Any, y: Any, *, forgetting_time: float | None = None, history: Any = None, state: Any = None
-    ) -> None:
+        self,
+        u: Any,
+        y: Any,
+        *,
+        forgetting_time: float | None = None,
+        history: Any = None,
+        state: Any = None,
+        force: bool = False,
+    ) -> Update:
         """Take in new samples, without the old data and without a new search. If it fails, nothing has changed.
 
-        A clear change of gain or offset is taken over at once. Then Bayes's rule moves each member's read-out, and the
-        shares, the calibration and the known range follow. The dynamics stay as they are. Afterwards the model goes on
-        from the end of these samples, and refuses its earlier states.
+        Spikes are left out, with a warning, and a lasting change of gain or offset is taken over. Then Bayes's rule
+        moves each member's read-out, and the shares, the calibration and the known range follow. The dynamics stay as
+        they are. Rows that follow one another give the same model however they are divided into calls. Afterwards the
+        model goes on from the end of these samples, and refuses its earlier states.
 
         Args:
             u: Inputs (time, inputs), or None.
             y: Outputs (time, outputs). NaN is not measured.
             forgetting_time: The samples over which the weight of older ones falls by e. By default none is forgotten.
-            history: `(u_past, y_past)`, measured just before. Without it or `state`, and unless the record's index
-                follows on from training, its first samples only set the state: 20, or more with long lags.
-            state: The `state` of an earlier result.
+            history: `(u_past, y_past)`, measured just before. Without it or `state`, the rows go on from the model's
+                last sample if their dates say so, or without dates if their first values do. Otherwise the first
+                of them only set the state: 20, or more with long lags.
+            state: The `state` of an earlier result or update.
+            force: Whether to take rows that would be refused.
+
+        Returns:
+            The `Update`: the scores on these rows before and after, what changed, and what was left out.
 
         Raises:
-            ValueError: If nothing is measured, or the record does not fit the model.
+            ValueError: If nothing is measured, or the record does not fit the model. Unless forced, also for a dead
+                sensor, for other units, and for dated rows that the model has seen.
 
         Example:
             >>> later = keras.models.clone_model(model)
             >>> later.set_weights(model.get_weights())
-            >>> later.update(u_test, y_test + 2, forgetting_time=500)
+            >>> later.update(u_test, y_test + 2, forgetting_time=500).gain.shape
+            (1,)
         """
-        simulator = self._simulator()
-        record, time = (
-            simulator.measured(u, y),
-            np.inf if forgetting_time is None else check_positive("forgetting_time", forgetting_time),
-        )
-        updating.update(self, record, simulator.known_state(record, history, state), time)
+        time = np.inf if forgetting_time is None else check_positive("forgetting_time", forgetting_time)
+        return updating.update(self, self._simulator().measured(u, y), history, state, time, bool(force))
 
     def sample(
         self,

@@ -42,6 +42,7 @@ def install(
     model._set(mixture.frame._asdict() | mixture.monitor._asdict() | own)
     about = model._about
     about.names, about.timing, about.latent_states, about.inherited = names, timing, found.latent_states, None
+    about.recent = None
     about.report, about.rival = dataclasses.replace(found.report, spikes=task.spikes), found.rival
     if timing.step:
         about.metadata["step"] = timing.step / clock.SECOND

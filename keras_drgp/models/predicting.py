@@ -12,7 +12,7 @@ from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
 from keras_drgp.maths import mixture
-from keras_drgp.models import updating
+from keras_drgp.models import learning
 from keras_drgp.select.calibration import Factors
 
 _BATCH = 256
@@ -275,7 +275,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
         (1,)
     """
     if hasattr(model, "simulate"):
-        return updating.recalibrate(model, model._simulator().tables(x, y).records)
+        return learning.recalibrate(model, model._simulator().tables(x, y).records)
     _check_held_out(x, y)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     if any(getattr(each, "stateful", False) for layer in layers for each in layer._flatten_layers()):

@@ -43,6 +43,10 @@ class CheckedRecord(NamedTuple):
     index: Any
     times: Times | None
 
+    def when(self, row: int) -> str:
+        """A row, for a message."""
+        return f"step {row}" + ("" if self.times is None else f" ({self.times.index[row]})")
+
 
 class Simulator:
     """A snapshot of a `DRGP`'s weights. `DRGP` documents the methods.
@@ -62,6 +66,11 @@ class Simulator:
         if self.evidence is None:
             return np.inf
         return Factors(self.frame.calibration, self.evidence).degrees_of_freedom(one_step, self.layout.most_degrees)
+
+    @property
+    def long_factor(self) -> np.ndarray:
+        """The calibration's factor on each output's variance in a long simulation."""
+        return np.asarray(self.frame.calibration[-1 if self.layout.monitored else 0])
 
     def inputs(self, u: Any, steps: int | None) -> CheckedRecord:
         """A record to simulate."""
@@ -162,10 +171,6 @@ class Simulator:
 
     def warn(self, found: Forecast, record: CheckedRecord) -> None:
         """Once of each, with the first step and the cause."""
-
-        def when(row: int) -> str:
-            return f"step {row}" + ("" if record.times is None else f" ({record.times.index[row]})")
-
         if found.novelty is not None and (new := np.asarray(found.novelty[0]) > 1).any():
             row, watched = int(np.argmax(new)), self.mixture.monitor
             assert watched is not None
@@ -176,14 +181,14 @@ class Simulator:
                 row, place = map(int, np.argwhere(beyond)[0])
                 cause = f"input {self.name(0, place)} is {record.u[row, place]:.4g}, in a range"
             warnings.warn(
-                f"At {when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are new, and their "
+                f"At {record.when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are new, and their "
                 "intervals are widened: see `.novelty`. Check the units, or `update` the model with such data.",
                 stacklevel=4,
             )
         if found.drift is not None and (stale := np.asarray(found.drift[0]) > 1).any():
             row, place = map(int, np.argwhere(stale)[0])
             warnings.warn(
-                f"From {when(row)}, the errors of output {self.name(1, place)} are not as they were in training: see "
+                f"From {record.when(row)}, the errors of output {self.name(1, place)} are not as they were in training: see "
                 "`.drift`. Check the sensor and its units, or `update` the model if the plant has changed.",
                 stacklevel=4,
             )

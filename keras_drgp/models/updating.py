@@ -1,136 +1,158 @@
-"""New samples for a fitted `DRGP`, without its old data: its read-outs, its shares, and its calibration."""
+"""`DRGP.update`: new rows are cut into blocks, which do not depend on how the rows were divided into calls.
+
+A block that is not full is learned from at once. If the next call goes on from it, that is undone, and the longer
+block is learned from instead.
+"""
+
+import warnings
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_drgp.common.correlation import autocorrelation_time
-from keras_drgp.common.records import Records
+from keras_drgp.common.clock import State
+from keras_drgp.common.results import Scores, Simulation, log_density
+from keras_drgp.common.update import Update
+from keras_drgp.maths import monitor
+from keras_drgp.models import screening
+from keras_drgp.models.learning import Block, Refusal
+from keras_drgp.models.recent import Recent, digest
 from keras_drgp.models.simulator import CheckedRecord, Simulator
 from keras_drgp.models.weights import MixtureModel
-from keras_drgp.recipes import monitoring
-from keras_drgp.recipes.forecasts import Forecasts
-from keras_drgp.select import stacking
-from keras_drgp.select.calibration import Factors
-from keras_drgp.training import readout
 
-_LONGEST_WARM_UP = 200  # samples of a record that set its state, and are not scored
+BLOCK = monitor.HORIZONS[-1]  # rows, so that a block's simulation is as long as any that is calibrated
+_FARTHEST_INPUT = 10.0  # times half of its range in training, from the middle of that
+_USUAL_REACH = 3.0  # deviations that stand for half the range, in formats 1 and 2, which did not keep it
 
 
-def _calibration(simulator: Simulator, found: Records, known: float) -> dict[str, np.ndarray]:
-    """The factors that new records ask for, blended with the old by the independent errors behind each.
-
-    The old ones keep a share `known` of theirs.
-    """
-    scored = np.concatenate(
-        [np.arange(len(y)) >= min(max(simulator.warm_up, len(y) // 5), _LONGEST_WARM_UP) for y in found.y]
-    )
-    if not np.isfinite(np.concatenate(found.y)[scored]).any(0).all():
-        raise ValueError(
-            f"Calibration needs a measurement of each output after the first {simulator.warm_up} samples or fifth of "
-            "a record, which set the state."
+def _check_unseen(simulator: Simulator, record: CheckedRecord) -> None:
+    if record.times is not None and len(seen := np.flatnonzero(simulator.timing.has_seen(record.times))):
+        index = record.times.index
+        raise Refusal(
+            f"The model has already seen {len(seen)} of these {len(index)} rows, from {index[seen[0]]} to "
+            f"{index[seen[-1]]}. Give it only new ones."
         )
-    shares, old = simulator.frame.shares.numpy(), simulator.frame.calibration.numpy()
-    forecasts = Forecasts.of(simulator.mixture, found, scored)
-    factors = forecasts.factors(shares)
-    if simulator.evidence is None:  # it has two factors, for a free simulation and for one step
-        return {"calibration": factors.values[[-1, 0]]}
-    factors = Factors(old, simulator.evidence).updated(factors, known)
-    values = {"calibration": factors.values, "evidence": factors.evidence}
-    if not known:
-        values["drift_limits"] = monitoring.drift_limits(len(old.T), forecasts, shares, factors.values)
-    return values
 
 
-def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
-    """Replace the calibration by what these records ask for. Returns the change in a long simulation's, (outputs,)."""
-    simulator = model._simulator()
-    values, row = _calibration(simulator, found, 0.0), -1 if simulator.layout.monitored else 0
-    model._set(values)
-    return np.asarray(values["calibration"][row] / simulator.frame.calibration.numpy()[row])
-
-
-def _jump(mean: np.ndarray, variance: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The gain and the offset, on one standardised output (T,), by which the plant seems to have changed.
-
-    The line counts only for as much of its effect as lies beyond chance: the variance that the model expects of itself,
-    over the number of independent errors.
-    """
-    root, line = np.sqrt(weights / weights.sum()), np.c_[mean, np.ones_like(mean)]
-    errors, expected = np.nan_to_num(y - mean), np.average(variance, weights=weights)
-    rest = root * (errors - line @ np.linalg.lstsq(root[:, None] * line, root * errors)[0])
-    expected /= max(1.0, np.count_nonzero(weights) / autocorrelation_time(rest[weights > 0]))
-    # A ridge on the gain, which a record that hardly moves cannot tell from an offset.
-    slope, offset = np.linalg.solve(
-        (root[:, None] * line).T @ (root[:, None] * line) + np.diag([expected, 0]), (root**2 * errors) @ line
-    )
-    share = max(0.0, 1 - expected / (np.sum(np.square(root * (line @ [slope, offset]))) + 1e-300))
-    return max(1 + share * slope, 0.1), share * offset
-
-
-def _update(model: MixtureModel, record: CheckedRecord, state: tf.Tensor, first: int, forgetting_time: float) -> None:
-    simulator, (u, y) = model._simulator(), record[:2]
-    centre, scale = (np.asarray(x) for x in simulator.frame[2:4])
-    kept = np.exp(-len(y) / forgetting_time)
-    weights = np.exp((np.arange(first, len(y)) - len(y)) / forgetting_time)[:, None] * ~np.isnan(y[first:])
-    start = simulator.run(u[:first], y[:first], state).state if first else state
-    free = simulator.run(u[first:], None, start)
-    own = np.asarray(free.variance[0]) / (1 if free.novelty is None else np.maximum(free.novelty[0], 1)[:, None] ** 2)
-    columns = (np.asarray(free.mean[0]) - centre) / scale, own / scale**2, (y[first:] - centre) / scale, weights
-    gain, offset = np.transpose(
-        [_jump(*x) if x[-1].any() else (1, 0) for x in zip(*(x.T for x in columns), strict=True)]
-    )
-    centre, scale = centre + scale * offset, scale * gain
-    targets = (y[first:] - centre) / scale
-
-    # The shares and the calibration go by forecasts that have not yet seen these samples.
-    errors = np.clip(simulator.mixture.member_means(free) - targets, -10, 10)
-    values = {"output_centre": centre, "output_scale": scale}
-    model._set(
-        values
-        | {
-            "shares": stacking.weights(
-                errors,
-                np.log(simulator.frame.shares.numpy() + 1e-12),
-                len(y) / (len(y) + kept * model.fitted_length.numpy()),
-            )
-        }
-    )
-    if len(y) > 2 * simulator.warm_up and np.isfinite(y[len(y) // 2 :]).any(0).all():
-        values |= _calibration(model._simulator(), Records([u], [y]), kept)
-
-    mixture = model._mixture()
-    for place, (basis, mean) in enumerate(readout.bases(mixture, u[first:], start)):
-        new, name = readout.information(basis, weights), f"information_{place}"
-        # Formats 1 and 2 kept no information, so their training data counts as having been like this.
-        before = kept * (
-            getattr(model, name).numpy() if mixture.monitor else new * model.fitted_length.numpy() / len(basis)
+def _check_inputs(simulator: Simulator, record: CheckedRecord) -> None:
+    u, watched = simulator.mixture.standardised(record.u[None])[:, 0].numpy(), simulator.mixture.monitor
+    distance = np.abs(u) / _USUAL_REACH
+    if watched is not None:
+        distance = np.abs(u - np.asarray(watched.middle)) / np.maximum(watched.reach, 1)
+    if len(far := np.argwhere(distance > _FARTHEST_INPUT)):
+        row, place = far[0]
+        raise Refusal(
+            f"Input {simulator.name(0, place)} is {record.u[row, place]:.4g} at {record.when(row)}, which is far "
+            "beyond its range in training, so it is in other units or a spike."
         )
-        model.members[place].shift_readout(readout.posterior_change(before, basis, targets - mean, weights))
-        values |= {name: before + new} if mixture.monitor else {}
-    end = model._simulator().run(u, y, state)
-    if mixture.monitor is not None:
-        values |= monitoring.widened(
-            mixture.monitor, mixture.standardised(u[None])[:, 0].numpy(), (end.mean[0].numpy() - centre) / scale
-        )
-    carry = simulator.layout.unpack(end.state)
-    values |= {"end_state": simulator.layout.pack(carry._replace(errors=0 * carry.errors))[0].numpy()}
-    if not all(np.isfinite(x).all() for x in values.values()):
-        raise FloatingPointError("The update is not finite. Check that the data is in the units of the fit.")
-    model._set(values | {"fitted_length": kept * model.fitted_length.numpy() + len(y)})
 
 
-def update(model: MixtureModel, record: CheckedRecord, state: tf.Tensor | None, forgetting_time: float) -> None:
-    """`DRGP.update` documents it. Without a state, the record's first samples set one."""
-    simulator, weights = model._simulator(), model.get_weights()
-    first = simulator.warm_up if state is None else 0
-    if np.isnan(record.y[first:]).all():
+def _seems_to_follow(simulator: Simulator, record: CheckedRecord) -> bool:
+    """Whether the model's last state predicts the first rows as well as an unknown one does, or they are all there is."""
+    if len(record.y) <= simulator.warm_up:
+        return True
+    u, y = (np.stack([x[: simulator.warm_up]] * 2) for x in record[:2])
+    found = simulator.batch(u, y, tf.concat([simulator.mixture.continuing(u[:1]), simulator.mixture.cold(u[:1])], 0))
+    densities = log_density(y - found.mean.numpy(), found.variance.numpy(), simulator.degrees_of_freedom(True))
+    following, unknown = np.nansum(densities, (1, 2))
+    return bool(following > unknown)
+
+
+def _ends_alike(past: CheckedRecord, recent: Recent) -> bool:
+    count = min(len(past.y), len(recent.y))
+    return all(np.array_equal(a[-count:], b[-count:], equal_nan=True) for a, b in zip(past[:2], recent, strict=False))
+
+
+def _start(
+    simulator: Simulator, record: CheckedRecord, history: Any, state: Any, recent: Recent | None
+) -> tuple[tf.Tensor, int]:
+    """The state ahead of the first row that is learned from, and how many rows it took to find it."""
+    end, known = simulator.mixture.continuing(record.u[None]), simulator.known_state(record, history, state)
+    if history is not None and recent is not None and _ends_alike(simulator.measured(*history), recent):
+        return end, 0
+    if known is not None:
+        return known, 0
+    if (record.times is None or simulator.timing.end is None) and _seems_to_follow(simulator, record):
+        return end, 0
+    u, y = (x[: simulator.warm_up] for x in record[:2])
+    return simulator.run(u, y, simulator.mixture.cold(u[None])).state, simulator.warm_up
+
+
+def _learn(
+    model: MixtureModel, u: np.ndarray, y: np.ndarray, state: tf.Tensor, time: float, force: bool, recent: Recent | None
+) -> tuple[np.ndarray, Recent]:
+    """Returns the mask of what was left out, and the last block. `recent` is a block to go on with."""
+    length, left_out = len(y), []
+    if recent is not None:
+        for place, value in recent.before.items():
+            model.weights[place].assign(value)
+        u, y, state = np.vstack([recent.u, u]), np.vstack([recent.y, y]), tf.constant(recent.state)
+    for start in range(0, len(y), BLOCK):
+        rows, before = slice(start, start + BLOCK), model.get_weights()
+        state = model._simulator().mixture.continuing(u[None]) if start else state
+        block = Block(model, u[rows], y[rows], state, force)
+        block.learn(time)
+        left_out.append(block.left_out)
+    after = model.get_weights()
+    changed = {place: each for place, each in enumerate(before) if not np.array_equal(each, after[place])}
+    last = Recent(u[rows].copy(), y[rows].copy(), state.numpy(), np.array([time, force]), digest(after), changed)
+    return np.concatenate(left_out)[-length:], last
+
+
+def _scores(simulator: Simulator, u: np.ndarray, y: np.ndarray, state: tf.Tensor) -> Scores | None:
+    if np.isnan(y).all():
+        return None
+    free, degrees = simulator.run(u, None, state), simulator.degrees_of_freedom(False)
+    return Simulation(free.mean[0].numpy(), free.variance[0].numpy(), degrees_of_freedom=degrees).score(y)
+
+
+def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Tensor, left_out: np.ndarray) -> Update:
+    """`left_out` and `state` are of the rows after the warm-up."""
+    first = len(record.y) - len(left_out)
+    u, y = record.u[first:], np.where(left_out, np.nan, record.y[first:])
+    gain = np.asarray(new.frame.output_scale / old.frame.output_scale)
+    return Update(
+        _scores(old, u, y, state),
+        _scores(new, u, y, state),
+        gain,
+        np.asarray(new.frame.output_centre - gain * old.frame.output_centre),
+        new.long_factor / old.long_factor,
+        np.stack([old.frame.shares, new.frame.shares]),
+        np.pad(left_out, [(first, 0), (0, 0)]),
+        first,
+        State.at(np.r_[new.frame.end_state, new.fingerprint], record.times and record.times.last),
+        old.names[1],
+    )
+
+
+def update(model: MixtureModel, record: CheckedRecord, history: Any, given: Any, time: float, force: bool) -> Update:
+    """`DRGP.update` documents it. `given` is its `state`, and `time` its forgetting time."""
+    old, weights, recent = model._simulator(), model.get_weights(), model._about.recent
+    if not force:
+        _check_unseen(old, record)
+        _check_inputs(old, record)
+    if recent is not None and not np.array_equal(recent.after, digest(weights)):
+        recent = None
+    state, first = _start(old, record, history, given, recent)
+    follows = np.array_equal(state[0], old.frame.end_state)
+    if np.isnan(record.y[first:]).all() and not (follows and len(record.y) <= old.warm_up):
         after = f" after the {first} samples that set the state" if first else ""
         raise ValueError(f"`y` has no measurement to learn from{after}.")
+    if recent is not None and not (follows and len(recent.y) < BLOCK and np.array_equal(recent.options, [time, force])):
+        recent = None
     try:
-        _update(
-            model, record, simulator.mixture.cold(record.u[None]) if state is None else state, first, forgetting_time
-        )
+        left_out, recent = _learn(model, record.u[first:], record.y[first:], state, time, force, recent)
+        result = _account(old, model._simulator(), record, state, left_out)
+        if result.left_out.any():
+            row, place = np.argwhere(result.left_out)[0]
+            warnings.warn(
+                f"{result.left_out.sum()} measurements are spikes, and were left out: the first is of output "
+                f"{old.name(1, place)} at {record.when(row)}. A difference counts once it has lasted for "
+                f"{screening.LASTING} measurements.",
+                stacklevel=3,
+            )
     except BaseException:
         model.set_weights(weights)
         raise
-    model._about.timing = simulator.timing.after(record.times)
+    model._about.timing, model._about.recent = old.timing.after(record.times), recent
+    return result

@@ -32,6 +32,7 @@ from keras_drgp.maths.mixture import Frame, Mixture
 from keras_drgp.maths.monitor import Monitor
 from keras_drgp.models import remote
 from keras_drgp.models.earlier_formats import Migration
+from keras_drgp.models.recent import Recent
 from keras_drgp.models.simulator import Simulator, fingerprint
 
 _NOT_FITTED = "This DRGP has not been fitted. Call `fit(u, y)` first, or load a fitted model or its weights."
@@ -51,6 +52,7 @@ class _About:
     snapshot: tuple[list[np.ndarray], Simulator] | None = None
     rival: Plant | None = None  # the best linear model of the fit, in its standard units
     inherited: Any = None  # the fingerprint of weights that came from format 2, and the one that they had there
+    recent: Recent | None = None  # the last block of the last update
     migration: Migration | None = None  # while such a file loads
 
 
@@ -189,6 +191,8 @@ class MixtureModel(keras.Model):
         store["layout"] = np.frombuffer(json.dumps(formats.stamped(self._layout().config())).encode(), np.uint8)
         if self._about.inherited is not None:
             store["inherited"] = self._about.inherited
+        if self._about.recent is not None:
+            store["recent"] = self._about.recent.to_bytes()
 
     def load_own_variables(self, store: Any) -> None:
         """Take over the stored layout, so that Keras finds a member for each of those that follow."""
@@ -209,6 +213,7 @@ class MixtureModel(keras.Model):
         self._adopt(layout)
         self._set(own | {name: np.asarray(store[name]) for name in _own_shapes(layout) if name not in own})
         self._about.inherited = np.asarray(store["inherited"]) if "inherited" in keys else None
+        self._about.recent = Recent.from_bytes(np.asarray(store["recent"])) if "recent" in keys else None
         if stored is None or stored["format_version"] < 3:
             self._about.migration = Migration(self.members, self.settings.learn_spectral_variance, self._migrated)
 

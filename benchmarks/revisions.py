@@ -26,7 +26,7 @@ def _snapshot(revision: str) -> tempfile.TemporaryDirectory:
 
 
 def source_hash(revision: str, *further: str) -> str:
-    """Changes with the recipe's source and any `further` folders, so that old results are not taken for a new recipe's."""
+    """Changes with the recipe's source and any `further` folders, so that old results are not taken for new ones."""
     root = Path(_snapshot(revision).name, "keras_drgp")
     files = sorted(path for path in root.rglob("*.py") if revision != TREE or {*path.parts} & {*_RECIPE, *further})
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]

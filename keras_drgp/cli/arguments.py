@@ -155,6 +155,22 @@ def _add_update(command: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE.keras", help="where to save (default: in its place, keeping the previous model)")
     add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
     add("--calibration-only", action="store_true", help="change only the width of the intervals")
+    add("--force", action="store_true", help="take even a dead sensor, other units, or rows that it has seen")
+
+
+def _add_watch(command: argparse.ArgumentParser) -> None:
+    add = _add_model_and_file(command, "a log that grows or is replaced; last rows without outputs are forecast")
+    add("--update", action="store_true", help="take the new rows into the model, unless they drift")
+    add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
+    add("--future", metavar="FILE", help="inputs to forecast, from the row after the log's last")
+    add("--out", metavar="FILE", help="for the forecast: .csv, .tsv, .txt or .xlsx")
+    add("--level", type=_LEVEL, default=0.95, help="of its interval (0.95)")
+    add("--horizon", type=_COUNT, default=12, metavar="N", help="the steps over which it meets its baselines (12)")
+    add("--state", metavar="FILE.json", help="where it keeps its place (default: MODEL.watch.json)")
+    add("--clear", action="store_true", help="turn off a drift alarm that has been looked into")
+    command.epilog = (
+        "Exit codes: 0 all is well, 1 an error, 2 a wrong flag, 3 drift, 4 novelty, 5 a baseline is better."
+    )
 
 
 def parser() -> argparse.ArgumentParser:
@@ -166,7 +182,9 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        parser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        parser.add_argument("--json", action="store_true", help="print the result as JSON, and the text on stderr")
+        return parser
 
     inspect = command("inspect", "show what a log holds and how to fit it, or a model's report")
     inspect.add_argument("file", metavar="FILE")
@@ -176,6 +194,7 @@ def parser() -> argparse.ArgumentParser:
     _add_simulate(command("simulate", "predict the outputs for the inputs in a file"))
     _add_backtest(command("backtest", "forecast from every row of a file, and score each horizon"))
     _add_update(command("update", "take a file's new samples into a model"))
+    _add_watch(command("watch", "score a log's new rows, forecast, and update: for a scheduler"))
     add = command("linearize", "write a linear model of low order around a steady state").add_argument
     add("model", metavar="MODEL.keras")
     add("--at", type=float, nargs="+", required=True, metavar="VALUE", help="of each input")

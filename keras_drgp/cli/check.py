@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_drgp import datasets
+from keras_drgp.cli.console import Result
 
 _LENGTHS = (80, 2000)
 _SECONDS = 1.0  # for which batches are timed
@@ -21,8 +22,8 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - began
 
 
-def _layers(device: str) -> dict[str, Any]:
-    """Print each layer's time for a batch, and return the models.
+def _layers(device: str, timings: list[Result]) -> dict[str, Any]:
+    """Print each layer's time for a batch and add it to the `timings`, and return the models.
 
     They are compiled with Keras's defaults, as a user's are. Beside a GPU that means XLA, or cuDNN for the LSTM.
     """
@@ -47,6 +48,7 @@ def _layers(device: str) -> dict[str, Any]:
                 times.append(_timed(model.train_on_batch, u, y))
             each = float(np.median(times))
             usual = usual or each
+            timings.append({"device": device, "layer": name, "steps": length, "seconds": each, "first": first})
             print(
                 f"{device} {name}: {1e3 * each:.1f} ms per batch of 32 x {length}, {each / usual:.2f} times the "
                 f"LSTM's, after {first:.0f} s for the first{' under XLA' if model.jit_compile else ''}",
@@ -79,7 +81,7 @@ def _fit(device: str, restarts: int) -> None:
     print(f"{device} DRGP: {seconds:.0f} s to fit 500 samples; RMSE {error:.3f} at a noise of 0.1", flush=True)
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Print the times on each device, and fail if one gives other numbers than the CPU for the same weights."""
     print("Loading TensorFlow.", flush=True)
 
@@ -90,9 +92,10 @@ def run(options: argparse.Namespace) -> None:
     devices = ["/CPU:0", "/GPU:0"] if tf.config.list_logical_devices("GPU") else ["/CPU:0"]
     u, numbers = np.random.default_rng(0).standard_normal((4, 50, 1), np.float32), []
     weights: dict[str, Any] = {}
+    timings: list[Result] = []
     for device in devices:
         with tf.device(device):
-            models = _layers(device)
+            models = _layers(device, timings)
             for name in list(models)[1:]:
                 _exercise(name, models[name])
             print(f"{device}: each layer fits with validation, evaluates, predicts and loads.", flush=True)
@@ -104,10 +107,11 @@ def run(options: argparse.Namespace) -> None:
                 _fit(device, options.restarts)
     if len(devices) == 1:
         print("TensorFlow sees no GPU, so there is nothing to compare. On Linux, install the `gpu` extra.")
-        return
+        return {"timings": timings, "difference": None}
     on_cpu, on_gpu = np.split(np.stack(numbers), 2)
     if not (difference := np.abs(on_gpu - on_cpu).max() / np.abs(on_cpu).max()) < _SAME:
         raise ValueError(
             f"with the same weights, the GPU's numbers differ from the CPU's by {difference:.1e}. Use the CPU."
         )
     print(f"With the same weights, the GPU's numbers are within {difference:.1e} of the CPU's.")
+    return {"timings": timings, "difference": difference}

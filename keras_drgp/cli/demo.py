@@ -4,10 +4,11 @@ import argparse
 
 from keras_drgp import datasets
 from keras_drgp.cli import paths
+from keras_drgp.cli.console import Result
 from keras_drgp.common.records import Records
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Swap an LSTM for a GP layer on a simulated record, then fit the default model; print scores and save a plot."""
     paths.check_target("--plot", options.plot, paths.PICTURES)
     data = datasets.simulated("tanks", train=400, test=400)
@@ -29,7 +30,7 @@ def run(options: argparse.Namespace) -> None:
     model = DRGP(restarts=options.restarts)
     model.fit(data.u_train, data.y_train)
     results["DRGP"] = model.simulate(data.u_test)
-    report.print_scores(results, data.y_test, ["Level of the lower tank (cm), measured with noise of 0.1"])
+    scores = report.print_scores(results, data.y_test, ["Level of the lower tank (cm), measured with noise of 0.1"])
 
     figure = figures.new_figure(9, 7.5)
     for name, ax in zip(list(results)[1:], figure.subplots(3, sharex=True, sharey=True), strict=True):
@@ -38,3 +39,4 @@ def run(options: argparse.Namespace) -> None:
         ax.label_outer()
     figures.save(figure, options.plot)
     print(f"Saved {options.plot}")
+    return {"scores": scores, "plot": options.plot}

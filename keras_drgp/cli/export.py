@@ -5,6 +5,7 @@ from pathlib import Path
 
 from keras_drgp import exports
 from keras_drgp.cli import paths
+from keras_drgp.cli.console import Result
 
 
 def _next_version(folder: str) -> str:
@@ -21,7 +22,7 @@ def _next_version(folder: str) -> str:
     return f"{folder}/{max((int(name) for name in names if name.isdecimal()), default=0) + 1}"
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Export a model as one file, or as the version after the highest in a folder."""
     paths.model_file(options.model)
     target = options.folder.rstrip("/") or "/"
@@ -35,3 +36,4 @@ def run(options: argparse.Namespace) -> None:
         target = _next_version(target)
     exports.export(paths.load_model(options.model), target, format=kind, overwrite=options.overwrite)
     print(f"Exported {target}")
+    return {"out": target, "format": kind}

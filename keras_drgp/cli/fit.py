@@ -11,9 +11,10 @@ import pandas as pd
 
 from keras_drgp.cli import paths, reading
 from keras_drgp.cli.arguments import MODEL_FLAGS
+from keras_drgp.cli.console import Result
 from keras_drgp.common import records
 from keras_drgp.common.backend import require_tensorflow
-from keras_drgp.common.clock import Timing
+from keras_drgp.common.clock import Times, Timing
 from keras_drgp.common.results import Simulation
 from keras_drgp.common.settings import Settings
 from keras_drgp.files import Log
@@ -35,7 +36,7 @@ def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[st
     for path in options.files:
         step = logs[0].step if logs else None
         found = read(path, options.input, options.output, reading.with_defaults(reading.given(options)), step=step)
-        long = [log for log in found.logs if _trained(len(log.y), options.holdout) > horizon]
+        long = [log for log in reading.on_their_clocks(found) if _trained(len(log.y), options.holdout) > horizon]
         if not long:
             length = max(len(log.y) for log in found.logs)
             raise ValueError(
@@ -63,12 +64,26 @@ def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[st
     return logs, lines, units[0]
 
 
-def _fit(options: argparse.Namespace, settings: Settings, logs: list[Log], ends: list[int], stage: str) -> Any:
+def _timing(logs: list[Log], ends: list[int], unit: float | None) -> Timing:
+    """That of a model which has learned each record up to its end, and goes on from the last row of all."""
+    timing, last = Timing.from_seconds(logs[0].step if unit else None), Times.of(logs[-1].y.index)
+    for log, end in zip(logs, ends, strict=True):
+        timing = timing.after(Times.of(log.y.index[:end]))
+    return timing if last is None else timing._replace(end=last.last, frequency=last.frequency)
+
+
+def _fit(
+    options: argparse.Namespace, settings: Settings, logs: list[Log], unit: float | None, ends: list[int], stage: str
+) -> Any:
     from keras_drgp.models.drgp import DRGP
 
-    model = DRGP(**dataclasses.asdict(settings), name="drgp")
-    u, y = ([getattr(log, part)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy")
+    model, how = DRGP(**dataclasses.asdict(settings), name="drgp"), reading.given(options) | {"unit": unit}
+    model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
+    u, y = (
+        [getattr(log, part).reset_index(drop=True)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy"
+    )
     model.fit(u, y, time_limit=options.time_limit, checkpoint=options.checkpoint and Path(options.checkpoint) / stage)
+    model._about.timing = _timing(logs, ends, unit)
     return model
 
 
@@ -94,13 +109,13 @@ def _shown(logs: list[Log], firsts: list[int]) -> Log:
     """The records from these rows on, as one."""
     parts = ([getattr(log, name) for log in logs] for name in ("u", "y", "time"))
     u, y, time = (
-        None if any(x is None for x in each) else pd.concat([x[at:] for x, at in zip(each, firsts, strict=True)])
+        None if any(x is None for x in each) else pd.concat([x.iloc[at:] for x, at in zip(each, firsts, strict=True)])
         for each in parts
     )
     return Log(u, y, time, logs[0].step)
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Fit, save, score and draw."""
     picture = options.report or Path(options.model).with_suffix(".png")
     paths.check_target("--model", options.model, [".keras"], options.files)
@@ -110,7 +125,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("--lstm needs at least one --input, and a --holdout to be scored on.")
     require_tensorflow()
     logs, lines, unit = _read(options, settings.horizon)
-    whole = records.pairs([log.u for log in logs], [log.y for log in logs])
+    whole = records.pairs([log.u.to_numpy() for log in logs], [log.y.to_numpy() for log in logs])
     ends = [_trained(len(y), options.holdout) for y in whole.y]
     train = records.Records(*([x[:end] for x, end in zip(part, ends, strict=True)] for part in whole))
     held = records.Records(*([x[end:] for x, end in zip(part, ends, strict=True)] for part in whole))
@@ -119,27 +134,21 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("the held-out end has no measured outputs. Raise --holdout, or set it to 0.")
     print(*lines, f"Inputs {list(logs[0].u)}, outputs {list(logs[0].y)}. Loading TensorFlow.", sep="\n", flush=True)
 
-    def save(model: Any) -> None:
-        how = reading.given(options) | {"unit": unit}
-        model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
-        model._about.timing = Timing.from_seconds(logs[0].step if unit else None)
-        model.save(options.model)
-
-    model = _fit(options, settings, logs, ends, "scored")
+    model = _fit(options, settings, logs, unit, ends, "scored")
     if options.holdout:  # the saved model goes on from the end of the log, not from the split
         simulator = model._simulator()
         end = simulator.run(held.u[-1], held.y[-1], simulator.mixture.continuing(held.u[-1][None])).state
         model._set({"end_state": end[0]})
     paths.keep_previous(options.model)
-    save(model)
+    model.save(options.model)
 
     from keras_drgp.cli import figures, report
 
-    verdict = ["Nothing was held out, so there is no verdict: the figure shows training data."]
+    scores, verdict = {}, ["Nothing was held out, so there is no verdict: the figure shows training data."]
     if options.holdout:
         results, shown = _rivals(options, model, train, held), _shown(logs, ends)
         print(f"\nFree simulation of the {len(shown.y)} held-out samples:")
-        report.print_scores(results, shown.y.to_numpy(), model.output_names)
+        scores = report.print_scores(results, shown.y.to_numpy(), model.output_names)
         verdict = report.verdict(results, shown.y, not any(each.arch.num_features for each in model.members))
     else:
         first = max(len(whole.y[-1]) - 2000, settings.horizon)
@@ -147,5 +156,6 @@ def run(options: argparse.Namespace) -> None:
         results = {"DRGP": model.simulate(u[first:], history=(u[:first][-_CONTEXT:], y[:first][-_CONTEXT:]))}
     figures.save(figures.draw(model, results, shown, "Held-out end" if options.holdout else "Training data"), picture)
     if options.refit and options.holdout:
-        save(_fit(options, settings, logs, [len(y) for y in whole.y], "all"))
+        _fit(options, settings, logs, unit, [len(y) for y in whole.y], "all").save(options.model)
     print(f"Saved {options.model} and {picture}", *verdict, sep="\n")
+    return {"model": options.model, "report": picture, "scores": scores, "verdict": verdict}

@@ -1,6 +1,7 @@
 """keras-drgp inspect"""
 
 import argparse
+import json
 import os
 import shlex
 import subprocess
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.cli import paths, reading
+from keras_drgp.cli.console import Result
 from keras_drgp.common.report import Report
 from keras_drgp.files import samples, steps, survey
 from keras_drgp.files.log import read
@@ -76,15 +78,17 @@ def _flags(options: argparse.Namespace) -> list[str]:
     return found
 
 
-def _model(path: str) -> None:
+def _model(path: str) -> Result:
     config = paths.fitted_config(path)
     print(
         f"{path}: inputs {config['columns'][0]}, outputs {config['columns'][1]}, step {config['metadata'].get('step')}."
     )
     print(Report.from_json(config["report"]) if config.get("report") else "It was saved without a report.")
+    columns = dict(zip(("inputs", "outputs"), config["columns"], strict=True))
+    return {**columns, "step": config["metadata"].get("step"), "report": json.loads(config.get("report") or "null")}
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Print what a log holds, draw it, and end with a command that has been tried on it. Or print a model's report."""
     file, how = Path(options.file), reading.with_defaults(reading.given(options))
     if file.suffix == ".keras":
@@ -105,10 +109,14 @@ def run(options: argparse.Namespace) -> None:
     inputs, outputs = _roles(y)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they have been given
-        print(reading.describe(options.file, read(file, inputs, outputs, how)))
+        tried = read(file, inputs, outputs, how)
+    print(reading.describe(options.file, tried))
     columns = [
         x for flag, names in (("--input", inputs), ("--output", outputs)) for name in names for x in (flag, name)
     ]
     words = ["keras-drgp", "fit", options.file, *columns, *_flags(options), "--model", f"{file.stem}.keras"]
     print("Which columns are inputs is a guess. Check it, and run:")
     print((subprocess.list2cmdline if os.name == "nt" else shlex.join)(words))
+    described = {"rows": len(y), "columns": pd.DataFrame(table).to_dict("index"), "other_columns": found.unused}
+    clock = None if found.clock is None else found.clock.written.name
+    return described | {"clock": clock, "step": tried.logs[0].step, "plot": picture, "fit": words}

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from keras_drgp.cli import paths
+from keras_drgp.cli.console import Result
 from keras_drgp.common import atomic
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> Result:
     """Write the reduced linear model around a steady state."""
     paths.check_target("--out", options.out, [".mat", ".npz"])
     paths.fitted_config(options.model)
@@ -23,3 +24,4 @@ def run(options: argparse.Namespace) -> None:
         else:
             np.savez(scratch, **arrays)
     print(f"Wrote {options.out}: {len(system.A)} states, within {system.error_bound:.2g} of the full model's gain.")
+    return {"out": options.out, **arrays}

@@ -4,7 +4,10 @@ import argparse
 import warnings
 from typing import Any
 
+import pandas as pd
+
 from keras_drgp.cli import paths
+from keras_drgp.common.clock import Times
 from keras_drgp.files.log import Log, Reading, ReadOptions, read
 from keras_drgp.files.stamps import DAY, TOLERANCE
 from keras_drgp.files.table import MissingColumn
@@ -102,6 +105,24 @@ def for_model(options: argparse.Namespace, needs_outputs: bool) -> Reading:
         )
     print(describe(options.file, found), flush=True)
     return found
+
+
+def on_their_clocks(reading: Reading) -> list[Log]:
+    """The records with their clocks as indexes, so that a model checks the dates and its messages name the time.
+
+    Dates that are less even than a model asks for, as local ones across a change of the clocks, become numbers.
+    """
+    logs = []
+    for log, index in zip(reading.logs, reading.clocks, strict=True):
+        if (times := Times.of(index)) and times.first_uneven() is not None:
+            index = pd.Index(index.as_unit("us").asi8 / 1e6, name="Unix time")
+        logs.append(log._replace(u=log.u.set_axis(index), y=log.y.set_axis(index)))
+    return logs
+
+
+def by_position(log: Log) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The inputs and outputs without their names, since they are in the model's order whatever the file calls them."""
+    return log.u.set_axis(range(log.u.shape[1]), axis=1), log.y.set_axis(range(log.y.shape[1]), axis=1)
 
 
 def long_enough(logs: list[Log], least: int) -> list[Log]:

@@ -19,16 +19,20 @@ def scores_of(found: Simulation, y: np.ndarray, index: int) -> Scores:
     return own.score(y[:, index])
 
 
-def print_scores(results: Mapping[str, Simulation], y: np.ndarray, names: Sequence[str]) -> None:
-    """Each method's scores on each output."""
+def print_scores(
+    results: Mapping[str, Simulation], y: np.ndarray, names: Sequence[str]
+) -> dict[str, dict[str, Scores]]:
+    """Print each method's scores on each output, and return them by output and method."""
+    table: dict[str, dict[str, Scores]] = {}
     for index, name in enumerate(names):
         if np.isnan(y[:, index]).all():
             continue
         print(f"\n{name}\n  {'':8}{'RMSE':>12}{'NLPD':>10}{'in 95% interval':>18}")
-        for method, found in results.items():
-            scores = scores_of(found, y, index)
+        table[name] = {method: scores_of(found, y, index) for method, found in results.items()}
+        for method, scores in table[name].items():
             print(f"  {method:8}{scores.rmse:12.4g}{scores.nlpd:10.3g}{scores.coverage:18.1%}")
     print()
+    return table
 
 
 def verdict(results: Mapping[str, Simulation], y: pd.DataFrame, is_linear: bool) -> list[str]:

@@ -20,10 +20,10 @@ def index_of(table: Any) -> Any:
     return table.index if hasattr(table, "to_numpy") and hasattr(table, "index") else None
 
 
-def duration(time: float) -> str:
+def duration(time: float, digits: int = 4) -> str:
     """Nanoseconds in the longest unit that they fill, such as "1.5 h"."""
     unit = next((name for name, size in _UNITS.items() if abs(time) >= size), "s")
-    return f"{time / _UNITS[unit]:.4g} {'days' if unit == 'D' else unit}"
+    return f"{time / _UNITS[unit]:.{digits}g} {'days' if unit == 'D' else unit}"
 
 
 def _inferred_frequency(index: Any) -> str | None:

@@ -2,14 +2,22 @@
 
 import dataclasses
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from keras_drgp.common import clock
+
+Worded = Callable[[float], str]  # from samples to text
 Spread = tuple[float, float]  # the mean over a mixture's members, and their standard deviation
 _SHOWN_ROWS = 10
 _LEAST_SPREAD = 1e-3  # of the mean. Members that agree so well are one model, and their spread is no error bar
+
+
+def _samples(time: float) -> str:
+    return f"{time:.3g}"
 
 
 class Dynamics(NamedTuple):
@@ -20,14 +28,18 @@ class Dynamics(NamedTuple):
     time_constants: tuple[float, ...]  # slowest first; infinite for an integrator, and negative for a mode that grows
     periods: tuple[float | None, ...]  # of those modes that oscillate
 
+    def _text(self, worded: Worded) -> str:
+        modes = []
+        for time, period in zip(self.time_constants, self.periods, strict=True):
+            mode = "integrating"
+            if np.isfinite(time):
+                mode = worded(time) if time >= 0 else f"growing in {worded(-time)}"
+            modes.append(f"{mode} (period {worded(period)})" if period else mode)
+        delay = f" dead time {', '.join(map(worded, self.dead_times))};" if any(self.dead_times) else ""
+        return f"order {self.order};{delay} time constants {', '.join(modes)}"
+
     def __str__(self) -> str:
-        modes = [
-            ("integrating" if np.isinf(time) else f"{time:.3g}" if time >= 0 else f"growing in {-time:.3g}")
-            + (f" (period {period:.3g})" if period else "")
-            for time, period in zip(self.time_constants, self.periods, strict=True)
-        ]
-        delay = f" dead time {', '.join(map(str, self.dead_times))};" if any(self.dead_times) else ""
-        return f"order {self.order};{delay} time constants {', '.join(modes)} (in samples)"
+        return f"{self._text(_samples)} (in samples)"
 
 
 class Response(NamedTuple):
@@ -37,15 +49,18 @@ class Response(NamedTuple):
     dead_time: Spread
     time_constant: Spread  # from the end of the dead time to 63% of the change
 
-    def __str__(self) -> str:
-        names = "gain", "dead time", "time constant"
+    def _text(self, worded: Worded) -> str:
+        forms: dict[str, Worded] = {"gain": "{:.3g}".format, "dead time": worded, "time constant": worded}
         parts = ["does not settle"] if np.isnan(self.gain[0]) else []
-        for name, (mean, spread) in zip(names, self, strict=True):
-            if spread > _LEAST_SPREAD * max(abs(mean), 1e-12):
-                parts.append(f"{name} {mean:.3g} ± {spread:.2g}")
+        for (name, form), (mean, spread) in zip(forms.items(), self, strict=True):
+            if spread > _LEAST_SPREAD * abs(mean):
+                parts.append(f"{name} {form(mean)} ± {form(float(f'{spread:.2g}'))}")
             elif not np.isnan(mean):
-                parts.append(f"{name} {mean:.3g}")
+                parts.append(f"{name} {form(mean)}")
         return ", ".join(parts)
+
+    def __str__(self) -> str:
+        return self._text(_samples)
 
 
 class Effect(NamedTuple):
@@ -56,9 +71,14 @@ class Effect(NamedTuple):
     redundant: bool  # whether the other inputs all but repeat it, so that its effect cannot be told from theirs
     responses: tuple[Response, ...]  # of each output
 
-    def __str__(self) -> str:
-        responses = "cannot be told from the other inputs" if self.redundant else "; ".join(map(str, self.responses))
+    def _text(self, worded: Worded) -> str:
+        responses = "; ".join(each._text(worded) for each in self.responses)
+        if self.redundant:
+            responses = "cannot be told from the other inputs"
         return f"  {self.cost:5.2f}  {self.name}: {responses}"
+
+    def __str__(self) -> str:
+        return self._text(_samples)
 
 
 @dataclass(frozen=True)
@@ -80,6 +100,8 @@ class Report:
         independent_errors: How many independent errors the calibration of long simulations rests on.
         unexcited: The names of the inputs that were one sine wave, which shows no step response.
         independent_outputs: How many independent samples the slowest output is worth.
+        step: The sample time, if the log had one. The text gives times in its unit, and the attributes in samples.
+        in_seconds: Whether that unit is known to be the second.
     """
 
     members: tuple[str, ...]
@@ -94,12 +116,20 @@ class Report:
     independent_errors: float | None = None
     unexcited: tuple[str, ...] = ()
     independent_outputs: float | None = None
+    step: float | None = None
+    in_seconds: bool = False
+
+    def _worded(self, samples: float) -> str:
+        time = samples * (self.step or 1)
+        return clock.duration(time * clock.SECOND, 3) if self.in_seconds else f"{time:.3g}"
 
     def __str__(self) -> str:
         lines = ["Kept from 1 start:" if len(self.curves) == 1 else f"Kept from {len(self.curves)} starts:"]
         lines += [f"  {share:4.0%}  {text}" for share, text in zip(self.shares, self.members, strict=True)]
         if self.dynamics is not None:
-            lines.append(f"The best linear model has {self.dynamics}.")
+            unit = " (in the clock's unit)" if self.step else " (in samples)"
+            dynamics = self.dynamics._text(self._worded) + ("" if self.in_seconds else unit)
+            lines.append(f"The best linear model has {dynamics}.")
         if self.held_out_error is not None:
             ratio = self.against_linear
             linear = "" if ratio is None else f", and {ratio:.2g} times that of the linear model"
@@ -108,7 +138,7 @@ class Report:
             lines += ["Inputs, by the factor on that error without each, and the mixture's answer to a step:"]
             for each in self.inputs:
                 unknown = f"  {each.cost:5.2f}  {each.name}: one sine wave shows no step response"
-                lines.append(unknown if each.name in self.unexcited else str(each))
+                lines.append(unknown if each.name in self.unexcited else each._text(self._worded))
         if self.spikes:
             rows = [f"{row} of record {record}" if record else f"{row}" for record, row in self.spikes[:_SHOWN_ROWS]]
             if len(self.spikes) > _SHOWN_ROWS:

@@ -58,6 +58,7 @@ class Reading(NamedTuple):
     """A file's records, with what the command line tells of them."""
 
     logs: list[Log]
+    clocks: list[pd.Index]  # of each record: its dates, or its times as numbers, or its rows if it has no clock
     unit: float | None  # the seconds in one unit of `resample`, if known
     notes: list[str]  # what was done as asked; whatever was not asked for is a warning
     evened: str = ""  # what `resample="auto"` did, in two lines
@@ -196,6 +197,7 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
         stretches = [(signals, declared)] if found is None else _even(signals, found, options)
     unit, filled = (1.0 if declared else None) if found is None else found.unit, 0
     logs: list[Log] = []
+    clocks: list[pd.Index] = []
     for stretch, step in stretches:
         if how and len(stretches) > 1 and stretch.u.isna().any(axis=1).all():
             continue
@@ -203,6 +205,7 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
         filled += count
         for record in records:
             u, y, time = (x if x is None else x.reset_index(drop=True) for x in record)
+            clocks.append(samples.clock_of(record, found))
             logs.append(Log(u, y, time, step and float(f"{step * (unit or 1):.12g}")))
     if not logs:
         raise ValueError("its inputs never all have a value at once. Leave out those that are empty.")
@@ -214,14 +217,14 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
             f"with a step of {logs[0].step:g}{symbol}, in {len(logs)} {noun}.\n"
             f"It {how}, and left {absent} outputs missing where nothing was measured."
         )
-        return Reading(logs, unit, notes, how)
+        return Reading(logs, clocks, unit, notes, how)
     if options.resample:
         notes.append(f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}")
     if filled:
         notes.append(f"filled in {filled} missing input values")
     if len(logs) > 1:
         notes.append(f"split it into {len(logs)} records at its gaps")
-    return Reading(logs, unit, notes)
+    return Reading(logs, clocks, unit, notes)
 
 
 def read(

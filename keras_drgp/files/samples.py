@@ -44,6 +44,16 @@ def times(clock: Clock, ticks: np.ndarray, rows: pd.Index) -> pd.Series:
     return pd.Series(found, rows, name=clock.written.name)
 
 
+def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
+    """A record's dates, or else its times as numbers, or else its rows in the file."""
+    if clock is None or record.time is None:
+        return pd.Index(record.y.index, name="row")
+    if not record.time.equals(clock.written.reindex(record.time.index)):  # it has been resampled
+        return pd.Index(record.time)
+    ticks = clock.ticks[clock.written.index.get_indexer(record.time.index)]
+    return pd.Index(times(clock, ticks, record.time.index))
+
+
 def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: bool) -> Samples:
     """On even steps, each indexed by the file's row at or before it.
 

@@ -42,10 +42,14 @@ def install(
     model._set(mixture.frame._asdict() | mixture.monitor._asdict() | own)
     about = model._about
     about.names, about.timing, about.latent_states, about.inherited = names, timing, found.latent_states, None
-    about.recent = None
-    about.report, about.rival = dataclasses.replace(found.report, spikes=task.spikes), found.rival
+    about.recent, about.rival = None, found.rival
     if timing.step:
         about.metadata["step"] = timing.step / clock.SECOND
+    in_seconds = bool(timing.step or about.metadata.get("reading", {}).get("unit"))
+    step = about.metadata.get("step")
+    about.report = dataclasses.replace(
+        found.report, spikes=task.spikes, step=step, in_seconds=bool(step) and in_seconds
+    )
 
 
 def _cautions(report: Report, holds_out: bool) -> list[str]:

@@ -7,7 +7,7 @@ from scipy import linalg
 from keras_drgp.common.records import Records
 from keras_drgp.identify import outliers
 from keras_drgp.identify.series import Series
-from keras_drgp.maths.mixture import Forecast
+from keras_drgp.maths.mixture import Forecast, on_arrays
 from keras_drgp.models import screening
 from keras_drgp.models.simulator import Simulator
 from keras_drgp.models.weights import MixtureModel
@@ -24,12 +24,24 @@ class Refusal(ValueError):
     """New samples would spoil the model."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"{cause} The model is as it was. If the data is right after all, force the update.")
+        super().__init__(
+            f"{cause} The model is as it was. If the data is right after all, use `force=True` or --force."
+        )
 
 
 def _scored(simulator: Simulator, y: np.ndarray) -> np.ndarray:
     """A mask of a record's rows after those that set the state."""
     return np.asarray(np.arange(len(y)) >= min(max(simulator.warm_up, len(y) // 5), _LONGEST_WARM_UP))
+
+
+def _without_spikes(simulator: Simulator, found: Records) -> Records:
+    """They are judged by a free simulation, which a spike cannot lead astray."""
+    errors = []
+    for u, y in zip(*found, strict=True):
+        free = simulator.mixture.forecast(tf.constant(u[None]), None, simulator.mixture.cold(u[None]), None, on_arrays)
+        errors.append((y - free.mean[0].numpy()) / np.sqrt(free.variance[0]))
+    masks = np.split(screening.wild(np.concatenate(errors)), np.cumsum([len(y) for y in found.y])[:-1])
+    return Records(found.u, [np.where(mask, np.nan, y) for mask, y in zip(masks, found.y, strict=True)])
 
 
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
@@ -41,7 +53,7 @@ def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
             f"Calibration needs a measurement of each output after the first {simulator.warm_up} samples or fifth of "
             "a record, which set the state."
         )
-    forecasts = Forecasts.of(simulator.mixture, found, scored)
+    forecasts = Forecasts.of(simulator.mixture, _without_spikes(simulator, found), scored)
     factors = forecasts.factors(shares)
     if simulator.evidence is None:  # it has two factors, for a free simulation and for one step
         model._set({"calibration": factors.values[[-1, 0]]})

@@ -12,7 +12,7 @@ from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
 from keras_drgp.maths import mixture
-from keras_drgp.models import learning
+from keras_drgp.models import learning, screening
 from keras_drgp.select.calibration import Factors
 
 _BATCH = 256
@@ -179,9 +179,12 @@ def _check_held_out(x: Any, y: Any) -> None:
 
 
 class _HeldOut:
-    """A model's errors on held-out batches, as tables (rows, units) of its last GP layer, with NaN for no target."""
+    """A model's errors on held-out batches, as tables (rows, units) of its last GP layer, with NaN for no target.
 
-    def __init__(self, model: keras.Model, batches: list[tuple[Any, ...]]) -> None:
+    It finds the `spikes` among them and leaves those out, unless it is told which they are.
+    """
+
+    def __init__(self, model: keras.Model, batches: list[tuple[Any, ...]], spikes: np.ndarray | None = None) -> None:
         graph, errors, variances, apart = _graph_of(model), [], [], []
         for inputs, *given in batches:
             found = graph(inputs)
@@ -194,6 +197,8 @@ class _HeldOut:
         if np.isnan(self.errors).all(0).any():
             raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
         self.variance = np.concatenate(variances)
+        self.spikes = screening.wild(self.errors / np.sqrt(self.variance)) if spikes is None else spikes
+        self.errors[self.spikes] = np.nan
         self.scaled = self.errors / np.sqrt(self.variance)
         self.mixtures = graph.mixtures
         self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
@@ -224,7 +229,7 @@ def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _H
     for layer in (each for each in reversed(layers) if id(each) not in inner):
         if getattr(layer, "units", len(factor)) == len(factor):
             layer.scale_variance(factor)
-            after = _HeldOut(model, batches).scaled
+            after = _HeldOut(model, batches, held.spikes).scaled
             if np.allclose(after * np.sqrt(factor), held.scaled, rtol=1e-4, atol=1e-6, equal_nan=True):
                 return factor
             layer.scale_variance(1 / factor)
@@ -241,7 +246,7 @@ def _calibrate_mixture(model: keras.Model, batches: list[tuple[Any, ...]], held:
     last.set_calibration(None)
     for place, layer in enumerate(held.mixtures):
         layer.shares.assign(mixing.shares_of(held.of_members[place]))
-        held = _HeldOut(model, batches)
+        held = _HeldOut(model, batches, held.spikes)
     spread = np.tensordot(last.shares.numpy(), np.square(held.of_members[-1] - held.errors), 1)
     own = held.variance - spread
     factor = Factors.single(held.errors, lambda factor: mixture.calibrated(factor, own, spread).numpy())

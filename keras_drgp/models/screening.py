@@ -1,8 +1,9 @@
 """What a simulation's errors say of new measurements: which are strays, whether the sensor lives, and what changed.
 
-Each function takes one output's measured rows, in training deviations. It is NumPy alone.
+`Evidence` is one output's measured rows, in training deviations.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from keras_drgp.common.correlation import autocorrelation_time
 
 LASTING = 21  # measurements for which a difference must last, to be the plant's or the sensor's and not a stray
 _FAR = 6.0  # deviations, which the heaviest tails that a calibration has pass once in a thousand samples
+_WILD = 10.0  # times the error that 95% of them stay within
 _CLEAR = 2.0  # standard errors, within which a change of gain or offset is put down to chance
 _CLEAR_START = 4.0  # likewise for a change that begins among the rows, since the best of many beginnings is taken
 _MOST_GAIN = 12.0  # and its inverse is the least. Plants do not change by more, and units do
@@ -53,6 +55,18 @@ def strays(evidence: Evidence) -> np.ndarray:
     return np.asarray(sizes > _FAR * np.maximum(around, 1))
 
 
+def wild(errors: np.ndarray) -> np.ndarray:
+    """A mask of the errors (rows, outputs), in deviations that may all be far too small, which dwarf the others.
+
+    It warns of them, for a calibration that leaves them out.
+    """
+    sizes = np.abs(errors)
+    mask = sizes > _WILD * np.maximum(np.nanquantile(sizes, 0.95, 0, method="lower"), 1)
+    if mask.any():
+        warnings.warn(f"{mask.sum()} measurements are spikes, and were left out of the calibration.", stacklevel=4)
+    return np.asarray(mask)
+
+
 def stuck(evidence: Evidence) -> slice | None:
     """The first lasting run of equal measurements, over which the forecast moves by far more than the noise."""
     edges = np.flatnonzero(np.diff(evidence.y, prepend=np.nan, append=np.nan))
@@ -75,7 +89,7 @@ class _Line(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence) -> "_Line":
-        """By least squares. Its variances are those of errors as large as forecast, or as are left if those are larger."""
+        """By least squares. The errors count as no smaller than they were forecast to be."""
         errors, moves = evidence.y - evidence.mean, evidence.mean - evidence.mean.mean()
         spread = np.sum(np.square(moves)) + 1e-20
         level, slope = errors.mean(), moves @ errors / spread
@@ -111,7 +125,9 @@ def change(evidence: Evidence) -> Change:
         line = later
     else:
         start = 0
-    slope = _beyond_chance(line.slope, line.slope_variance)
+    # A gain is applied to the whole range, so the less of that the rows cover, the clearer it must be.
+    covered = np.clip(evidence.mean[start:].std(), 1e-10, 1)
+    slope = _beyond_chance(line.slope, line.slope_variance / covered)
     return Change(start, 1 + slope, _beyond_chance(line.level, line.level_variance) - slope * line.middle)
 
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
 from keras_drgp.common.clock import State, Times, Timing
-from keras_drgp.common.results import Scores, Simulation
+from keras_drgp.common.results import Scores, Simulation, log_density
 from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.ensemble import USUAL, Options
@@ -45,7 +45,11 @@ class CheckedRecord(NamedTuple):
 
     def when(self, row: int) -> str:
         """A row, for a message."""
-        return f"step {row}" + ("" if self.times is None else f" ({self.times.index[row]})")
+        if self.times is not None:
+            return f"step {row} ({self.index[row]})"
+        if getattr(self.index, "name", None):
+            return f"step {row} ({self.index.name} {self.index[row]})"
+        return f"step {row}"
 
 
 class Simulator:
@@ -164,6 +168,20 @@ class Simulator:
             return None
         return self.first_state(record, history, state)
 
+    def seems_to_follow(self, record: CheckedRecord) -> bool:
+        """Whether a record goes on from the model's last sample.
+
+        Its dates say so if both have them. Otherwise the last state must predict its first rows better than an
+        unknown state does.
+        """
+        if record.times is not None and self.timing.end is not None:
+            return self.timing.follows(self.timing.end, record.times)
+        u, y = (np.stack([x[: self.warm_up]] * 2) for x in record[:2])
+        found = self.batch(u, y, tf.concat([self.mixture.continuing(u[:1]), self.mixture.cold(u[:1])], 0))
+        densities = log_density(y - found.mean.numpy(), found.variance.numpy(), self.degrees_of_freedom(True))
+        following, unknown = np.nansum(densities, (1, 2))
+        return bool(following > unknown)
+
     def name(self, side: int, place: int) -> str:
         """Of an input (side 0) or an output (side 1), for a message."""
         names = self.names[side]
@@ -181,15 +199,17 @@ class Simulator:
                 row, place = map(int, np.argwhere(beyond)[0])
                 cause = f"input {self.name(0, place)} is {record.u[row, place]:.4g}, in a range"
             warnings.warn(
-                f"At {record.when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are new, and their "
-                "intervals are widened: see `.novelty`. Check the units, or `update` the model with such data.",
+                f"At {record.when(row)}, {cause} that training did not have. {new.mean():.0%} of the steps are "
+                "new, and their intervals are widened: see `.novelty`. Check the units, or `update` the model with "
+                "such data.",
                 stacklevel=4,
             )
         if found.drift is not None and (stale := np.asarray(found.drift[0]) > 1).any():
             row, place = map(int, np.argwhere(stale)[0])
             warnings.warn(
-                f"From {record.when(row)}, the errors of output {self.name(1, place)} are not as they were in training: see "
-                "`.drift`. Check the sensor and its units, or `update` the model if the plant has changed.",
+                f"From {record.when(row)}, the errors of output {self.name(1, place)} are not as they were in "
+                "training: see `.drift`. Check the sensor and its units, or `update` the model if the plant has "
+                "changed.",
                 stacklevel=4,
             )
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common.clock import State
-from keras_drgp.common.results import Scores, Simulation, log_density
+from keras_drgp.common.results import Scores, Simulation
 from keras_drgp.common.update import Update
 from keras_drgp.maths import monitor
 from keras_drgp.models import screening
@@ -47,17 +47,6 @@ def _check_inputs(simulator: Simulator, record: CheckedRecord) -> None:
         )
 
 
-def _seems_to_follow(simulator: Simulator, record: CheckedRecord) -> bool:
-    """Whether the model's last state predicts the first rows as well as an unknown one does, or they are all there is."""
-    if len(record.y) <= simulator.warm_up:
-        return True
-    u, y = (np.stack([x[: simulator.warm_up]] * 2) for x in record[:2])
-    found = simulator.batch(u, y, tf.concat([simulator.mixture.continuing(u[:1]), simulator.mixture.cold(u[:1])], 0))
-    densities = log_density(y - found.mean.numpy(), found.variance.numpy(), simulator.degrees_of_freedom(True))
-    following, unknown = np.nansum(densities, (1, 2))
-    return bool(following > unknown)
-
-
 def _ends_alike(past: CheckedRecord, recent: Recent) -> bool:
     count = min(len(past.y), len(recent.y))
     return all(np.array_equal(a[-count:], b[-count:], equal_nan=True) for a, b in zip(past[:2], recent, strict=False))
@@ -72,7 +61,8 @@ def _start(
         return end, 0
     if known is not None:
         return known, 0
-    if (record.times is None or simulator.timing.end is None) and _seems_to_follow(simulator, record):
+    undated = record.times is None or simulator.timing.end is None
+    if undated and (len(record.y) <= simulator.warm_up or simulator.seems_to_follow(record)):
         return end, 0
     u, y = (x[: simulator.warm_up] for x in record[:2])
     return simulator.run(u, y, simulator.mixture.cold(u[None])).state, simulator.warm_up

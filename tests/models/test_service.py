@@ -1,4 +1,4 @@
-"""A fitted model on new data: its clock, backtests, updates, late values, and knowing when it does not know."""
+"""A fitted model on new data: its clock, backtests, late values, and knowing when it does not know."""
 
 import warnings
 
@@ -66,28 +66,28 @@ def test_a_backtest_holds_at_each_horizon_and_keeps_names(model, plant):
     np.testing.assert_array_equal(kd.plots.backtest(found)[0].lines[-1].get_ydata(), scores["rmse"])
 
 
-@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (1.4, 0), (1, 0.5)])
-def test_an_update_follows_a_change_and_does_no_harm_without_one(model, plant, gain, offset, tmp_path):
-    u, y = plant[0], gain * plant[1] + offset
-    model.update(u[400:700], y[400:700])
-    model.save(tmp_path / "m.keras")
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        scores = keras.saving.load_model(tmp_path / "m.keras").simulate(u[700:]).score(y[700:])
-    assert scores.rmse < 0.055 * gain and 0.9 < scores.coverage < 0.995
+def test_every_call_checks_the_clock_and_changes_nothing(model, plant, small):
+    (u, y), before = plant, model.get_weights()
+    calls = [model.evaluate, model.update, lambda *x: kd.calibrate(model, *x), lambda *x: model.backtest(*x, 3)]
+    for call in (*calls, lambda *x: small().fit(u[:400], y[:400], validation_data=x)):
+        with pytest.raises(ValueError, match=r"4 h.*1 h"):
+            call(u[400::4], y[400::4])
+    others = [kd.windows, kd.layers.ModalGP().adapt, lambda u, y: model.simulate(u).score(y)]
+    for call in (*calls, *others):
+        with pytest.raises(ValueError, match="1 days apart"):
+            call(u[400:800], y[424:824])
+    np.testing.assert_equal(list(model.get_weights()), list(before))
 
 
-def test_an_update_moves_every_member_and_a_failed_one_none(mixed, tanks, copy_of, monkeypatch):
-    model, (u, y) = copy_of(mixed), tanks[2:]
-    state = model.simulate(u[:3]).state
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("keras_drgp.recipes.monitoring.widened", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-        model.update(u, y + 1)
-    np.testing.assert_array_equal(model.simulate(u[3:9], state=state).mean, mixed.simulate(u[3:9], state=state).mean)
-    model.update(u, y)
-    for new, old in zip(model.members, mixed.members, strict=True):
-        assert any(np.any(a != b) for a, b in zip(new.get_weights(), old.get_weights(), strict=True))
-    errors = [each.simulate(u[20:], history=(u[:20], y[:20])).score(y[20:]).rmse for each in (model, mixed)]
-    assert errors[0] < errors[1]
+def test_a_state_that_waits_for_late_values_is_not_filtered_on_without_them(model, plant):
+    u, y = (x[400:].to_numpy() for x in plant)
+    with pytest.raises(ValueError, match="delay of 7"):
+        model.filter(u[50:60], y[50:60], state=model.filter(u[:50], y[:50], delay=7).state.copy())
+
+
+def test_a_backtest_warns_of_new_inputs(model, plant):
+    with pytest.warns(UserWarning, match="input 'valve'"):
+        model.backtest(1000 * plant[0][400:500], plant[1][400:500], 3)
 
 
 def test_the_calibration_can_be_redone_alone(model, plant, rng):

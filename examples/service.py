@@ -37,7 +37,7 @@ print(f"Largest novelty {watts.novelty.max():.0f}; largest drift {sensor.drift.m
 
 # Take the week in, without the old data.
 before = model.simulate(u[rest], state=now.state).score(y[rest])
-model.update(u[week], y[week], forgetting_time=2000)
+print(model.update(u[week], y[week], forgetting_time=2000))
 after = model.simulate(u[rest]).score(y[rest])
 print(f"RMSE on the following week: {before.rmse:.2f} before the update, and {after.rmse:.2f} after it")
 

@@ -81,6 +81,11 @@ def reference(real_records):
 
 
 @pytest.fixture(scope="session")
+def node_modules():
+    return _folder("KERAS_DRGP_NODE", "an npm install of onnxruntime-node") / "node_modules"
+
+
+@pytest.fixture(scope="session")
 def tanks():
     return kd.datasets.simulated("tanks", train=250, test=150, seed=1)
 

@@ -15,6 +15,7 @@ from matplotlib import pyplot
 
 import keras_drgp as kd
 from keras_drgp.common.backtest import Backtest
+from keras_drgp.common.update import Update
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -78,13 +79,20 @@ def test_the_building_goes_through_service(real_records):
     assert scores["coverage"].min() > 0.7 and np.all(deviations < 3 * scores["rmse"])
 
 
+def test_the_building_is_watched_through_a_sensors_fault(real_records):
+    found = runpy.run_path(str(ROOT / "examples" / "watch.py"))
+    results, faulty = found["results"], found["FAULTY"]
+    assert all(results[day]["status"] == 3 and not results[day]["updates"] for day in faulty)
+    assert all(results[day]["updates"] for day in (*range(found["TRAINED"], faulty[0]), max(results)))
+
+
 def public(name, thing):
     if not inspect.ismodule(thing):
         return {name: thing} if callable(thing) else {}
     return {key: x for each in thing.__all__ for key, x in public(f"{name}.{each}", getattr(thing, each)).items()}
 
 
-PUBLIC = public("kd", kd) | {"Backtest": Backtest}
+PUBLIC = public("kd", kd) | {"Backtest": Backtest, "Update": Update}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -15,7 +15,9 @@ def run(options: argparse.Namespace) -> Result:
     paths.check_target("--out", options.out, [".mat", ".npz"])
     paths.fitted_config(options.model)
     system = paths.load_model(options.model).linearize(options.at, order=options.order or "auto")
-    arrays = {name: getattr(system, name) for name in ("A", "B", "C", "D", "dt", "u0", "y0", "error_bound")}
+    arrays = {
+        name: getattr(system, name) for name in ("A", "B", "C", "D", "dt", "u0", "y0", "error_bound", "error_bounds")
+    }
     with atomic.writing(options.out) as scratch:
         if Path(options.out).suffix == ".mat":
             from scipy import io

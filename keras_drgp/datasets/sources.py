@@ -1,11 +1,15 @@
 """Where each public record is published, pinned to a commit and a hash, and how it is split."""
 
+import contextlib
 import hashlib
 import os
+import tarfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from keras_drgp.common import atomic
 
 _VARIABLE = "KERAS_DRGP_DATA"
 _SHA256 = {
@@ -72,6 +76,22 @@ def published(repository: str, commit: str, path: str, name: str | None = None) 
     return File(name, f"https://raw.githubusercontent.com/{repository}/{commit}/{path}", _SHA256[name])
 
 
+def _taken_out(file: File, archive: Path, path: Path) -> Path:
+    """An archive is never unpacked. The one member is read, and written only if it has the pinned hash."""
+    if not path.exists():
+        content = b""
+        with contextlib.suppress(tarfile.TarError, EOFError), tarfile.open(archive) as members:
+            own = next((each for each in members if each.isfile() and Path(each.name).name == file.name), None)
+            if own is not None and (stream := members.extractfile(own)):
+                content = stream.read()
+        if hashlib.sha256(content).hexdigest() != file.sha256:
+            archive.unlink()
+            raise ValueError(f"{file.url} does not hold the published {file.name}, and was discarded. Try again.")
+        with atomic.writing(path) as scratch:
+            scratch.write_bytes(content)
+    return path
+
+
 def _downloaded(file: File) -> Path:
     import pooch
 
@@ -79,13 +99,13 @@ def _downloaded(file: File) -> Path:
     try:
         if not file.url.endswith(".tar.gz"):
             return Path(pooch.retrieve(file.url, file.sha256, fname=file.name, path=folder))
-        members = pooch.retrieve(file.url, None, path=folder, processor=pooch.Untar())  # its member's hash is checked
+        archive = pooch.retrieve(file.url, None, path=folder)
     except OSError as error:
         raise ConnectionError(
             f"Could not download {file.url} ({type(error).__name__}). Fetch it on another machine, put it "
             f"in a folder as {file.name}, and set {_VARIABLE} to that folder."
         ) from error
-    return next(Path(each) for each in members if Path(each).name == file.name)
+    return _taken_out(file, Path(archive), Path(folder, file.name))
 
 
 def find(file: File) -> Path:

@@ -1,13 +1,12 @@
 """Models that run without this package: a SavedModel, ONNX, C, and a CasADi function."""
 
-import importlib
 from pathlib import Path
 from typing import Any
 
 from keras_drgp.common import atomic
 from keras_drgp.common.checks import check_choice
 
-FORMATS = {"tf_saved_model": "", "onnx": ".onnx", "c": ".c"}  # and the suffix of each
+FORMATS = {"tf_saved_model": "", "onnx": ".onnx", "onnx_plain": ".onnx", "c": ".c"}  # and the suffix of each
 
 
 def format_of(target: atomic.PathLike) -> str:
@@ -29,7 +28,8 @@ def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, fo
         filepath: A name that ends in ".onnx", or in ".c", which gets a ".h" beside it. Anything else is a SavedModel's
             version folder, such as "saved_models/oven/1", which may be a URL that `tf.io.gfile` reaches.
         overwrite: Whether to replace an export that is there.
-        format: With "onnx" or "c", a name that lacks that suffix is refused. Otherwise the suffix decides.
+        format: With "onnx_plain", "onnx" or "c", a name that lacks its suffix is refused. Otherwise the suffix
+            decides. "onnx_plain" has no optional inputs, which many runtimes refuse.
 
     Raises:
         FileExistsError: If an export is there, and `overwrite` is not set.
@@ -56,4 +56,11 @@ def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, fo
     for each in [path, path.with_suffix(".h")] if format == "c" else [path]:
         if each.exists() and not overwrite:
             raise FileExistsError(f"'{each}' exists. Choose another name, or replace it with `overwrite=True`.")
-    importlib.import_module(f"{__name__}.{format}").write(steps.of(model), path)
+    if format == "c":
+        from keras_drgp.exports import c
+
+        c.write(steps.of(model), path)
+    else:
+        from keras_drgp.exports import onnx
+
+        onnx.write(steps.of(model), path, plain=format == "onnx_plain")

@@ -1,14 +1,15 @@
 """A model's step as one C99 file and its header: loops over constant tables and one work array, and no allocation."""
 
-import json
 import re
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import tensorflow as tf
 
 from keras_drgp.common import atomic
-from keras_drgp.exports import program
+from keras_drgp.exports import c_header, program
 from keras_drgp.exports.program import Operation, View
 from keras_drgp.exports.steps import Step
 
@@ -20,44 +21,44 @@ _EXPRESSIONS = {
     **{"Max": "larger({}, {})", "Min": "-larger(-{}, -{})"},
 }
 _LARGER = "static double larger(double a, double b) { return a > b || a != a ? a : b; }"  # NaN stays, as in TensorFlow
-_HEADER = """\
-/* {name}: a model of keras-drgp, one time step at a time. {about} */
-#ifndef {upper}_H
-#define {upper}_H
+_PREAMBLE = """\
+#include "{stem}.h"
 
-#define {upper}_INPUTS {inputs}
-#define {upper}_OUTPUTS {outputs}
-#define {upper}_STATE_SIZE {size}
+#include <float.h>
+#include <math.h>
+#include <string.h>
 
-typedef struct {{
-    double state[{upper}_STATE_SIZE]; /* the same vector as `Simulation.state` */
-{fields}    double work[{work}];
-}} {name}_model;
-
-#ifdef __cplusplus
-extern "C" {{
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#ifndef {upper}_ALLOW_FAST_MATH
+#error "NaN marks a missing measurement, and fast math drops it. Turn that off, or define {upper}_ALLOW_FAST_MATH."
 #endif
-
-/* Start where the model does by default, which for a DRGP is the end of its training. */
-void {name}_init({name}_model *model);
-{cold}
-/* Predict this sample's outputs from the inputs u, in your units, and then correct the state by the measured y.
-   y may be NULL, and NaN in it is not measured. Returns 0, or the sum of: 1, the state was not this model's, and was
-   reset; 2, an input was not finite, and the last one was held; 4, y held infinity, and was not used; 8, the
-   arithmetic failed, the results are NaN, and the state was reset. Do not compile with -ffast-math.{usage} */
-int {name}_step({name}_model *model, const double *u, const double *y);
-
-#ifdef __cplusplus
-}}
 #endif
+#if DBL_MANT_DIG < 53 && !defined({upper}_ALLOW_SHORT_DOUBLE)
+#error "This model needs a double of 64 bits. Compile with one, or define {upper}_ALLOW_SHORT_DOUBLE."
 #endif
 """
-_JOINED = '\n   u holds the inputs of "input_sizes" above, one after another.'
-_USAGE = {
-    "series": _JOINED,
-    "last": f"{_JOINED} Call init before each sequence: the results after its last step are the model's.",
-    "window": f"{_JOINED} Each is a whole window, step after step. One call gives its results, and keeps no state.",
-}
+_SELF_TEST = """\
+double {name}_self_test({name}_model *model) {{
+double worst=0;
+{name}_init(model);
+for(long t=0;t<{steps};t++){{
+const double *row={table}+t*{width};
+if({name}_step(model,row,t<{measured}?row+{inputs}:NULL))return HUGE_VAL;
+for(long i=0;i<{outputs};i++){{
+const double *wanted=row+{inputs}+{outputs}+i;
+double error=({error})/wanted[2*{outputs}];
+if(!(error<=worst))worst=error<HUGE_VAL?error:HUGE_VAL;
+}}}}
+{name}_init(model);
+return worst;
+}}
+"""
+_TEST_STEPS, _TEST_MEASURED = 8, 4
+
+
+def _wrapped(numbers: Iterable[str]) -> str:
+    """In lines that every C99 compiler must take."""
+    return "\n".join(textwrap.wrap(", ".join(numbers), 4000)).replace(", ", ",")
 
 
 def _numbers(values: np.ndarray) -> str:
@@ -67,9 +68,11 @@ def _numbers(values: np.ndarray) -> str:
     def shown(x: float) -> str:
         if not np.isfinite(x):
             return {np.inf: "INFINITY", -np.inf: "-INFINITY"}.get(x, "NAN")
+        if x == np.finfo(float).max:
+            return "DBL_MAX"
         return re.sub(r"(?<!\d)0\.(?=\d)", ".", form.format(x).removesuffix(".0"))
 
-    return "\n".join(textwrap.wrap(", ".join(map(shown, values.ravel().tolist())), 4000)).replace(", ", ",")
+    return _wrapped(map(shown, values.ravel().tolist()))
 
 
 class _Writer:
@@ -93,7 +96,7 @@ class _Writer:
         return first
 
     def table(self, values: np.ndarray, kind: str = "double") -> str:
-        text = _numbers(values) if kind == "double" else ",".join(map(str, values.ravel().tolist()))
+        text = _numbers(values) if kind == "double" else _wrapped(map(str, values.ravel().tolist()))
         return str(self.tables.setdefault((kind, text), f"t{len(self.tables)}"))
 
     def _index(self, places: np.ndarray, counters: list[str]) -> str:
@@ -192,6 +195,28 @@ class _Writer:
             self.lines.append(f"for(long i=0;i<{flat.places.size};i++){target}={self.entry(flat, ['i'])};")
 
 
+def _test_vector(step: Step) -> np.ndarray:
+    """TensorFlow's own results. Each row has a step's u and y, its means and deviations, and the errors' unit."""
+    state, rows = tf.constant(step.first_state[None]), []
+    function = tf.function(step.function, autograph=False)
+    for time in range(_TEST_STEPS):
+        u = step.u + step.input_scale * np.sin(time + np.arange(len(step.u))) / 2
+        given = step.y if time < _TEST_MEASURED else np.nan * step.y
+        results = function(tf.constant(u[None, None]), tf.constant(given[None, None]), state)
+        state, mean = results["state"], np.ravel(results["mean"])
+        deviation = np.sqrt(np.ravel(results.get("variance", 0 * mean)))
+        rows.append(np.r_[u, step.y, mean, deviation, np.where(deviation > 0, deviation, 1 + np.abs(mean))])
+    return np.array(rows)
+
+
+def _self_test(name: str, step: Step, code: _Writer, has_variance: bool) -> str:
+    vector, outputs, error = _test_vector(step), len(step.y), "fabs(model->mean[i]-wanted[0])"
+    if has_variance:
+        error += f"+fabs(sqrt(model->variance[i])-wanted[{outputs}])"
+    sizes = {"steps": _TEST_STEPS, "measured": _TEST_MEASURED, "width": vector.shape[1], "inputs": len(step.u)}
+    return _SELF_TEST.format(name=name, table=code.table(vector), outputs=outputs, error=error, **sizes)
+
+
 def write(step: Step, path: Path) -> None:
     """Its functions are named after the file."""
     name = re.sub(r"\W|^(?=\d)", "_", path.stem, flags=re.ASCII)
@@ -205,6 +230,7 @@ def write(step: Step, path: Path) -> None:
         f"void {name}_{kind}({name}_model *model) {{ memcpy(model->state, {code.table(x)}, sizeof model->state); }}"
         for kind, x in starts.items()
     ]
+    functions.append(_self_test(name, step, code, "variance" in steps.results))
     (u, _), (y, _), (state, _) = code.arguments.values()
     body = "\n".join(code.lines)
 
@@ -213,7 +239,7 @@ def write(step: Step, path: Path) -> None:
         return f"static const {kind} {table}[]={{{text}}};"
 
     source = [
-        f'#include "{path.stem}.h"\n\n#include <math.h>\n#include <string.h>\n',
+        _PREAMBLE.format(stem=path.stem, upper=upper),
         *(
             declared(key[0], key[1], table)
             for key, table in code.tables.items()
@@ -229,25 +255,7 @@ def write(step: Step, path: Path) -> None:
         body,
         "return (int)status;\n}\n",
     ]
-    fields = [
-        f"    double {x};\n" if x == "novelty" else f"    double {x}[{upper}_OUTPUTS];\n"
-        for x in steps.results
-        if x not in ("state", "status")
-    ]
-    cold = "\n/* Start from an unknown state, which measurements then have to set. */\n"
-    cold += f"void {name}_init_cold({name}_model *model);\n"
-    header = _HEADER.format(
-        name=name,
-        upper=upper,
-        about=json.dumps(step.metadata).replace("/", "\\u002f").replace("??", "?\\u003f"),
-        inputs=len(step.u),
-        outputs=len(step.y),
-        size=len(step.first_state),
-        fields="".join(fields),
-        work=code.size,
-        usage=_USAGE[step.layout.form] if step.layout else "",
-        cold="" if step.cold_state is None else cold,
-    )
+    header = c_header.text(name, step, list(steps.results), code.size)
     with atomic.writing(path) as scratch, atomic.writing(path.with_suffix(".h")) as beside:
         scratch.write_text("\n".join(source))
         beside.write_text(header)

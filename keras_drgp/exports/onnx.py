@@ -147,19 +147,35 @@ def _scan(graph: _Graph, body: Any, carried: list[str], scanned: list[str], outp
     graph.nodes.append(helper.make_node("Scan", [*carried, *scanned], outputs, body=body, num_scan_inputs=len(scanned)))
 
 
-def _optional(name: str, shape: list[Any]) -> Any:
-    kind = helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.FLOAT, shape))
-    return helper.make_value_info(name, kind)
-
-
-def _or_else(graph: _Graph, name: str, default: np.ndarray) -> str:
-    """An optional input, or its default."""
+def _input(graph: _Graph, name: str, shape: list[Any], default: Any = None) -> tuple[Any, str]:
+    """An input's declaration, and its value in float64. With the name of a `default`, it is optional."""
+    if default is None:
+        return _info(name, shape, TensorProto.FLOAT), graph("Cast", name, to=TensorProto.DOUBLE)
     given, absent = _Graph(f"{name}_given"), _Graph(f"{name}_absent")
-    results = given("OptionalGetElement", name), absent("Identity", np.float32(default))
-    branches = [
-        each.finished([], [_info(x, None, TensorProto.FLOAT)]) for each, x in zip((given, absent), results, strict=True)
-    ]
-    return graph("If", graph("OptionalHasElement", name), then_branch=branches[0], else_branch=branches[1])
+    results = given("Cast", given("OptionalGetElement", name), to=TensorProto.DOUBLE), absent("Identity", default)
+    branches = [each.finished([], [_info(x)]) for each, x in zip((given, absent), results, strict=True)]
+    kind = helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.FLOAT, shape))
+    value = graph("If", graph("OptionalHasElement", name), then_branch=branches[0], else_branch=branches[1])
+    return helper.make_value_info(name, kind), value
+
+
+def _filled(graph: _Graph, value: float, u: str, channels: int) -> str:
+    """An array of one value, with the rows and steps of `u`."""
+    return graph("Expand", np.float64(value), graph("Concat", graph("Shape", u, end=2), np.array([channels]), axis=0))
+
+
+def _sized(graph: _Graph, x: str, sizes: str) -> str:
+    """An array, cut or padded with zeros to these sizes of its first two axes."""
+    cut = graph("Slice", x, np.zeros(2, np.int64), sizes)
+    lacking = graph("Sub", sizes, graph("Shape", cut, end=2))
+    return graph("Pad", cut, graph("Concat", np.zeros(3, np.int64), lacking, np.zeros(1, np.int64), axis=0))
+
+
+def _matched(graph: _Graph, y: str, u: str) -> str:
+    """Measurements with the rows and steps of `u`. Any others become infinity, which the step reports and ignores."""
+    sizes = graph("Shape", u, end=2)
+    apart = graph("ReduceMax", graph("Abs", graph("Sub", graph("Shape", y, end=2), sizes)), keepdims=0)
+    return graph("Where", graph("Equal", apart, np.int64(0)), _sized(graph, y, sizes), np.float64(np.inf))
 
 
 def _row_by_row(step: Step) -> tuple[Any, list[str]]:
@@ -188,17 +204,15 @@ def _row_by_row(step: Step) -> tuple[Any, list[str]]:
     return in_batch, names
 
 
-def _series(top: _Graph, step: Step) -> tuple[list[Any], str, Any]:
-    """The arguments of a model that maps one series to another; `u` in float64, and `y`, which has a default."""
-    arguments = [
-        _info("u", ["batch", "time", len(step.u)], TensorProto.FLOAT),
-        _optional("y", ["batch", "time", len(step.y)]),
-    ]
-    y = _or_else(top, "y", np.full((1, 1, len(step.y)), np.nan))
-    return arguments, top("Cast", "u", to=TensorProto.DOUBLE), top("Cast", y, to=TensorProto.DOUBLE)
+def _series(top: _Graph, step: Step, plain: bool) -> tuple[list[Any], str, str | None]:
+    """The arguments of a model that maps one series to another, and its `u` and `y` in float64."""
+    of_u, u = _input(top, "u", ["batch", "time", len(step.u)])
+    unmeasured = None if plain else _filled(top, np.nan, u, len(step.y))
+    of_y, y = _input(top, "y", ["batch", "time", len(step.y)], unmeasured)
+    return [of_u, of_y], u, y
 
 
-def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, Any]:
+def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
     """The same for a model's own inputs. What is constant over a sequence is repeated for each of its steps."""
     arguments, parts, is_window = [], {}, layout.form == "window"
     timed = next((name for name, shape in layout.inputs.items() if len(shape) == 2), None)
@@ -212,7 +226,7 @@ def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, Any]:
             parts[name] = top("Reshape", parts[name], np.array([0, 1, -1]))
         if not is_window and len(shape) == 1:
             parts[name] = top("Expand", parts[name], top("Concat", top("Shape", timed, end=2), np.array([1]), axis=0))
-    y = parts.pop(layout.measured) if layout.measured else np.full((1, 1, 1), np.nan)
+    y = parts.pop(layout.measured) if layout.measured else None
     return arguments, top("Concat", *parts.values(), axis=2), y
 
 
@@ -223,17 +237,20 @@ def _status(top: _Graph, found: str) -> str:
     return top("MatMul", bits, _STATUS_BITS)
 
 
-def write(step: Step, path: Path) -> None:
-    """All goes in and out as float32. A model that gives a series carries a `state`, whose default is the first."""
+def write(step: Step, path: Path, plain: bool) -> None:
+    """All goes in and out as float32. A model that gives a series carries a `state`.
+
+    Unless the export is `plain`, that and `y` are optional.
+    """
     (in_batch, names), layout, size = _row_by_row(step), step.layout, len(step.first_state)
     top, has_state = _Graph("keras_drgp_"), layout is None or layout.form == "series"
-    arguments, u, y = _series(top, step) if layout is None else _named(top, layout)
-    state: Any = step.first_state[None]
+    arguments, u, y = _series(top, step, plain) if layout is None else _named(top, layout)
+    state = top.table(step.first_state[None])
     if has_state:
-        arguments.append(_optional("state", ["batch", size]))
-        state = top("Cast", _or_else(top, "state", state), to=TensorProto.DOUBLE)
+        argument, state = _input(top, "state", ["batch", size], None if plain else state)
+        arguments.append(argument)
     state = top("Expand", state, top("Concat", top("Shape", u, end=1), np.array([size]), axis=0))
-    y = top("Expand", y, top("Concat", top("Shape", u, end=2), np.array([len(step.y)]), axis=0))
+    y = _filled(top, np.nan, u, len(step.y)) if y is None else _matched(top, y, u)
     found = {name: f"{name}_all" for name in ("state", *names)}
     _scan(top, in_batch, [], [state, u, y], list(found.values()))
     found |= {"next_state": found.pop("state"), "status": _status(top, found["status"])}
@@ -252,8 +269,9 @@ def write(step: Step, path: Path) -> None:
     graph = top.finished(arguments, results)
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION)
     model.producer_name, model.producer_version = "keras-drgp", __version__
-    cold = {} if step.cold_state is None else {"cold_state": np.float32(step.cold_state).tolist()}
-    helper.set_model_props(model, {name: json.dumps(value) for name, value in (step.metadata | cold).items()})
+    states = {"first_state": step.first_state if has_state else None, "cold_state": step.cold_state}
+    starts = {name: np.float32(x).tolist() for name, x in states.items() if x is not None}
+    helper.set_model_props(model, {name: json.dumps(value) for name, value in (step.metadata | starts).items()})
     onnx.checker.check_model(model)
     with atomic.writing(path) as scratch:
         scratch.write_bytes(model.SerializeToString())

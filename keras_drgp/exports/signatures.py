@@ -17,6 +17,7 @@ class Signatures:
     def __init__(self, simulator: Simulator) -> None:
         self.mixture, size = simulator.mixture, simulator.frame.end_state.shape[0]
         self.seal = guards.Seal(size, simulator.fingerprint, optional=simulator.layout.stored_format == 1)
+        self._degrees = {"simulate": simulator.degrees_of_freedom(False), "filter": simulator.degrees_of_freedom(True)}
 
     def _cold(self, u: tf.Tensor) -> tf.Tensor:
         centre = tf.broadcast_to(self.mixture.frame.input_centre, [tf.shape(u)[0], 1, u.shape[2]])
@@ -50,11 +51,16 @@ class Signatures:
         states = {"state": self.mixture.continuing(u), "cold_state": self._cold(u)}
         return {name: self.seal.sealed(x) for name, x in states.items()} | {"status": guards.input_status(u[:, :1])}
 
+    def degrees_of_freedom(self, u: tf.Tensor) -> Outputs:
+        """Those of a simulation and of a filter, (B,). They stand apart, since clients loop over a step's outputs."""
+        return {name: tf.fill(tf.shape(u)[:1], np.float64(each)) for name, each in self._degrees.items()}
+
     def by_name(self) -> dict[str, tuple[Callable[..., Outputs], list[str]]]:
         """Each signature's function, and the names of its inputs."""
         return {
             "serving_default": (self.whole, ["u"]),
             "initial_state": (self.initial_state, ["u"]),
+            "degrees_of_freedom": (self.degrees_of_freedom, ["u"]),
             "step": (self.step, ["u", "state"]),
             "filter": (self.step, ["u", "state", "y"]),
             "mean_only": (lambda u, state: self.step(u, state, moments="mean"), ["u", "state"]),

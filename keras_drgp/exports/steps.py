@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.results import half_width
 from keras_drgp.exports import guards, ports, program
 from keras_drgp.exports.guards import Outputs
 from keras_drgp.exports.signatures import Signatures
@@ -46,11 +47,21 @@ class Step(NamedTuple):
     metadata: dict[str, Any]
     cold_state: np.ndarray | None = None  # of a plant of which nothing is known, if the model has one
     layout: Layout | None = None  # unless the model maps one series to another
+    input_scale: Any = 1.0  # by which a usual input varies
 
     def translated(self) -> program.Program:
         """As array operations on one row."""
         examples = {"u": self.u[None, None], "y": self.y[None, None], "state": self.first_state[None]}
         return program.translate(self.function, examples)
+
+
+def _intervals(simulated: float, filtered: float) -> dict[str, Any]:
+    """What a client needs to make an interval, from the degrees of freedom. None stands for a Gaussian's."""
+    degrees = {"simulate": simulated, "filter": filtered}
+    return {
+        "degrees_of_freedom": {name: each if np.isfinite(each) else None for name, each in degrees.items()},
+        "half_width_95": {name: half_width(0.95, each) for name, each in degrees.items()},
+    }
 
 
 def _measured_input(model: keras.Model, names: list[str]) -> str | None:
@@ -151,6 +162,7 @@ def _of_network(model: keras.Model) -> Step:
         return seal.closed(found, tf.concat([held, *following], 1), cold, status)
 
     metadata: dict[str, Any] = {"name": model.name, "measures": corrected or measured is not None}
+    metadata |= _intervals(np.inf, np.inf)
     if form == "series" and len(inputs.shapes) == 1:
         return Step(function, first, np.zeros(channels), np.zeros(outputs), metadata)
     metadata |= {"form": form, "input_sizes": sizes, "output_shape": layout.output}
@@ -169,6 +181,7 @@ def of(model: Any) -> Step:
         np.r_[frame.end_state, simulator.fingerprint],
         frame.input_centre.numpy(),
         frame.output_centre.numpy(),
-        names | {"name": model.name, "measures": True},
+        names | {"name": model.name, "measures": True} | _intervals(*map(simulator.degrees_of_freedom, (False, True))),
         np.r_[frame.typical_state, simulator.fingerprint],
+        input_scale=frame.input_scale.numpy(),
     )

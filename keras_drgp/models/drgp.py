@@ -359,7 +359,8 @@ class DRGP(MixtureLayer):
         Returns:
             A discrete `scipy.signal.StateSpace`, whose `dt` is `metadata["step"]`, or 1. It also has the operating
             point's `u0` and `y0`, each member's own system in `members` with their `shares`, the `dead_times` that
-            were kept apart, and `error_bound`: the most that the reduction changes the gain at any frequency.
+            were kept apart, and `error_bounds` (outputs, inputs): the most that the reduction changes each gain at any
+            frequency. `error_bound` is the largest of those. The steady gains do not change.
 
         Raises:
             ValueError: If there is no steady state.
@@ -371,9 +372,8 @@ class DRGP(MixtureLayer):
         """
         from keras_drgp.models import control, reduction
 
-        return reduction.reduced(
-            control.linearize(self._simulator(), u, state, self.metadata.get("step") or 1.0), order
-        )
+        system = control.linearize(self._simulator(), u, state, self.metadata.get("step") or 1.0)
+        return reduction.reduced(system, order, self.input_scale.numpy(), self.output_scale.numpy())
 
     def to_casadi(self) -> Any:
         """One step of `simulate`, for model predictive control.
@@ -474,7 +474,8 @@ class DRGP(MixtureLayer):
         Args:
             filepath: A name that ends in ".onnx", or in ".c", which gets a ".h" beside it. Anything else is a
                 SavedModel's version folder, such as "saved_models/oven/1", or a URL that `tf.io.gfile` reaches.
-            format: With "onnx" or "c", a name that lacks that suffix is refused. Otherwise the suffix decides.
+            format: With "onnx_plain", "onnx" or "c", a name that lacks its suffix is refused. Otherwise the suffix
+                decides. "onnx_plain" has no optional inputs, which many runtimes refuse.
             verbose: Whether to say where it went.
             overwrite: Whether to replace an export that is there. A running server never loads a version again.
 

@@ -4,6 +4,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import linalg
 
+from keras_drgp.common.correlation import autocorrelation_time
 from keras_drgp.common.records import Records
 from keras_drgp.identify import outliers
 from keras_drgp.identify.series import Series
@@ -73,6 +74,15 @@ def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], 
     ratios, directions = linalg.eigh(new, before)
     root = before @ directions
     return np.asarray(root * np.exp(-np.clip(ratios * samples[0], 0, samples[1]) / time) @ root.T)
+
+
+def _discount(errors: np.ndarray) -> float:
+    """How many new samples count as one of training's, given one output's errors on them.
+
+    Correlated errors come from the dynamics, which a read-out can mend for one manoeuvre only by spoiling others.
+    Training's errors were correlated too, so it is the root of the autocorrelation time and not all of it.
+    """
+    return float(np.sqrt(max(autocorrelation_time(errors[~np.isnan(errors)]), 1)))
 
 
 class Block:
@@ -150,8 +160,10 @@ class Block:
             if forgetting_time < np.inf:
                 before = np.stack([_forgotten(*x, samples, forgetting_time) for x in zip(before, new, strict=True)])
                 new = readout.information(basis, weights)
-            model.members[place].shift_readout(readout.posterior_change(before, basis, self.targets - mean, weights))
-            information[name] = before + new
+            errors = self.targets - mean
+            discount = np.array([_discount(each) for each in errors.T])[:, None, None]
+            model.members[place].shift_readout(readout.posterior_change(discount * before, basis, errors, weights))
+            information[name] = before + new / discount
         return information if mixture.monitor else {}
 
     def learn(self, forgetting_time: float) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,8 @@ class Recent(NamedTuple):
 
     def to_bytes(self) -> np.ndarray:
         """As one array, for a file of weights."""
-        arrays = self._asdict() | {str(place): each for place, each in self.before.items()}
-        del arrays["before"]
+        arrays: dict[str, Any] = self._asdict()
+        arrays |= {str(place): each for place, each in arrays.pop("before").items()}
         np.savez(file := io.BytesIO(), **arrays)
         return np.frombuffer(file.getvalue(), np.uint8)
 

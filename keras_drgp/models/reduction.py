@@ -1,15 +1,16 @@
-"""A linear model of low order, by balanced reduction, which keeps integrators and dead times."""
+"""A linear model of low order, by balanced reduction, which keeps integrators, dead times and steady gains."""
 
 import numbers
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, signal
 
 _SLOW = 1e-6  # from the unit circle, within which a pole is kept exactly, as are those outside it
-_TOLERANCE = 0.01  # of the largest gain, for the error bound under "auto"
+_TOLERANCE = 0.01  # of the largest gain, for the bound on the states that "auto" drops
 _NEGLIGIBLE = 1e-9  # of the largest Hankel singular value
+_SAME_GAIN = 1e-7  # likewise
 _MANY = 20  # states, past which control tools that go through polynomials fail without a word
 _Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -82,8 +83,69 @@ def _minimal(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, .
     return _balanced(a, b, c, roots)[:3] if len(a) else (a, b, c)
 
 
-def reduced(system: Any, order: int | str | None) -> Any:
-    """`DRGP.linearize` documents it."""
+def _settled(matrices: _Matrices, count: int) -> _Matrices:
+    """The first states of a balanced system, with the others taken as settled, which keeps the steady gains."""
+    a, b, c, d = matrices
+    settled = np.linalg.solve(np.eye(len(a) - count) - a[count:, count:], np.hstack([a[count:, :count], b[count:]]))
+    whole = np.block([[a[:count, :count], b[:count]], [c[:, :count], d]])
+    whole += np.vstack([a[:count, count:], c[:, count:]]) @ settled
+    return whole[:count, :count], whole[:count, count:], whole[count:, :count], whole[count:, count:]
+
+
+def _steady_gains(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    return np.asarray(c @ np.linalg.solve(np.eye(len(a)) - a, b))
+
+
+def _cut_off(matrices: _Matrices, values: np.ndarray, count: int) -> tuple[_Matrices, float]:
+    """The first states of a balanced system without a feed-through, which settling the others would give it.
+
+    The least change of C, or else of B, gives the steady gains back. A bound on that change's gain comes second.
+    """
+    a, b, c, d = matrices
+    if b.shape[1] > len(c):
+        (a, c, b, _), bound = _cut_off((a.T, c.T, b.T, d.T), values, count)
+        return (a.T, b.T, c.T, d), bound
+    gains, (a, b, c), sizes = (
+        _steady_gains(a, b, c),
+        (a[:count, :count], b[:count], c[:, :count]),
+        values[:count] ** 0.5,
+    )
+    at_rest = np.linalg.solve(np.eye(count) - a, b)
+    change = (gains - c @ at_rest) @ np.linalg.pinv(at_rest / sizes[:, None], _NEGLIGIBLE) / sizes
+    bound = 2 * np.linalg.svd(_root(a.T, change.T).T @ _root(a, b), compute_uv=False).sum() if count else 0.0
+    return (a, b, c + change, d), float(bound)
+
+
+class _Reduction(NamedTuple):
+    """A stable system in fewer states."""
+
+    matrices: _Matrices
+    bound: float  # on the change of the gain at any frequency
+    keeps_gains: bool  # which it cannot with fewer states than the steady gains have independent directions
+
+    @classmethod
+    def of(cls, balanced: _Matrices, values: np.ndarray, count: int) -> "_Reduction":
+        """With so many of the states, whose Hankel singular values are given."""
+        bound = 2 * float(values[count:].sum())
+        if balanced[3].any():
+            return cls(_settled(balanced, count), bound, True)
+        matrices, added = _cut_off(balanced, values, count)
+        lost = np.abs(_steady_gains(*matrices[:3]) - _steady_gains(*balanced[:3])).max()
+        return cls(matrices, bound + added, bool(lost <= _SAME_GAIN * values.max(initial=0)))
+
+
+def _lowest(balanced: _Matrices, values: np.ndarray) -> _Reduction:
+    """That of the lowest order which drops no more than the tolerance, and keeps the steady gains."""
+    allowed, size = _TOLERANCE * values.max(initial=0), len(balanced[0])
+    for count in (each for each in range(size) if 2 * values[each:].sum() <= allowed):
+        reduction = _Reduction.of(balanced, values, count)
+        if reduction.keeps_gains:
+            return reduction
+    return _Reduction.of(balanced, values, size)
+
+
+def reduced(system: Any, order: int | str | None, input_scale: Any = 1.0, output_scale: Any = 1.0) -> Any:
+    """`DRGP.linearize` documents it. It is balanced in units of these scales, so the user's own do not matter."""
     if not (order is None or order == "auto" or (isinstance(order, numbers.Integral) and int(order) > 0)):
         raise ValueError(f'`order` must be "auto" or a whole number of at least 1, but got {order!r}.')
     (a, b, c, d), delays = _without_dead_times(system)
@@ -94,34 +156,28 @@ def reduced(system: Any, order: int | str | None) -> Any:
                 'python-control\'s `margin`, give wrong numbers at such orders. Pass `order="auto"` for those.',
                 stacklevel=3,
             )
-        system.error_bound, system.dead_times = 0.0, (0,) * len(delays)
+        system.error_bound, system.error_bounds, system.dead_times = 0.0, np.zeros(d.shape), (0,) * len(delays)
         return system
-    stable, rest = _separated(a, b, c)
+    columns, rows = np.broadcast_to(input_scale, len(delays)), np.broadcast_to(output_scale, len(c))[:, None]
+    (a, b, c), rest = _separated(a, b * columns, c / rows)
     kept = _minimal(*rest)
-    a, b, c = stable
     a, b, c, values = _balanced(a, b, c, (_root(a, b), _root(a.T, c.T)))
-    bounds = 2 * np.append(np.cumsum(values[::-1])[::-1], 0)
+    balanced = a, b, c, d * columns / rows
     if isinstance(order, str):
-        count = min(int(np.argmax(bounds <= _TOLERANCE * values.max(initial=0))), len(a))
-    elif (count := min(int(order) - len(kept[0]), len(a))) < 0:
+        reduction = _lowest(balanced, values)
+    elif int(order) < len(kept[0]):
         raise ValueError(
             f"The model has {len(kept[0])} integrating or unstable modes, so `order` must be at least that."
         )
-    # The states that go are taken as settled, which keeps the steady gain. That would add a feed-through, though,
-    # so without one they are only cut off.
-    settled = (
-        np.linalg.solve(np.eye(len(a) - count) - a[count:, count:], np.hstack([a[count:, :count], b[count:]])) * d.any()
-    )
-    whole = (
-        np.block([[a[:count, :count], b[:count]], [c[:, :count], d]])
-        + np.vstack([a[:count, count:], c[:, count:]]) @ settled
-    )
-    parts = linalg.block_diag(whole[:count, :count], kept[0]), np.vstack([whole[:count, count:], kept[1]])
-    found = signal.StateSpace(
-        *_with_dead_times((*parts, np.hstack([whole[count:, :count], kept[2]]), whole[count:, count:]), delays),
-        dt=system.dt,
-    )
+    else:
+        reduction = _Reduction.of(balanced, values, min(int(order) - len(kept[0]), len(a)))
+    if not (reduction.keeps_gains or len(kept[0])):
+        warnings.warn(f"An order of {order} is too low to keep every steady gain. Raise it.", stacklevel=3)
+    a, b, c, d = reduction.matrices
+    a, b, c = linalg.block_diag(a, kept[0]), np.vstack([b, kept[1]]), np.hstack([c, kept[2]])
+    found = signal.StateSpace(*_with_dead_times((a, b / columns, rows * c, rows * d / columns), delays), dt=system.dt)
     for name in ("members", "shares", "u0", "y0"):
         setattr(found, name, getattr(system, name))
-    found.error_bound, found.dead_times = float(bounds[count]), tuple(delays.tolist())
+    found.error_bounds, found.dead_times = reduction.bound * rows / columns, tuple(delays.tolist())
+    found.error_bound = float(found.error_bounds.max())
     return found

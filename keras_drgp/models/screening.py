@@ -12,7 +12,7 @@ from scipy import ndimage
 from keras_drgp.common.correlation import autocorrelation_time
 
 LASTING = 21  # measurements for which a difference must last, to be the plant's or the sensor's and not a stray
-_FAR = 6.0  # deviations, which the heaviest tails that a calibration has pass once in a thousand samples
+FAR = 6.0  # deviations, which the heaviest tails that a calibration has pass once in a thousand samples
 _WILD = 10.0  # times the error that 95% of them stay within
 _CLEAR = 2.0  # standard errors, within which a change of gain or offset is put down to chance
 _CLEAR_START = 4.0  # likewise for a change that begins among the rows, since the best of many beginnings is taken
@@ -52,7 +52,7 @@ def strays(evidence: Evidence) -> np.ndarray:
     """
     sizes = np.abs(evidence.y - evidence.mean) / np.sqrt(evidence.variance)
     around = ndimage.median_filter(np.pad(sizes, LASTING), 2 * LASTING - 1)[LASTING:-LASTING]
-    return np.asarray(sizes > _FAR * np.maximum(around, 1))
+    return np.asarray(sizes > FAR * np.maximum(around, 1))
 
 
 def wild(errors: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ def stuck(evidence: Evidence) -> slice | None:
     """The first lasting run of equal measurements, over which the forecast moves by far more than the noise."""
     edges = np.flatnonzero(np.diff(evidence.y, prepend=np.nan, append=np.nan))
     for run in map(slice, edges[:-1], edges[1:]):
-        if run.stop - run.start >= LASTING and np.ptp(evidence.mean[run]) > _FAR * np.sqrt(evidence.variance.min()):
+        if run.stop - run.start >= LASTING and np.ptp(evidence.mean[run]) > FAR * np.sqrt(evidence.variance.min()):
             return run
     return None
 
@@ -142,6 +142,6 @@ def fault(evidence: Evidence, found: Change) -> str | None:
     if abs(found.offset) > _MOST_OFFSET * max(found.gain, 1):
         return f"is off by {abs(found.offset):.3g} times its deviation in training, so it is in other units"
     errors = np.abs(found.undone(evidence.y) - evidence.mean)
-    if len(errors) >= LASTING and np.median(errors / np.maximum(_FAR * np.sqrt(evidence.variance), _UNEXPLAINED)) > 1:
+    if len(errors) >= LASTING and np.median(errors / np.maximum(FAR * np.sqrt(evidence.variance), _UNEXPLAINED)) > 1:
         return "does not follow the inputs as it did, so a column is in other units, or the plant is another"
     return None

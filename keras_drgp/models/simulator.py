@@ -43,6 +43,11 @@ class CheckedRecord(NamedTuple):
     index: Any
     times: Times | None
 
+    @property
+    def end(self) -> int | None:
+        """The time of the last row, if it is known."""
+        return None if self.times is None else self.times.last
+
     def when(self, row: int) -> str:
         """A row, for a message."""
         if self.times is not None:
@@ -151,7 +156,7 @@ class Simulator:
         if not isinstance(history, (tuple, list)) or len(history) != 2:
             raise ValueError("`history` must be a pair (u_past, y_past).")
         past = self.measured(*history)
-        self.timing.warn_of_gap(past.times and past.times.last, record.times, "the end of its history")
+        self.timing.warn_of_gap(past.end, record.times, "the end of its history")
         found = self.run(past.u, past.y, self.mixture.cold(past.u[None]), "joint" if moments == "diagonal" else moments)
         self.warn(found._replace(novelty=None), past)
         return found.state
@@ -216,7 +221,7 @@ class Simulator:
     def result(self, found: Forecast, record: CheckedRecord, pending: Any = None) -> Simulation:
         """For the user, with the warnings that it earns."""
         self.warn(found, record)
-        state = State.at(np.r_[found.state[0], self.fingerprint], record.times and record.times.last, pending)
+        state = State.at(np.r_[found.state[0], self.fingerprint], record.end, pending)
         novelty, drift = (x if x is None else np.asarray(x[0]) for x in (found.novelty, found.drift))
         mean, variance = np.asarray(found.mean[0]), np.asarray(found.variance[0])
         one_step = record.y is not None and pending is None and np.isnan(record.y).mean() < 0.5

@@ -49,7 +49,9 @@ def _check_inputs(simulator: Simulator, record: CheckedRecord) -> None:
 
 def _ends_alike(past: CheckedRecord, recent: Recent) -> bool:
     count = min(len(past.y), len(recent.y))
-    return all(np.array_equal(a[-count:], b[-count:], equal_nan=True) for a, b in zip(past[:2], recent, strict=False))
+    return all(
+        np.array_equal(a[-count:], b[-count:], equal_nan=True) for a, b in ((past.u, recent.u), (past.y, recent.y))
+    )
 
 
 def _start(
@@ -110,7 +112,7 @@ def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Te
         np.stack([old.frame.shares, new.frame.shares]),
         np.pad(left_out, [(first, 0), (0, 0)]),
         first,
-        State.at(np.r_[new.frame.end_state, new.fingerprint], record.times and record.times.last),
+        State.at(np.r_[new.frame.end_state, new.fingerprint], record.end),
         old.names[1],
     )
 

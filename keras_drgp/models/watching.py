@@ -1,7 +1,7 @@
 """A model's watch over a plant, which goes on from one stretch of rows to the next, and keeps its alarm on.
 
-A filter soon follows a sensor that is off, and its drift then falls. So while the alarm is on, the measurements are
-also compared with a simulation from a state that the fault cannot have reached.
+A filter soon follows a sensor that is off. Its drift then falls, or never rises. So a jump that lasts raises the alarm
+too, and while that is on, the measurements are compared with a simulation from a state that the fault has not reached.
 """
 
 import dataclasses
@@ -16,11 +16,12 @@ from keras_drgp.common.backtest import Backtest
 from keras_drgp.common.results import Simulation
 from keras_drgp.identify.plant import Plant
 from keras_drgp.models import origins
-from keras_drgp.models.screening import LASTING
+from keras_drgp.models.screening import FAR, LASTING
 from keras_drgp.models.simulator import CheckedRecord, Simulator
 
 _TAIL = 200  # rows that are kept
 _UNNOTICED = 2 * LASTING  # rows for which a fault may have lasted when the drift passes 1
+_JUMP = 5  # rows for which a jump must last
 _USUAL = 1.5  # the most that a healthy simulation's RMS error is, in its deviations
 _FEWEST_ORIGINS = 50  # of a backtest that says which of two forecasts is better
 
@@ -101,6 +102,20 @@ class Watch:
         state = simulator.mixture.cold(self.u[None]) if self.state is None else tf.constant(self.state)
         return simulator.run(self.u[:row], self.y[:row], state).state if row else state
 
+    def _jumps(self, simulator: Simulator, kept: int) -> np.ndarray:
+        """A mask of the rows after the `kept` ones that end a jump: a far error, of which the next keep half."""
+        first, ends = max(kept - _JUMP + 1, 0), np.zeros(len(self.y), bool)
+        u, y, state = self.u[first:], self.y[first:], self._state_at(simulator, first)
+        filtered = simulator.run(u, y, state)
+        far = np.abs(y - filtered.mean[0].numpy()) > FAR * np.sqrt(filtered.variance[0])
+        if len(rows := np.flatnonzero(far[: max(len(y) - _JUMP + 1, 0)].any(1))):
+            ahead = origins.forecasts(simulator, u, y, state, rows, _JUMP)[0]
+            errors = y[rows[:, None] + np.arange(_JUMP)] - ahead["mean"]
+            least = np.maximum(np.abs(errors[:, :1]), FAR * np.sqrt(ahead["variance"])) / 2
+            lasts = far[rows] & ~np.any(np.sign(errors[:, :1]) * errors < least, 1) & np.isfinite(errors[:, 1:]).any(1)
+            ends[first + rows + _JUMP - 1] = lasts.any(1)
+        return ends[kept:]
+
     def _alarms(self, simulator: Simulator, drifts: np.ndarray) -> np.ndarray:
         """Follow the alarm through the last rows, given where those `drifts`. Returns a mask of where it is on."""
         on, first = np.zeros(len(self.y), bool), len(self.y) - len(drifts)
@@ -123,16 +138,14 @@ class Watch:
         return on[first:]
 
     def take(self, simulator: Simulator, record: CheckedRecord) -> Watched:
-        """Filter rows that follow the kept ones."""
+        """Filter rows that follow the kept ones. The model must have a monitor."""
         kept, settled = len(self.y), np.arange(len(record.y)) >= self.unsettled
         self.u, self.y = np.vstack([self.u, record.u]), np.vstack([self.y, record.y])
         self.unsettled = max(self.unsettled - len(record.y), 0)
         found = simulator.run(record.u, record.y, self._state_at(simulator, kept))
-        if found.drift is not None:
-            found = found._replace(drift=found.drift * settled[:, None], novelty=found.novelty * settled)
-        filtered = simulator.result(found._replace(drift=None), record)
-        drift = None if found.drift is None else found.drift[0].numpy()
-        alarm = self._alarms(simulator, np.zeros_like(settled) if drift is None else (drift > 1).any(1))
+        filtered = simulator.result(found._replace(drift=None, novelty=found.novelty * settled), record)
+        drift = found.drift[0].numpy() * settled[:, None]
+        alarm = self._alarms(simulator, (drift > 1).any(1) | (self._jumps(simulator, kept) & settled))
         return Watched(dataclasses.replace(filtered, drift=drift), settled, alarm)
 
     def forecast(self, simulator: Simulator, record: CheckedRecord) -> Simulation:

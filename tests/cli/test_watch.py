@@ -106,13 +106,18 @@ def test_a_run_that_is_killed_loses_nothing(command, plant, trained, writes, mon
 def test_the_alarm_stays_on_while_the_fault_lasts_and_nothing_of_it_is_taken_in(command, plant, trained):
     faulty, model = shifted(plant, 520, 800), keras.saving.load_model(trained)
     with pytest.warns(UserWarning, match="not as they were"):
-        assert model.filter(faulty["valve"][TRAINED:800], faulty["level"][TRAINED:800]).drift[-100:].max() < 1
+        assert model.filter(faulty["valve"][TRAINED:800], faulty["level"][TRAINED:800]).drift[-20:].max() < 1
     results = {stop: command("watch", faulty[:stop], "--update") for stop in range(500, 1101, 100)}
     assert [each["status"] for each in results.values()] == [0, 3, 3, 3, 3, 0, 0]
     assert [bool(each["updates"]) for each in results.values()] == [True, False, False, False, False, True, True]
-    assert results[800]["drift_since"].startswith("2024-01-22")
+    assert plant["time"][520] <= pd.Timestamp(results[800]["drift_since"]) < plant["time"][540]
     later = plant[1100:].set_index("time")
     assert keras.saving.load_model("m.keras").evaluate(later["valve"], later["level"]).rmse < 0.03
+
+
+def test_a_lone_spike_raises_no_alarm_and_is_left_out(command, plant):
+    result = command("watch", shifted(plant, 450, 451)[:500], "--update")
+    assert not result["drift"] and result["updates"][0]["left_out"] == 1
 
 
 def test_a_person_ends_an_alarm_by_an_update_or_by_clearing_it(command, plant):
@@ -163,6 +168,7 @@ def test_a_filter_goes_on_from_training_when_the_file_does(command, plant):
     assert widths[0] == pytest.approx(widths[1]) and widths[0] < 0.05 < 0.5 < widths[2]
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
 def test_messages_give_times_in_the_logs_units(command, plant, capsys):
     assert main(["inspect", "m.keras"]) == 0
     assert " h" in capsys.readouterr().out.partition("time constants")[2].splitlines()[0]

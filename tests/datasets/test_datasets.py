@@ -1,9 +1,12 @@
+import hashlib
 import shutil
+import tarfile
 
 import numpy as np
 import pytest
 
 import keras_drgp as kd
+from keras_drgp.datasets import sources
 
 SHAPES = {
     "drive": (250, 250, 1),
@@ -82,3 +85,19 @@ def test_simulated_systems_are_seeded_and_finite(name):
     assert np.isfinite(first.y_train).all() and len(first.u_test) == 20
     np.testing.assert_array_equal(first.y_test, again.y_test)
     assert not np.array_equal(first.y_test, other.y_test)
+
+
+@pytest.mark.parametrize("content", [b"published", b"altered"])
+def test_only_the_pinned_member_of_an_archive_is_written(content, tmp_path):
+    (tmp_path / "source").write_bytes(content)
+    with tarfile.open(tmp_path / "all.tar.gz", "w:gz") as archive:
+        for name in ("data/other.mat", "data/plant.mat"):
+            archive.add(tmp_path / "source", name)
+    file, cache = sources.File("plant.mat", "all.tar.gz", hashlib.sha256(b"published").hexdigest()), tmp_path / "cache"
+    if content == b"published":
+        assert sources._taken_out(file, tmp_path / "all.tar.gz", cache / "plant.mat").read_bytes() == content
+        assert [each.name for each in cache.iterdir()] == ["plant.mat"]
+    else:
+        with pytest.raises(ValueError, match="does not hold the published"):
+            sources._taken_out(file, tmp_path / "all.tar.gz", cache / "plant.mat")
+        assert not cache.exists()

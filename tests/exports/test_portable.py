@@ -1,14 +1,18 @@
 """ONNX and C, run where TensorFlow is not."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
 
 import keras
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
+from scipy import stats
 
 import keras_drgp as kd
 from keras_drgp import layers
@@ -23,13 +27,36 @@ for request in json.load(open("requests.json")):
     found.append(dict(zip([x.name for x in session.get_outputs()], session.run(None, given))))
 print(json.dumps([session.get_modelmeta().custom_metadata_map, *found], default=np.ndarray.tolist))
 """
+NODE = """
+const ort = require("onnxruntime-node"), request = require("./request.json");
+(async () => {
+    const session = await ort.InferenceSession.create("m.onnx"), means = [];
+    let state = new ort.Tensor("float32", request.state, [1, request.state.length]);
+    for (const [u, y] of request.rows) {
+        const one = x => new ort.Tensor("float32", [x ?? NaN], [1, 1, 1]);
+        const results = await session.run({u: one(u), y: one(y), state});
+        state = results.next_state;
+        means.push([results.mean.data[0], results.variance.data[0], results.status.data[0]]);
+    }
+    console.log(JSON.stringify(means));
+})();
+"""
+HEADER = """
+#include <stdio.h>
+#include "m.h"
+int main(void) {
+    static m_model model;
+    printf("%g %d %d %.17g ", m_self_test(&model), (int)sizeof model, M_INPUT_HEATER_2, M_HALF_WIDTH_SIMULATE);
+    return printf("%.17g %d", M_SAMPLE_TIME, M_OUTPUT_LEVEL) < 0;
+}
+"""
 PROGRAM = """
 #include <stdio.h>
 #include "m.h"
 int main(void) {
     static m_model model;
     double u, y;
-    m_init(&model);
+    if (!(m_self_test(&model) < 1e-3)) return 1;
     while (scanf("%lf %lf", &u, &y) == 2) {
         int status = m_step(&model, &u, &y);
         printf("%.17g %.17g %d\\n", model.mean[0], model.variance[0], status);
@@ -107,7 +134,12 @@ def test_onnx_simulates_and_filters_10000_steps_of_every_family(mixed, runtime):
     u, y = kd.datasets.simulated("tanks", test=10_000)[2:]
     y[::3], bad = np.nan, np.stack([u[:5], u[:5] * np.nan])
     requests = {"u": u[None]}, {"u": u[None], "y": y[None]}, {"u": u[None, :5], "state": "last"}, {"u": bad}
-    metadata, free, filtered, later, rows = runtime(mixed, *requests)
+    misfits = {"u": u[None, :5], "y": y[None, 1:2]}, {"u": u[None, :5], "y": y[None, :9]}
+    misfits += ({"u": np.stack([u[:5]] * 2), "y": y[None, :5]},)
+    metadata, free, filtered, later, rows, *unused = runtime(mixed, *requests, *misfits)
+    for each in unused:
+        assert set(each["status"]) == {4}
+        np.testing.assert_array_equal(each["mean"][-1], free["mean"][0, :5])
     wanted = mixed.filter(u, y)
     for found, each in (
         (free, mixed.simulate(u)),
@@ -117,6 +149,53 @@ def test_onnx_simulates_and_filters_10000_steps_of_every_family(mixed, runtime):
         assert_close(found["mean"], found["variance"], each, np.nanstd(y))
     np.testing.assert_allclose(filtered["drift"][0], wanted.drift, atol=1e-3)
     assert rows["status"].tolist() == [0, 2] and {"inputs", "outputs", "sample_time"} <= metadata.keys()
+
+
+def test_plain_onnx_runs_under_node_and_its_metadata_makes_the_interval(fitted, tanks, node_modules, tmp_path):
+    import onnx
+
+    fitted.export(tmp_path / "m.onnx", format="onnx_plain")
+    metadata = {each.key: json.loads(each.value) for each in onnx.load(tmp_path / "m.onnx").metadata_props}
+    u, y = tanks.u_test[:20], np.where(np.arange(20)[:, None] % 4, tanks.y_test[:20], np.nan)
+    request = {"state": metadata["first_state"], "rows": np.c_[u, y].tolist()}
+    (tmp_path / "request.json").write_text(json.dumps(request).replace("NaN", "null"))
+    variables = os.environ | {"NODE_PATH": str(node_modules)}
+    done = subprocess.run(["node", "-e", NODE], cwd=tmp_path, env=variables, capture_output=True, text=True, check=True)
+    (mean, variance, status), wanted = np.transpose(json.loads(done.stdout)), fitted.filter(u, y)
+    assert_close(mean, variance, wanted, tanks.y_test.std())
+    assert not status.any()
+    degrees = metadata["degrees_of_freedom"]["filter"]
+    high = stats.t(degrees, mean, np.sqrt(variance * (1 - 2 / degrees))).ppf(0.975)
+    for each in (high, mean + metadata["half_width_95"]["filter"] * np.sqrt(variance)):
+        np.testing.assert_allclose(each, wanted.interval()[1][:, 0], rtol=1e-4)
+
+
+def test_the_c_header_is_true_and_the_source_refuses_what_would_break_it(small, first_order, tmp_path):
+    (u, y), model = first_order(), small(family="linear")
+    table = pd.DataFrame({"heater (1)": u[::-1], "heater 2": u, "level": y}, pd.to_timedelta(np.arange(300), "ms"))
+    model.fit(table.iloc[:, :2], table[["level"]], verbose=0)
+    model.export(tmp_path / "m.c")
+    (tmp_path / "main.c").write_text(HEADER)
+
+    def built(*flags):
+        command = [shutil.which("cc") or "gcc", *FLAGS, *flags, "main.c", "m.c", "-lm"]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    def printed(*flags):
+        assert built(*flags).returncode == 0
+        return np.loadtxt([subprocess.run([tmp_path / "a.out"], capture_output=True, text=True, check=True).stdout])
+
+    error, size, place, half_width, step, output = printed()
+    result, source = model.simulate(np.zeros((1, 2))), (tmp_path / "m.c").read_text()
+    assert error < 1e-3 and (place, step, output) == (1, 0.001, 0)
+    assert f"{size:,.0f} bytes" in (tmp_path / "m.h").read_text() and max(map(len, source.splitlines())) < 4095
+    assert result.mean + half_width * np.sqrt(result.variance) == pytest.approx(result.interval()[1])
+    assert "M_ALLOW_FAST_MATH" in built("-ffast-math").stderr
+    assert printed("-O2", "-ffast-math", "-DM_ALLOW_FAST_MATH")[1] == size
+    short = "-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"
+    assert "M_ALLOW_SHORT_DOUBLE" in built(*short).stderr and printed(*short, "-DM_ALLOW_SHORT_DOUBLE")[0] < 1e-3
+    (tmp_path / "m.c").write_text(re.sub(r"(model->mean\[i\]=)", r"\g<1>.01+", source))
+    assert printed()[0] > 0.01
 
 
 def test_c_compiles_without_a_warning_and_is_filter_and_simulate(mixed, tanks, compiled):

@@ -5,6 +5,8 @@ import control
 import keras
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 from keras_drgp.models.control import steady_state
@@ -89,3 +91,34 @@ def test_a_reduction_keeps_an_integrator_and_a_dead_time():
     pulses = [signal.dimpulse(each, n=300)[1][0] for each in (system, found)]
     assert not pulses[1][:13].any() and np.abs(pulses[1] - pulses[0]).max() <= found.error_bound + 1e-9
     assert pulses[1][-1] == pytest.approx(0.1, rel=1e-6)
+
+
+def random_system(rng, inputs, outputs, feedthrough):
+    shapes = (8, inputs), (outputs, 8), (outputs, inputs)
+    b, c, d = (rng.normal(size=shape) for shape in shapes)
+    return np.diag(rng.uniform(-0.5, 0.98, 8)), b, c, d if feedthrough else 0 * d
+
+
+def reduction_of(a, b, c, d, *arguments):
+    system = signal.StateSpace(a, b, c, d, dt=1)
+    system.members = system.shares = system.u0 = system.y0 = None
+    found = reduced(system, *arguments)
+    return found, *(control.ss(x.A, x.B, x.C, x.D, 1) for x in (system, found))
+
+
+@given(st.integers(0, 2**31), st.integers(1, 3), st.integers(1, 3), st.booleans(), st.sampled_from(["auto", 3, 5]))
+def test_a_reduction_keeps_the_steady_gains_and_its_bounds_in_any_units(seed, inputs, outputs, feedthrough, order):
+    rng, points = np.random.default_rng(seed), np.exp(1j * np.linspace(0, np.pi, 200))
+    a, b, c, d = random_system(rng, inputs, outputs, feedthrough)
+    columns, rows = 10 ** rng.uniform(-4, 4, inputs), 10 ** rng.uniform(-4, 4, (outputs, 1))
+    found, full, small = reduction_of(a, b / columns, rows * c, rows * d / columns, order, columns, rows[:, 0])
+    np.testing.assert_allclose(small.dcgain(), full.dcgain(), rtol=1e-6)
+    assert found.D.any() == feedthrough
+    response, unit = small(points, squeeze=False), (rows / columns)[..., None]
+    assert np.all(np.abs(response - full(points, squeeze=False)) <= found.error_bounds[..., None] + 1e-7 * unit)
+    np.testing.assert_allclose(response / unit, reduction_of(a, b, c, d, order)[2](points, squeeze=False), atol=1e-5)
+
+
+def test_an_order_too_low_for_the_steady_gains_earns_a_warning(rng):
+    with pytest.warns(UserWarning, match="too low to keep every steady gain"):
+        reduction_of(*random_system(rng, 2, 2, False), 1)

@@ -155,6 +155,13 @@ def test_a_bad_row_is_flagged_and_mended_and_leaves_the_others_alone(signatures,
     np.testing.assert_allclose(found["mean"], signatures(name, u=u, state=state, **given)["mean"], rtol=1e-5)
 
 
+def test_a_client_can_ask_for_the_degrees_of_freedom(signatures, mixed, tanks):
+    u, y = tanks.u_test[:6], tanks.y_test[:6]
+    found = signatures("degrees_of_freedom", u=[u, u])
+    for name, result in (("simulate", mixed.simulate(u)), ("filter", mixed.filter(u, y))):
+        assert found[name].tolist() == pytest.approx([result.degrees_of_freedom] * 2)
+
+
 def test_wrong_lengths_and_a_broken_covariance_are_flagged(signatures, mixed, tanks):
     u, y = tanks.u_test[None, :6], tanks.y_test[None, :9]
     state = signatures("initial_state", u=u)["state"]

@@ -1,4 +1,4 @@
-"""Backtests, updates, novelty and drift on the development records' test parts, with the fits that development.py kept.
+"""Backtests, novelty and drift on the development records' test parts, with the fits that development.py kept.
 
 python benchmarks/development.py tree --more; python benchmarks/service.py
 """
@@ -11,7 +11,6 @@ from common import Results, cpu_seconds, fitted_path, print_table
 from problems import MORE
 
 HORIZONS = (1, 6, 24)
-REFITTED = ("heated_plate", "heated_building", "buck_converter", "heat_exchanger", "motor_generator", "hoop_motor")
 FAULTS = {  # on outputs in deviations from their training mean
     "gain": lambda y: 1.5 * y,
     "offset": lambda y: y + 0.5,
@@ -22,7 +21,7 @@ FAULTS = {  # on outputs in deviations from their training mean
 def measure(problem: str) -> dict:
     import keras
 
-    import keras_drgp as kd
+    import keras_drgp  # noqa: F401
 
     (u_train, y_train, u, y, window), found = MORE[problem](), {}
     centre, scale = y_train.mean(0), y_train.std(0)
@@ -31,10 +30,6 @@ def measure(problem: str) -> dict:
 
     def changed(fault: str, part: np.ndarray) -> np.ndarray:
         return centre + scale * FAULTS[fault]((part - centre) / scale)
-
-    def later_error(model, y: np.ndarray) -> float:
-        errors = model.simulate(u[half:], history=(u[:half], y[:half])).errors(y[half:])
-        return float(np.sqrt(np.mean(np.square(errors / scale))))
 
     began = cpu_seconds()
     backtest = model.backtest(u[:1023], y[:1023], 24, history=past)
@@ -57,15 +52,6 @@ def measure(problem: str) -> dict:
     for fault, raised in zip(FAULTS, alarms[1:], strict=True):
         found[fault] = int(np.argmax(raised & ~alarms[0])) + 1 if np.any(raised & ~alarms[0]) else None
 
-    for name, outputs in {"same": y, **{fault: changed(fault, y) for fault in ("gain", "offset")}}.items():
-        updated, began = keras.saving.load_model(fitted_path(problem)), cpu_seconds()
-        updated.update(u[:half], outputs[:half], history=past if name == "same" else None)
-        found.setdefault("update_seconds", cpu_seconds() - began)
-        found[f"{name}_errors"] = [later_error(each, outputs) for each in (model, updated)]
-    if problem.removeprefix("more/") in REFITTED:  # on the new samples alone. A fit does not depend on its units
-        refit = kd.DRGP()
-        refit.fit(u[:half], y[:half], verbose=0)
-        found["refit_error"] = later_error(refit, y)
     return found
 
 
@@ -77,11 +63,6 @@ def main() -> None:
     rows = results.rows(source=source)
 
     def cells(row: dict) -> list[str]:
-        (fit,) = Results("development").rows(recipe=revisions.TREE, source=source, problem=row["problem"], seed=0)
-        old, new = row["same_errors"]
-        refit = row.get("refit_error", np.inf)
-        errors = [(*row[f"{fault}_errors"], size * refit) for fault, size in (("gain", 1.5), ("offset", 1))]
-        recovered = [f"{(stale - own) / (stale - best):.2f}" for stale, own, best in errors if stale > best]
         return [
             row["problem"].removeprefix("more/"),
             ", ".join(f"{row[f'coverage_{step}']:.0%}" for step in HORIZONS),
@@ -89,17 +70,13 @@ def main() -> None:
             f"{row['new']:.0%}" + (f" ({row['new_ratio']:.1f})" if row["new_ratio"] else ""),
             f"{row['false_alarms']:.1%}",
             ", ".join(str(row[fault] or "–") for fault in FAULTS),
-            f"{new / old:.2f}",
-            ", ".join(recovered),
-            f"{row['update_seconds'] / fit['seconds']:.2f}",
         ]
 
     header = ["record", "coverage at 1, 6, 24", "backtest, s (origins)", "new steps (their error)", "drift above 1"]
-    header += ["delay: gain, offset, stuck", "update's RMSE", "recovered: gain, offset", "update's time"]
+    header += ["delay: gain, offset, stuck"]
     print_table(header, list(map(cells, rows)))
     held = sum(all(0.85 <= row[f"coverage_{step}"] <= 0.99 for step in HORIZONS) for row in rows)
-    change = np.exp(np.mean([np.log(row["same_errors"][1] / row["same_errors"][0]) for row in rows]))
-    print(f"Within 85% to 99% at every horizon: {held} of {len(rows)}. An update's RMSE, geometric mean: {change:.2f}.")
+    print(f"Within 85% to 99% at every horizon: {held} of {len(rows)}.")
 
 
 if __name__ == "__main__":

@@ -55,6 +55,8 @@ def measure(problem: str, seed: int, case: str, source: str) -> dict:
     """The case is one of `CHANGES`, or the rows in a call."""
     import keras
 
+    import keras_drgp  # noqa: F401
+
     halves = Halves(problem, *CHANGES.get(case, ()))
     model = keras.saving.load_model(fitted_path(problem, seed))
     before, began = halves.scores(model), cpu_seconds()

@@ -82,8 +82,9 @@ def test_the_building_goes_through_service(real_records):
 def test_the_building_is_watched_through_a_sensors_fault(real_records):
     found = runpy.run_path(str(ROOT / "examples" / "watch.py"))
     results, faulty = found["results"], found["FAULTY"]
-    assert all(results[day]["status"] == 3 and not results[day]["updates"] for day in faulty)
+    assert all(results[day]["status"] == 3 and not results[day]["updates"] for day in (*faulty, faulty.stop))
     assert all(results[day]["updates"] for day in (*range(found["TRAINED"], faulty[0]), max(results)))
+    assert sum(each["rows"] for each in results[faulty.stop + 1]["updates"]) < 36
 
 
 def public(name, thing):

@@ -31,20 +31,22 @@ class Alarm(NamedTuple):
 
     state: np.ndarray  # of the simulation, after the last row, (1, size)
     errors: np.ndarray  # its last squared errors and their variances, (2, LASTING, outputs), with NaN for none yet
-    worst: np.ndarray  # the largest that the mean of each has been, (2, outputs)
+    worst: np.ndarray  # the largest that their mean has been, and that over the variance's, (2, outputs)
 
     def after(self, squares: np.ndarray, variance: np.ndarray) -> "Alarm":
         """With one more row's errors (outputs,)."""
         shifted = np.concatenate([self.errors[:, 1:], np.stack([squares, variance])[:, None]], 1)
         errors = np.where(np.isnan(squares), self.errors, shifted)
-        means = np.nansum(errors, 1) / LASTING
-        return self._replace(errors=errors, worst=np.where(means[0] > self.worst[0], means, self.worst))
+        total, expected = np.nansum(errors, 1)
+        return self._replace(
+            errors=errors, worst=np.maximum(self.worst, [total / LASTING, total / (expected + 1e-300)])
+        )
 
     @property
     def is_over(self) -> bool:
         """Whether the errors are as small as forecast. If they were not, they must have halved, since bands widen."""
         squares, variance = self.errors.mean(1)
-        stood_out = self.worst[0] > _USUAL**2 * self.worst[1]
+        stood_out = self.worst[1] > _USUAL**2
         return bool(np.all((squares <= _USUAL**2 * variance) & (~stood_out | (squares < self.worst[0] / 4))))
 
 

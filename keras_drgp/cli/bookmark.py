@@ -41,7 +41,9 @@ class Bookmark:
     """The state of a watch.
 
     Attributes:
-        models: The fingerprints of the models that it holds for. It has two while an update is being saved.
+        models: The fingerprints of the models that it holds for, each with the position of the last row that it took
+            in. After an update there are two, since saving the new one may fail.
+        clock: What the positions are: "dates", "numbers" or "rows".
         last: The position of the last row that was watched.
         doubtful: The position up to which rows are not to be taken in, because the alarm was on.
         alarm_since: The time of the row at which the alarm came on, as text, while it is on.
@@ -49,7 +51,8 @@ class Bookmark:
         findings: Those of the last run that had new rows, which stand until more come.
     """
 
-    models: list[list[float]] = field(default_factory=list)
+    models: dict[str, Position | None] = field(default_factory=dict)
+    clock: str | None = None
     last: Position | None = None
     doubtful: Position | None = None
     alarm_since: str | None = None
@@ -74,8 +77,12 @@ class Bookmark:
                 scratch.write_text(text)
 
     def check_goes_on(self, logs: list[Log], path: Path) -> None:
-        """Refuse a log without dates that has begun again, since its first rows would pass for old ones."""
-        if self.last is None or self.watch is None or Times.of(logs[0].y.index) or not self.watch["y"]:
+        """Refuse another kind of clock, and a log without dates that has begun again: new rows would pass for old."""
+        clock = "dates" if Times.of(logs[0].y.index) else "rows" if logs[0].time is None else "numbers"
+        if self.clock not in (None, clock):
+            raise ValueError(f"'{path}' has followed a log by its {self.clock}, not {clock}. Delete it to start again.")
+        self.clock = clock
+        if self.last is None or self.watch is None or clock == "dates" or not self.watch["y"]:
             return
         old, kept = between(logs, None, self.last), np.array(self.watch["y"][-1], float)
         if old and not np.allclose(old[-1].y.iloc[-1], kept, rtol=1e-6, atol=0, equal_nan=True):

@@ -29,17 +29,19 @@ def _last_measured(logs: list[Log]) -> Position | None:
     return measured[-1].item() if len(measured) else None
 
 
+def _name_of(model: Any) -> str:
+    return "-".join(f"{each:.0f}" for each in model._simulator().fingerprint)
+
+
 class _Run:
     """One run over a log's records."""
 
     def __init__(self, options: argparse.Namespace, model: Any, logs: list[Log], mark: Bookmark, unit: float | None):
         self.options, self.model, self.logs, self.mark, self.unit = options, model, logs, mark, unit
-        self.simulator, self.dated = model._simulator(), Times.of(logs[0].y.index) is not None
+        self.simulator, self.dated = model._simulator(), mark.clock == "dates"
+        # The position of the last row that the model has learned from, if that is known.
+        self.learned = model._about.timing.end if self.dated else mark.models.get(_name_of(model))
         self.watch = self._resumed()
-
-    def _learned(self) -> Position | None:
-        """The position of the last row that the model has learned from, if it knows that."""
-        return self.model._about.timing.end if self.dated else self.model.metadata.get("watched")
 
     def _follows(self, last: Position | None, log: Log) -> bool:
         if last is None:
@@ -56,17 +58,18 @@ class _Run:
         """The stored watch. Under a model that a person has changed, it begins again, and without its alarm."""
         from keras_drgp.models.watching import Watch
 
-        mark, simulator, own = self.mark, self.simulator, self.simulator.fingerprint.tolist()
+        mark, simulator, own = self.mark, self.simulator, _name_of(self.model)
         if own in mark.models and mark.watch is not None:
             watch = Watch.from_config(mark.watch, simulator)
             if self.options.clear and watch.alarm is not None:
                 mark.alarm_since, mark.findings = None, mark.findings | {"drift": False}
-                watch = Watch.starting(simulator, None)
+                watch.alarm = None
             return watch
-        learned = self._learned()
-        mark.models, mark.alarm_since, mark.findings = [own], None, {}
-        if learned is not None and (mark.last is None or mark.last <= learned):
-            mark.last = learned
+        mark.models, mark.alarm_since, mark.findings = {own: self.learned}, None, {}
+        if self.learned is None:  # it may have learned from any of the rows so far
+            mark.doubtful = mark.last
+        elif mark.last is None or mark.last <= self.learned:
+            mark.last = self.learned
             return Watch.starting(simulator, simulator.frame.end_state.numpy()[None])
         watch = Watch.starting(simulator, None)
         for past in between(self.logs, None, mark.last)[-1:] if mark.last is not None else ():
@@ -136,11 +139,11 @@ class _Run:
 
     def update(self) -> list[Result]:
         """Take in the watched rows that the model lacks, as far as no alarm came after them."""
-        bounds = [each for each in (self._learned(), self.mark.doubtful) if each is not None]
+        bounds = [each for each in (self.learned, self.mark.doubtful) if each is not None]
         after, accounts = max(bounds, default=None), []
         for log in between(self.logs, after, self.mark.last) if self.mark.last is not None else ():
             history, past = None, between(self.logs, None, after) if after is not None else []
-            follows = self._follows(self._learned(), log)
+            follows = self._follows(self.learned, log)
             if not follows and past and self._follows(after, log) and len(past[-1].y) >= self.simulator.warm_up:
                 history = tuple(each.iloc[-_HISTORY:] for each in reading.by_position(past[-1]))
             first = 0 if follows or history else self.simulator.warm_up
@@ -149,9 +152,7 @@ class _Run:
             state = np.r_[self.model.end_state.numpy(), self.model._simulator().fingerprint] if follows else None
             how = {"forgetting_time": self.options.forgetting_time, "history": history, "state": state}
             accounts.append(update.account(self.model.update(*reading.by_position(log), **how)))
-            after = positions(log)[-1].item()
-            if not self.dated:
-                self.model.metadata["watched"] = after
+            after = self.learned = positions(log)[-1].item()
         return accounts
 
 
@@ -211,9 +212,10 @@ def run(options: argparse.Namespace) -> Result:
     elif options.out:
         warnings.warn(f"There are no future inputs, so {options.out} was not written.", stacklevel=2)
     status = _status(mark.findings, forecast)
+    before = {_name_of(model): this.learned}
     updates = this.update() if options.update and status != DRIFT else []
     if updates:
-        mark.models = [this.simulator.fingerprint.tolist(), model._simulator().fingerprint.tolist()]
+        mark.models = before | {_name_of(model): this.learned}
         mark.write(path)
         paths.keep_previous(options.model)
         model.save(options.model)

@@ -51,7 +51,10 @@ def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
     if not record.time.equals(clock.written.reindex(record.time.index)):  # it has been resampled
         return pd.Index(record.time)
     ticks = clock.ticks[clock.written.index.get_indexer(record.time.index)]
-    return pd.Index(times(clock, ticks, record.time.index))
+    try:
+        return pd.Index(times(clock, ticks, record.time.index))
+    except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):  # centuries of nanoseconds
+        return pd.Index(ticks, name=clock.written.name)
 
 
 def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: bool) -> Samples:

@@ -147,7 +147,9 @@ def test_a_log_without_dates_is_followed_as_it_grows(command, plant, clock):
     assert [each["new_rows"] for each in results] == [100, 5, 0, 45]
     assert [[x["rows"] for x in each["updates"]] for each in results[1:]] == [[5], [], [45]]
     other = log[:200].assign(level=log["level"][:200] + 0.01)
-    assert "not the log" in command("watch", other)["error"]
+    assert "not the log" in command("watch", other)["error"] and "not dates" in command("watch", plant)["error"]
+    Path("m.watch.json").unlink()
+    assert command("watch", other)["new_rows"] == 200
 
 
 def test_an_update_that_is_refused_leaves_both_files(command, plant):

@@ -104,19 +104,33 @@ class Watch:
         state = simulator.mixture.cold(self.u[None]) if self.state is None else tf.constant(self.state)
         return simulator.run(self.u[:row], self.y[:row], state).state if row else state
 
-    def _jumps(self, simulator: Simulator, kept: int) -> np.ndarray:
-        """A mask of the rows after the `kept` ones that end a jump: a far error, of which the next keep half."""
-        first, ends = max(kept - _JUMP + 1, 0), np.zeros(len(self.y), bool)
+    def _far_errors(self, simulator: Simulator, kept: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows with a far one-step error, among the new ones and the last of those `kept`, and what came of each.
+
+        The second array is a mask (rows, outputs) of the spikes, whose next measurement is back where it was forecast.
+        The third is likewise of the jumps, of which all of the next measurements keep half.
+        """
+        first = max(kept - _JUMP + 1, 0)
         u, y, state = self.u[first:], self.y[first:], self._state_at(simulator, first)
         filtered = simulator.run(u, y, state)
         far = np.abs(y - filtered.mean[0].numpy()) > FAR * np.sqrt(filtered.variance[0])
-        if len(rows := np.flatnonzero(far[: max(len(y) - _JUMP + 1, 0)].any(1))):
-            ahead = origins.forecasts(simulator, u, y, state, rows, _JUMP)[0]
-            errors = y[rows[:, None] + np.arange(_JUMP)] - ahead["mean"]
-            least = np.maximum(np.abs(errors[:, :1]), FAR * np.sqrt(ahead["variance"])) / 2
-            lasts = far[rows] & ~np.any(np.sign(errors[:, :1]) * errors < least, 1) & np.isfinite(errors[:, 1:]).any(1)
-            ends[first + rows + _JUMP - 1] = lasts.any(1)
-        return ends[kept:]
+        if not len(rows := np.flatnonzero(far.any(1))):
+            return rows, far[rows], far[rows]
+        ahead = origins.forecasts(simulator, u, y, state, rows, _JUMP)[0]
+        padded = np.pad(y, [(0, _JUMP), (0, 0)], constant_values=np.nan)
+        errors = padded[rows[:, None] + np.arange(_JUMP)] - ahead["mean"]
+        spikes = np.abs(errors[:, 1]) < np.abs(errors[:, 0]) / 2
+        least = np.maximum(np.abs(errors[:, :1]), FAR * np.sqrt(ahead["variance"])) / 2
+        jumps = ~np.any(np.sign(errors[:, :1]) * errors < least, 1) & np.isfinite(errors[:, 1:]).any(1)
+        return first + rows, far[rows] & spikes, far[rows] & jumps & (rows + _JUMP <= len(y))[:, None]
+
+    def _screen(self, simulator: Simulator, kept: int) -> np.ndarray:
+        """Take out the spikes, which would lead the filter astray. Returns a mask of the new rows that end a jump."""
+        rows, spikes, jumps = self._far_errors(simulator, kept)
+        if spikes.any():
+            self.y[rows] = np.where(spikes, np.nan, self.y[rows])
+            rows, _, jumps = self._far_errors(simulator, kept)
+        return np.isin(np.arange(kept, len(self.y)), rows[jumps.any(1)] + _JUMP - 1)
 
     def _alarms(self, simulator: Simulator, drifts: np.ndarray) -> np.ndarray:
         """Follow the alarm through the last rows, given where those `drifts`. Returns a mask of where it is on."""
@@ -144,10 +158,11 @@ class Watch:
         kept, settled = len(self.y), np.arange(len(record.y)) >= self.unsettled
         self.u, self.y = np.vstack([self.u, record.u]), np.vstack([self.y, record.y])
         self.unsettled = max(self.unsettled - len(record.y), 0)
-        found = simulator.run(record.u, record.y, self._state_at(simulator, kept))
+        jumped = self._screen(simulator, kept) & settled
+        found = simulator.run(record.u, self.y[kept:], self._state_at(simulator, kept))
         filtered = simulator.result(found._replace(drift=None, novelty=found.novelty * settled), record)
         drift = found.drift[0].numpy() * settled[:, None]
-        alarm = self._alarms(simulator, (drift > 1).any(1) | (self._jumps(simulator, kept) & settled))
+        alarm = self._alarms(simulator, (drift > 1).any(1) | jumped)
         return Watched(dataclasses.replace(filtered, drift=drift), settled, alarm)
 
     def forecast(self, simulator: Simulator, record: CheckedRecord) -> Simulation:

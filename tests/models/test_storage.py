@@ -59,7 +59,7 @@ def served(exported, hybrid, tanks, python, tmp_path_factory):
 
 def test_the_export_runs_without_xla_and_steps_equal_one_run(mixed, served):
     u, y, (warmed, (whole, _, *steps, filtered, _, early, late)), *_ = served
-    assert sorted(warmed) == ["filter", "initial_state", "mean_only", "serving_default", "step"]
+    assert set(warmed) == {"degrees_of_freedom", "filter", "initial_state", "mean_only", "serving_default", "step"}
     for row in range(2):
         expected = mixed.simulate(u[row])
         np.testing.assert_allclose(

@@ -26,6 +26,7 @@ def results(small, input_scale=1.0, output_scale=1.0, input_shift=0.0, output_sh
 
     system, gains = model.linearize(u[0], order="auto"), np.outer(output_scale * np.ones(2), np.ones(2) / input_scale)
     free, filtered = model.simulate(new[0], input_variance=0.01 * np.ones(2) * input_scale**2), model.filter(*new)
+    paths = model.sample(new[0][:5], 2000, seed=0) / output_scale - output_shift
     found = {
         "simulate": moments(free),
         "novelty": free.novelty,
@@ -33,7 +34,7 @@ def results(small, input_scale=1.0, output_scale=1.0, input_shift=0.0, output_sh
         "drift": filtered.drift,
         "late filter": moments(model.filter(*new, delay=2)),
         "backtest": moments(model.backtest(*new, 4, stride=20)),
-        "sample": model.sample(new[0][:5], 3, seed=0) / output_scale - output_shift,
+        "sample": np.stack([paths.mean(0), paths.std(0)]),  # rounding may turn the axes that states are drawn along
         "evaluate": model.evaluate(*new).coverage,
         "linearize": np.stack(signal.dimpulse(system, n=20)[1], -1) / gains,
         "its bounds": system.error_bounds / gains,

@@ -142,6 +142,7 @@ def fault(evidence: Evidence, found: Change) -> str | None:
     if abs(found.offset) > _MOST_OFFSET * max(found.gain, 1):
         return f"is off by {abs(found.offset):.3g} times its deviation in training, so it is in other units"
     errors = np.abs(found.undone(evidence.y) - evidence.mean)
-    if len(errors) >= LASTING and np.median(errors / np.maximum(FAR * np.sqrt(evidence.variance), _UNEXPLAINED)) > 1:
+    allowed = np.maximum(FAR / 2 * np.sqrt(evidence.variance), _UNEXPLAINED)
+    if len(errors) >= LASTING and np.median(errors / allowed) > 1:
         return "does not follow the inputs as it did, so a column is in other units, or the plant is another"
     return None

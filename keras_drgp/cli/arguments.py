@@ -150,10 +150,14 @@ def _add_backtest(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE.png", help="for the scores against the horizon")
 
 
+def _add_forgetting_time(add: Callable[..., object]) -> None:
+    add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
+
+
 def _add_update(command: argparse.ArgumentParser) -> None:
     add = _add_model_and_file(command, "new inputs and measured outputs")
     add("--out", metavar="FILE.keras", help="where to save (default: in its place, keeping the previous model)")
-    add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
+    _add_forgetting_time(add)
     add("--calibration-only", action="store_true", help="change only the width of the intervals")
     add("--force", action="store_true", help="take even a dead sensor, other units, or rows that it has seen")
 
@@ -161,7 +165,7 @@ def _add_update(command: argparse.ArgumentParser) -> None:
 def _add_watch(command: argparse.ArgumentParser) -> None:
     add = _add_model_and_file(command, "a log that grows or is replaced; last rows without outputs are forecast")
     add("--update", action="store_true", help="take the new rows into the model, unless they drift")
-    add("--forgetting-time", type=_POSITIVE, metavar="SAMPLES", help="over which older samples' weight falls by e")
+    _add_forgetting_time(add)
     add("--future", metavar="FILE", help="inputs to forecast, from the row after the log's last")
     add("--out", metavar="FILE", help="for the forecast: .csv, .tsv, .txt or .xlsx")
     add("--level", type=_LEVEL, default=0.95, help="of its interval (0.95)")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_drgp.cli import console
 from keras_drgp.common import atomic, formats
-from keras_drgp.common.clock import Times
+from keras_drgp.common.clock import JITTER, Times
 from keras_drgp.files import Log
 
 Position = int | float  # of a row: its date in nanoseconds, or else its time as a number, or else its row in the file
@@ -28,7 +28,7 @@ def between(logs: list[Log], after: Position | None, until: Position | None = No
     parts = []
     for log in logs:
         own = positions(log)
-        margin = np.median(np.diff(own)) / 4 if len(own) > 1 else 0
+        margin = JITTER * np.median(np.diff(own)) if len(own) > 1 else 0
         first = 0 if after is None else np.sum(own - after <= margin)
         rows = slice(first, len(own) if until is None else np.sum(own - until <= margin))
         if rows.start < rows.stop:

@@ -97,10 +97,8 @@ class _Run:
             parts.append(self.watch.take(self.simulator, self.simulator.measured(*reading.by_position(log))))
             mark.last, on = positions(log)[-1].item(), np.flatnonzero(parts[-1].alarm)
             if len(on):
-                mark.doubtful, mark.alarm_since = (
-                    positions(log)[on[-1]].item(),
-                    mark.alarm_since or str(log.y.index[on[0]]),
-                )
+                mark.doubtful = positions(log)[on[-1]].item()
+                mark.alarm_since = mark.alarm_since or str(log.y.index[on[0]])
         if not new:
             return 0
         filtered = dataclasses.replace(Simulation.join([each.filtered for each in parts]), index=None)
@@ -111,7 +109,7 @@ class _Run:
             "scores": {name: each["DRGP"]._asdict() for name, each in scores.items()},
             "drift": any(each.alarm.any() for each in parts),
             "drift_since": mark.alarm_since,
-            "novelty": None if filtered.novelty is None else float(filtered.novelty.max()),
+            "novelty": float(np.max(np.asarray(filtered.novelty))),
             "baselines": self._baselines(),
         }
         if self.watch.alarm is None:
@@ -134,8 +132,7 @@ class _Run:
         else:
             record = self.simulator.inputs(None, len(u))._replace(index=u.index)
         result = dataclasses.replace(self.watch.forecast(self.simulator, record), names=tuple(self.logs[0].y))
-        table = result.to_frame(self.options.level)
-        return table if result.novelty is None else table.assign(novelty=result.novelty)
+        return result.to_frame(self.options.level).assign(novelty=result.novelty)
 
     def update(self) -> list[Result]:
         """Take in the watched rows that the model lacks, as far as no alarm came after them."""
@@ -166,7 +163,7 @@ def _status(findings: Result, forecast: pd.DataFrame | None) -> int:
             stacklevel=2,
         )
         codes.append(DRIFT)
-    ahead = forecast["novelty"].max() if forecast is not None and "novelty" in forecast else 0
+    ahead = 0 if forecast is None else forecast["novelty"].max()
     if max(findings.get("novelty") or 0, ahead) > 1:
         codes.append(NOVELTY)
     for name, errors in (findings.get("baselines") or {}).items():

@@ -105,11 +105,8 @@ def _cut_off(matrices: _Matrices, values: np.ndarray, count: int) -> tuple[_Matr
     if b.shape[1] > len(c):
         (a, c, b, _), bound = _cut_off((a.T, c.T, b.T, d.T), values, count)
         return (a.T, b.T, c.T, d), bound
-    gains, (a, b, c), sizes = (
-        _steady_gains(a, b, c),
-        (a[:count, :count], b[:count], c[:, :count]),
-        values[:count] ** 0.5,
-    )
+    gains, sizes = _steady_gains(a, b, c), values[:count] ** 0.5
+    a, b, c = a[:count, :count], b[:count], c[:, :count]
     at_rest = np.linalg.solve(np.eye(count) - a, b)
     change = (gains - c @ at_rest) @ np.linalg.pinv(at_rest / sizes[:, None], _NEGLIGIBLE) / sizes
     bound = 2 * np.linalg.svd(_root(a.T, change.T).T @ _root(a, b), compute_uv=False).sum() if count else 0.0

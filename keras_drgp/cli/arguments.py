@@ -209,6 +209,8 @@ def parser() -> argparse.ArgumentParser:
     add("folder", metavar="TARGET", help="the folder of the numbered versions for TF Serving, or a .onnx or .c file")
     add("--format", choices=FORMATS, help="by default as the target's name says")
     add("--overwrite", action="store_true", help="replace a .onnx or .c file")
+    add("--compact", action="store_true", help="drop the members and features that hardly lower the error")
+    add("--tolerance", type=_POSITIVE, metavar="SHARE", help="by which --compact may raise the RMSE (0.05)")
     add = command("demo", "swap an LSTM for a GP layer, on a simulated pair of water tanks").add_argument
     add("--plot", default="demo.png", metavar="FILE.png", help="where to save the picture (demo.png)")
     add("--restarts", type=_COUNT, metavar="N", help="starts to try; 1 is quick (10)")

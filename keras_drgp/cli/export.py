@@ -25,6 +25,8 @@ def _next_version(folder: str) -> str:
 def run(options: argparse.Namespace) -> Result:
     """Export a model as one file, or as the version after the highest in a folder."""
     paths.model_file(options.model)
+    if options.tolerance is not None and not options.compact:
+        raise ValueError("--tolerance is that of --compact. Add that flag, or leave this one out.")
     target = options.folder.rstrip("/") or "/"
     kind = options.format or exports.format_of(target)
     if suffix := exports.FORMATS[kind]:
@@ -34,6 +36,10 @@ def run(options: argparse.Namespace) -> Result:
             raise ValueError(f"'{target}' exists. Choose another name, or replace it with --overwrite.")
     else:
         target = _next_version(target)
-    exports.export(paths.load_model(options.model), target, format=kind, overwrite=options.overwrite)
+    model = paths.load_model(options.model)
+    if options.compact:
+        model = model.compact() if options.tolerance is None else model.compact(options.tolerance)
+        model.summary()
+    exports.export(model, target, format=kind, overwrite=options.overwrite)
     print(f"Exported {target}")
     return {"out": target, "format": kind}

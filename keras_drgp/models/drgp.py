@@ -17,7 +17,7 @@ from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates, Scores, Simulation
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.update import Update
-from keras_drgp.models import fitting, origins, updating
+from keras_drgp.models import compacting, fitting, origins, updating
 from keras_drgp.models.as_layer import MixtureLayer
 
 _INSTEAD = {
@@ -313,6 +313,27 @@ class DRGP(MixtureLayer):
         """
         time = np.inf if forgetting_time is None else check_positive("forgetting_time", forgetting_time)
         return updating.update(self, self._simulator().measured(u, y), history, state, time, bool(force))
+
+    def compact(self, tolerance: float = 0.05, *, data: Any = None) -> "DRGP":
+        """Make a model with fewer members and features, for a smaller and quicker export.
+
+        Its intervals are widened by what it loses. This model stays as it is, and neither takes the other's states.
+
+        Args:
+            tolerance: The share by which the RMSE of each output's simulation may grow.
+            data: A pair `(u, y)` of records to judge it on. By default, those that the model keeps of its training.
+
+        Returns:
+            The new model. If nothing can be dropped, it is a copy.
+
+        Raises:
+            ValueError: For a model of format 1 or 2, and without `data` for one of format 3.
+
+        Example:
+            >>> len(model.compact(0.05).members)
+            1
+        """
+        return compacting.compact(self, check_positive("tolerance", tolerance), data)
 
     def sample(
         self,

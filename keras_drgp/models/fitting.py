@@ -13,6 +13,7 @@ from keras_drgp.common import atomic, clock, records
 from keras_drgp.common.checks import check_positive
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import NO_BETTER
+from keras_drgp.models import probe
 from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import driver, fitting, handover
 from keras_drgp.recipes.outcome import Outcome
@@ -42,7 +43,7 @@ def install(
     model._set(mixture.frame._asdict() | mixture.monitor._asdict() | own)
     about = model._about
     about.names, about.timing, about.latent_states, about.inherited = names, timing, found.latent_states, None
-    about.recent, about.rival = None, found.rival
+    about.recent, about.rival, about.probe = None, found.rival, probe.of(job.data)
     if timing.step:
         about.metadata["step"] = timing.step / clock.SECOND
     in_seconds = bool(timing.step or about.metadata.get("reading", {}).get("unit"))

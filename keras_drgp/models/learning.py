@@ -30,12 +30,12 @@ class Refusal(ValueError):
         )
 
 
-def _scored(simulator: Simulator, y: np.ndarray) -> np.ndarray:
+def scored_rows(simulator: Simulator, y: np.ndarray) -> np.ndarray:
     """A mask of a record's rows after those that set the state."""
     return np.asarray(np.arange(len(y)) >= min(max(simulator.warm_up, len(y) // 5), _LONGEST_WARM_UP))
 
 
-def _without_spikes(simulator: Simulator, found: Records) -> Records:
+def without_spikes(simulator: Simulator, found: Records) -> Records:
     """They are judged by a free simulation, which a spike cannot lead astray."""
     errors = []
     for u, y in zip(*found, strict=True):
@@ -48,13 +48,13 @@ def _without_spikes(simulator: Simulator, found: Records) -> Records:
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
     """Replace the calibration by what these records ask for. Returns the change in a long simulation's, (outputs,)."""
     simulator = model._simulator()
-    scored, shares = np.concatenate([_scored(simulator, y) for y in found.y]), simulator.frame.shares.numpy()
+    scored, shares = np.concatenate([scored_rows(simulator, y) for y in found.y]), simulator.frame.shares.numpy()
     if not np.isfinite(np.concatenate(found.y)[scored]).any(0).all():
         raise ValueError(
             f"Calibration needs a measurement of each output after the first {simulator.warm_up} samples or fifth of "
             "a record, which set the state."
         )
-    forecasts = Forecasts.of(simulator.mixture, _without_spikes(simulator, found), scored)
+    forecasts = Forecasts.of(simulator.mixture, without_spikes(simulator, found), scored)
     factors = forecasts.factors(shares)
     if simulator.evidence is None:  # it has two factors, for a free simulation and for one step
         model._set({"calibration": factors.values[[-1, 0]]})
@@ -136,7 +136,7 @@ class Block:
         An output that hardly moves can show that its intervals are too narrow, but not that they are too wide.
         """
         simulator, y = self._simulator, self._centre + self._scale * self.targets
-        scored, old = _scored(simulator, y), simulator.frame.calibration.numpy()
+        scored, old = scored_rows(simulator, y), simulator.frame.calibration.numpy()
         if len(y) <= 2 * simulator.warm_up or not np.isfinite(y[scored]).any(0).all():
             return {}
         new = Forecasts.of(simulator.mixture, Records([self._u], [y]), scored).factors(shares)

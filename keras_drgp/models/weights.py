@@ -20,6 +20,7 @@ from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.settings import Settings
 from keras_drgp.identify.plant import Plant
+from keras_drgp.identify.series import Series
 from keras_drgp.layers import terms
 from keras_drgp.layers.base import add_constant
 from keras_drgp.layers.members import BY_FAMILY, Member
@@ -30,7 +31,7 @@ from keras_drgp.maths.ensemble import Group
 from keras_drgp.maths.layout import Layout
 from keras_drgp.maths.mixture import Frame, Mixture
 from keras_drgp.maths.monitor import Monitor
-from keras_drgp.models import remote
+from keras_drgp.models import probe, remote
 from keras_drgp.models.earlier_formats import Migration
 from keras_drgp.models.recent import Recent
 from keras_drgp.models.simulator import Simulator, fingerprint
@@ -51,6 +52,7 @@ class _About:
     metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
     snapshot: tuple[list[np.ndarray], Simulator] | None = None
     rival: Plant | None = None  # the best linear model of the fit, in its standard units
+    probe: Series | None = None  # stretches of the training data, likewise
     inherited: Any = None  # the fingerprint of weights that came from format 2, and the one that they had there
     recent: Recent | None = None  # the last block of the last update
     migration: Migration | None = None  # while such a file loads
@@ -148,13 +150,16 @@ class MixtureModel(keras.Model):
         units = (getattr(self, name) for name in Frame._fields[: len(UNITS)])
         return [x.value.numpy() for x in (*(x for each in self.members for x in each.model_weights()), *units)]
 
+    def _mixture_weights(self) -> list[str]:
+        """The names of its own weights that are not about one member."""
+        return [name for name in _own_shapes(self._layout()) if not name.startswith("information")]
+
     def _simulator(self) -> Simulator:
         """A snapshot of the weights, which is kept for as long as none of them changes."""
         about = self._about
         if about.layout is None or not self.fitted_length.numpy():
             raise RuntimeError(_NOT_FITTED)
-        names = [name for name in _own_shapes(about.layout) if not name.startswith("information")]
-        now = [*(meaning := self._meaning()), *(getattr(self, name).value.numpy() for name in names)]
+        now = [*(meaning := self._meaning()), *(getattr(self, name).value.numpy() for name in self._mixture_weights())]
         then, kept = about.snapshot or ([], None)
         if kept is None or kept.layout != about.layout or not all(map(np.array_equal, now, then)):
             own = fingerprint(hashlib.sha256(), meaning)
@@ -259,6 +264,7 @@ class MixtureModel(keras.Model):
             "rival": about.rival
             and json.dumps({name: [x.tolist(), x.shape] for name, x in about.rival.arrays().items()}),
             "report": about.report and about.report.to_json(),
+            "probe": about.probe and probe.to_json(about.probe),
         }
         return formats.stamped(dataclasses.asdict(self.settings) | config)
 
@@ -268,7 +274,9 @@ class MixtureModel(keras.Model):
         config = formats.checked(config, "DRGP")
         names = "channels", "columns", "metadata", "layout", "clock", "timing", "report", "rival"
         channels, columns, metadata, layout, clock, seconds, report, rival = (config.pop(name, None) for name in names)
+        samples = config.pop("probe", None)
         model = cls(**config)
+        model._about.probe = samples and probe.from_json(samples)
         model._about.metadata.update(metadata)
         model._about.names = [None if each is None else tuple(each) for each in columns]
         model._about.report = report and Report.from_json(report)

@@ -9,7 +9,6 @@ ratios are to the first recipe. The tree's default fits are kept in benchmarks/f
 """
 
 import argparse
-import dataclasses
 import os
 import sys
 import warnings
@@ -50,9 +49,11 @@ def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> di
         simulation = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     if keep:
         model.save(fitted_path(name, settings["seed"]))
-    scaled = dataclasses.replace(simulation, mean=simulation.mean / scale, variance=simulation.variance / scale**2)
-    scores = scaled.score(y[window:] / scale)._asdict()
-    scores["deviation"] = float(np.sqrt(np.mean(scaled.variance[~np.isnan(y[window:])])))
+    scores, errors = simulation.score(y[window:])._asdict(), simulation.errors(y[window:]) / scale
+    measured = ~np.isnan(errors)
+    scores["rmse"] = float(np.sqrt(np.mean(np.square(errors[measured]))))
+    scores["nlpd"] -= float(np.mean((np.log(scale) * measured)[measured]))
+    scores["deviation"] = float(np.sqrt(np.mean((simulation.variance / scale**2)[measured])))
     if name in MORE and hasattr(model, "backtest"):
         with warnings.catch_warnings(action="ignore"):
             scores |= backtest_scores(model, problem, scale)
@@ -83,7 +84,8 @@ def run_on_core(core: int, key: dict, tasks: list[tuple[int, str]], problems: di
 def runs(recipe: str, names: list[str], seeds=SEEDS, only_finished: bool = False) -> Runs:
     """A recipe's results. Those that are missing are made first, on every core that this process may use."""
     revision, results = recipe.partition(":")[0], Results("development")
-    key = {"recipe": recipe, "source": revisions.source_hash(revision)}
+    further = ["limits.py"] if "limits=" in recipe else []
+    key = {"recipe": recipe, "source": revisions.source_hash(revision, *further)}
     done = {(row["seed"], row["problem"]) for row in results.rows(**key)}
     tasks = [(seed, name) for seed in seeds for name in names if (seed, name) not in done]
     if tasks and not only_finished:

@@ -31,6 +31,7 @@ def models() -> dict:
         found[
             f"one {family} member" if family else f"default: {len(kinds)} members, {kinds.count('lag')} of them lag"
         ] = model
+    found["the default, compact"] = model.compact()
     return found
 
 

@@ -167,3 +167,24 @@ def first_order():
         return u, signal.lfilter([0, 0.2], [1, -0.8], u) + 0.05 * rng.normal(size=length)
 
     return record
+
+
+@pytest.fixture(scope="session")
+def weir():
+    """Makes records of the flow over a weir, which is the square of a level above zero, and of minus that level."""
+
+    def record(length, seed=0):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.uniform(-0.05, 1, length // 10), 10)
+        level = signal.lfilter([0, 0.4], [1, -0.6], u)[:, None] + 0.04 * rng.normal(size=(length, 2))
+        return u, np.c_[np.square(np.maximum(level[:, 0], 0)), -level[:, 1]]
+
+    return record
+
+
+@pytest.fixture(scope="session")
+def limited(weir):
+    """A linear model of the weir, whose flow cannot be negative. Tests must not change it."""
+    model = kd.DRGP(family="linear", latent_width=2, limits=([0, None], None))
+    model.fit(*weir(300), verbose=0)
+    return model

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -37,6 +38,7 @@ _SHARE = _number(float, "a share from 0 to 0.9", lambda value: 0 <= value <= 0.9
 _LEVEL = _number(float, "between 0 and 1", lambda value: 0 < value < 1)
 _FRACTION = _number(float, "from 0 to 1", lambda value: 0 <= value <= 1)
 _VARIANCE = _number(float, "a number of at least 0", lambda value: 0 <= value < float("inf"))
+_LIMIT = _number(float, "a number or 'none'", lambda value: not math.isnan(value))
 _STEP = _number(float, "'auto', 'none' or a number above 0", lambda value: 0 < value < float("inf"))
 
 
@@ -115,6 +117,14 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
             add(flag, type=_COUNT if allowed is check_count else _WHOLE, metavar="N", help=text)
         else:
             add(flag, choices=allowed, metavar="NAME", help=f"{text}: {', '.join(allowed)}")
+    add(
+        "--limits",
+        action="append",
+        nargs=2,
+        type=lambda text: None if text.lower() == "none" else _LIMIT(text),
+        metavar=("LOW", "HIGH"),
+        help="that the outputs cannot pass, such as '0 none'; once for all, or once for each",
+    )
     _add_file_flags(command)
 
 

@@ -15,6 +15,7 @@ from keras_drgp.cli.console import Result
 from keras_drgp.common import records
 from keras_drgp.common.backend import require_tensorflow
 from keras_drgp.common.clock import Times, Timing
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.results import Simulation
 from keras_drgp.common.settings import Settings
 from keras_drgp.files import Log
@@ -77,7 +78,8 @@ def _fit(
 ) -> Any:
     from keras_drgp.models.drgp import DRGP
 
-    model, how = DRGP(**dataclasses.asdict(settings), name="drgp"), reading.given(options) | {"unit": unit}
+    model = DRGP(**dataclasses.asdict(settings), limits=options.limits, name="drgp")
+    how = reading.given(options) | {"unit": unit}
     model.metadata.update(time=None if logs[0].time is None else logs[0].time.name, step=logs[0].step, reading=how)
     u, y = (
         [getattr(log, part).reset_index(drop=True)[:end] for log, end in zip(logs, ends, strict=True)] for part in "uy"
@@ -121,10 +123,12 @@ def run(options: argparse.Namespace) -> Result:
     paths.check_target("--model", options.model, [".keras"], options.files)
     paths.check_target("--report", picture, paths.PICTURES, options.files)
     settings = Settings(**{name: value for name in MODEL_FLAGS if (value := getattr(options, name)) is not None})
+    options.limits = options.limits and list(map(tuple, options.limits))
     if options.lstm and not (options.input and options.holdout):
         raise ValueError("--lstm needs at least one --input, and a --holdout to be scored on.")
     require_tensorflow()
     logs, lines, unit = _read(options, settings.horizon)
+    Limits.of(options.limits, logs[0].y.shape[1]).check(np.concatenate([log.y for log in logs]), tuple(logs[0].y))
     whole = records.pairs([log.u.to_numpy() for log in logs], [log.y.to_numpy() for log in logs])
     ends = [_trained(len(y), options.holdout) for y in whole.y]
     train = records.Records(*([x[:end] for x, end in zip(part, ends, strict=True)] for part in whole))
@@ -137,7 +141,8 @@ def run(options: argparse.Namespace) -> Result:
     model = _fit(options, settings, logs, unit, ends, "scored")
     if options.holdout:  # the saved model goes on from the end of the log, not from the split
         simulator = model._simulator()
-        end = simulator.run(held.u[-1], held.y[-1], simulator.mixture.continuing(held.u[-1][None])).state
+        last = simulator.measured(held.u[-1], held.y[-1])
+        end = simulator.run(last.u, last.y, simulator.mixture.continuing(last.u[None])).state
         model._set({"end_state": end[0]})
     paths.keep_previous(options.model)
     model.save(options.model)

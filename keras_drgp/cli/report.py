@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from keras_drgp.common.results import NO_BETTER, Scores, Simulation
+from keras_drgp.common.results import NO_BETTER, Roots, Scores, Simulation
 
 _WORSE = 1.1  # times the error of the linear model
 _NARROW = 0.8  # coverage of the 95% interval
@@ -15,8 +15,8 @@ _NARROW = 0.8  # coverage of the 95% interval
 
 def scores_of(found: Simulation, y: np.ndarray, index: int) -> Scores:
     """Those of one output."""
-    own = replace(found, mean=found.mean[:, index, None], variance=found.variance[:, index, None], names=None)
-    return own.score(y[:, index])
+    own = Roots.of(found).at(slice(None), slice(index, index + 1))
+    return replace(found, **own.fields(), names=None).score(y[:, index])
 
 
 def print_scores(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from keras_drgp.cli import paths, reading, report
 from keras_drgp.cli.console import Result
-from keras_drgp.common.results import Simulation
+from keras_drgp.common.results import Roots, Simulation
 from keras_drgp.files import Log, writing
 
 
@@ -80,7 +80,7 @@ def run(options: argparse.Namespace) -> Result:
     ):
         if not np.isnan(y[rows]).all():
             print(f"\nThe {rows.sum()} rows that are {title}:")
-            some = dataclasses.replace(result, mean=result.mean[rows], variance=result.variance[rows])
+            some = dataclasses.replace(result, **Roots.of(result).at(rows).fields())
             scores[kind] = report.print_scores({"DRGP": some}, y[rows], list(logs[0].y))
     print(f"Wrote {len(y)} rows to {options.out}")
     largest = {name: x if x is None else x.max() for name, x in (("novelty", result.novelty), ("drift", result.drift))}

@@ -73,7 +73,7 @@ class _Run:
             return Watch.starting(simulator, simulator.frame.end_state.numpy()[None])
         watch = Watch.starting(simulator, None)
         for past in between(self.logs, None, mark.last)[-1:] if mark.last is not None else ():
-            watch.u, watch.y = past.u.to_numpy()[-_HISTORY:], past.y.to_numpy()[-_HISTORY:]
+            watch.u, watch.y = (x[-_HISTORY:] for x in simulator.measured(*reading.by_position(past))[:2])
             watch.unsettled = max(watch.unsettled - len(watch.y), 0)
         return watch
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_drgp.common import records
-from keras_drgp.common.results import Simulation
+from keras_drgp.common.results import Roots, Simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Backtest:
         novelty: (origins, horizon), as in a `Simulation`.
         names: The outputs' names, if the model was fitted on a table.
         degrees_of_freedom: At each horizon, as in a `Simulation`.
+        roots: For a model with `limits`, likewise.
 
     Example:
         >>> scores = model.backtest(u_test, y_test, horizon=6).scores()
@@ -40,6 +41,7 @@ class Backtest:
     novelty: np.ndarray | None
     names: records.Names
     degrees_of_freedom: np.ndarray
+    roots: Roots | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Backtest"]) -> "Backtest":
@@ -51,16 +53,19 @@ class Backtest:
         Returns:
             One with all of their origins.
         """
-        names = [name for name in list(vars(parts[0]))[:7] if getattr(parts[0], name) is not None]
+        series = "origins", "measured", "persistence", "linear", "novelty"
+        names = [name for name in series if getattr(parts[0], name) is not None]
         joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        return replace(parts[0], **joined)
+        return replace(parts[0], **joined, **Roots.join(parts).fields())
 
     @property
     def _outputs(self) -> list[str]:
         return list(self.names or (f"output {number + 1}" for number in range(self.mean.shape[-1])))
 
     def _at(self, step: int) -> Simulation:
-        return Simulation(self.mean[:, step], self.variance[:, step], degrees_of_freedom=self.degrees_of_freedom[step])
+        return Simulation(
+            **Roots.of(self).at(np.s_[:, step]).fields(), degrees_of_freedom=self.degrees_of_freedom[step]
+        )
 
     def scores(self) -> Any:
         """How well each horizon is forecast.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_drgp.common import clock, records
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.report import Dynamics, Report
 
 __all__ = ["Dynamics", "LatentStates", "Report", "Scores", "Simulation"]  # pickles of format 2 look for all here
@@ -36,6 +37,56 @@ def log_density(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: fl
     return constant - (np.log(np.pi * (degrees - 2) * variance) + (degrees + 1) * np.log1p(squares / (degrees - 2))) / 2
 
 
+def _log_share_below(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
+    """The log of the probability that an error is smaller than each of these."""
+    from scipy import stats
+
+    return np.asarray(stats.t.logcdf(errors / np.sqrt(variance * (1 - 2 / degrees_of_freedom)), degrees_of_freedom))
+
+
+class Roots(NamedTuple):
+    """Predictions on the scale that a model learns on. Without limits, that is the outputs' own."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    limits: Limits = Limits()
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a `Simulation` or a `Backtest`."""
+        mean, variance = self.limits.moments(self.mean, self.variance)
+        return {"mean": mean, "variance": variance, "roots": self if self.limits.exist else None}
+
+    @classmethod
+    def of(cls, result: Any) -> "Roots":
+        """The inverse of `fields`."""
+        return result.roots or cls(result.mean, result.variance)
+
+    @classmethod
+    def join(cls, results: Sequence[Any]) -> "Roots":
+        """Those of results, one after another."""
+        means, variances, limits = zip(*map(cls.of, results), strict=True)
+        return cls(np.concatenate(means), np.concatenate(variances), limits[0])
+
+    def at(self, rows: Any, outputs: slice = slice(None)) -> "Roots":
+        """Some of the rows and outputs."""
+        mean, variance = (x[rows][..., outputs] for x in self[:2])
+        return Roots(mean, variance, self.limits.at(outputs) if self.limits.exist else self.limits)
+
+    def errors(self, y: np.ndarray) -> np.ndarray:
+        """Those of measurements, which count as on a limit if they are beyond it."""
+        return np.asarray(self.limits.rooted(np.clip(y, *self.limits)) - self.mean)
+
+    def log_density(self, y: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
+        """That of measurements in their own units. One on a limit has the log of its probability instead."""
+        errors = self.errors(y)
+        found = log_density(errors, self.variance, degrees_of_freedom)
+        if not self.limits.exist:
+            return found
+        side = 1.0 * (y <= self.limits.low) - (y >= self.limits.high)
+        inside = found - np.log(np.maximum(self.limits.slope(errors + self.mean), 1e-300))
+        return np.where(side, _log_share_below(side * errors, self.variance, degrees_of_freedom), inside)
+
+
 class Scores(NamedTuple):
     """Scalar averages over all measured outputs, in the record's units. `coverage` is of the 95% interval."""
 
@@ -58,6 +109,8 @@ class Simulation:
         drift: From `filter`, (time, outputs), above 1 where the errors are no longer as they were in training.
         degrees_of_freedom: Of the Student-t distribution with this mean and variance. The fewer independent errors
             the calibration rests on, the heavier are the tails. Infinity is a Gaussian.
+        roots: For a model with `limits`, the `mean` and `variance` of the roots that it learns. It is then those that
+            have the Student-t distribution, so an interval is not symmetric about the mean.
 
     Example:
         >>> result = model.simulate(u_test)
@@ -74,6 +127,7 @@ class Simulation:
     novelty: np.ndarray | None = None
     drift: np.ndarray | None = None
     degrees_of_freedom: float = np.inf
+    roots: Roots | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Simulation"]) -> "Simulation":
@@ -92,7 +146,7 @@ class Simulation:
                 return None
             return first.append(later) if name == "index" else np.concatenate(each)
 
-        series = {name: joined(name) for name in ("mean", "variance", "index", "novelty", "drift")}
+        series = {name: joined(name) for name in ("index", "novelty", "drift")} | Roots.join(parts).fields()
         return replace(parts[-1], **series, degrees_of_freedom=min(part.degrees_of_freedom for part in parts))
 
     def to_frame(self, level: float = 0.95) -> Any:
@@ -124,20 +178,48 @@ class Simulation:
         Raises:
             ValueError: If `level` is not between 0 and 1.
         """
-        reach = half_width(level, self.degrees_of_freedom) * np.sqrt(self.variance)
-        return self.mean - reach, self.mean + reach
+        mean, variance, limits = Roots.of(self)
+        reach = half_width(level, self.degrees_of_freedom) * np.sqrt(variance)
+        return limits.restored(mean - reach), limits.restored(mean + reach)
 
     def distribution(self) -> Any:
         """Each step alone, as a distribution. For whole trajectories, use `DRGP.sample`.
 
         Returns:
             A `tfp.distributions.StudentT` or `Normal`, whose batch shape is that of `mean`.
+
+        Raises:
+            ValueError: For a model with `limits`, whose distribution is neither.
         """
+        if self.roots is not None:
+            raise ValueError("An output with `limits` has no stock distribution. Use `interval`, `score` or `sample`.")
         import tensorflow_probability as tfp  # takes over a second
 
         degrees, scale = np.float64(self.degrees_of_freedom), np.sqrt(self.variance * (1 - 2 / self.degrees_of_freedom))
         family = tfp.distributions
         return family.Normal(self.mean, scale) if np.isinf(degrees) else family.StudentT(degrees, self.mean, scale)
+
+    def _measured(self, y: Any) -> np.ndarray:
+        """Outputs that have been checked, in the shape of `mean`."""
+        clock.shared(self.index, clock.index_of(y), "the simulation and `y`")
+        count = self.mean.shape[-1]
+        if self.mean.ndim > 2 and np.shape(y) in (self.mean.shape, self.mean.shape[: -(count == 1)]):
+            y = np.reshape(y, (-1, count))
+        names = self.names if count > 1 or np.shape(y)[1:] != (1,) else None  # one column cannot be swapped
+        y = records.matrix(y, "y", channels=count, missing=True, names=names)
+        if y.size != self.mean.size:
+            raise ValueError(f"`y` has {len(y)} samples, but the simulation has {self.mean.size // count}.")
+        return np.asarray(y.reshape(self.mean.shape))
+
+    def _scaled_errors(self, y: Any) -> np.ndarray:
+        """In deviations, on the scale where their distribution is symmetric."""
+        roots = Roots.of(self)
+        return np.asarray(roots.errors(self._measured(y)) / np.sqrt(roots.variance))
+
+    def _covers(self, y: Any, level: float) -> np.ndarray:
+        """For each measurement, whether the interval holds it."""
+        (low, high), y = self.interval(level), np.clip(self._measured(y), *Roots.of(self).limits)
+        return np.asarray(((low <= y) & (y <= high))[~np.isnan(y)])
 
     def errors(self, y: Any) -> np.ndarray:
         """Measured outputs minus the mean.
@@ -151,15 +233,7 @@ class Simulation:
         Raises:
             ValueError: If `y` has another shape, or is dated otherwise than the inputs were.
         """
-        clock.shared(self.index, clock.index_of(y), "the simulation and `y`")
-        count = self.mean.shape[-1]
-        if self.mean.ndim > 2 and np.shape(y) in (self.mean.shape, self.mean.shape[: -(count == 1)]):
-            y = np.reshape(y, (-1, count))
-        names = self.names if count > 1 or np.shape(y)[1:] != (1,) else None  # one column cannot be swapped
-        y = records.matrix(y, "y", channels=count, missing=True, names=names)
-        if y.size != self.mean.size:
-            raise ValueError(f"`y` has {len(y)} samples, but the simulation has {self.mean.size // count}.")
-        return y.reshape(self.mean.shape) - self.mean
+        return np.asarray(self._measured(y) - self.mean)
 
     def score(self, y: Any) -> Scores:
         """How well it predicts measured outputs.
@@ -177,11 +251,10 @@ class Simulation:
         seen = ~np.isnan(error)
         if not seen.any():
             raise ValueError("`y` is all NaN, so there is nothing to score against.")
-        error, variance, degrees = error[seen], self.variance[seen], self.degrees_of_freedom
         return Scores(
-            float(np.sqrt(np.square(error).mean())),
-            float(-log_density(error, variance, degrees).mean()),
-            float(np.mean(np.square(error) <= half_width(0.95, degrees) ** 2 * variance)),
+            float(np.sqrt(np.square(error[seen]).mean())),
+            float(-Roots.of(self).log_density(self._measured(y), self.degrees_of_freedom)[seen].mean()),
+            float(self._covers(y, 0.95).mean()),
         )
 
 

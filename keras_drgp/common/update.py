@@ -1,6 +1,7 @@
 """What an update returns."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Update:
         warm_up: How many of the first rows only set the state.
         state: The state after the last row. Pass it as `state=` to go on from there.
         names: The outputs' names, if the model was fitted on a table.
+        limited: For each output, whether it has a limit. Its gain and offset are then those of its root.
 
     Example:
         >>> later = keras.models.clone_model(model)
@@ -44,6 +46,7 @@ class Update:
     warm_up: int
     state: np.ndarray
     names: Names = None
+    limited: tuple[bool, ...] = ()
 
     def __str__(self) -> str:
         lines = [f"Took in {len(self.left_out) - self.warm_up} rows, and left out {self.left_out.sum()} measurements."]
@@ -51,6 +54,7 @@ class Update:
             if scores is not None:
                 lines.append(f"{title}: RMSE {scores.rmse:.3g}, NLPD {scores.nlpd:.3g}, coverage {scores.coverage:.0%}")
         names = self.names or [f"output {number + 1}" for number in range(len(self.gain))]
+        names = [f"the root of {name}" if limited else name for name, limited in zip_longest(names, self.limited)]
         for name, gain, offset, factor in zip(names, self.gain, self.offset, self.variance_factor, strict=True):
             lines.append(f"{name}: gain {gain:.3g}, offset {offset:+.3g}, variance times {factor:.3g}")
         return "\n".join(lines)

@@ -57,6 +57,8 @@ _INTERVAL = """
 _FIELDS = {
     "mean": "mean[{upper}_OUTPUTS]; /* the prediction of this step's outputs, made before its y was used */",
     "variance": "variance[{upper}_OUTPUTS]; /* of that prediction's error, measurement noise included */",
+    "low": "low[{upper}_OUTPUTS]; /* the low end of its 95% interval, which stays within the limits */",
+    "high": "high[{upper}_OUTPUTS]; /* the high end */",
     "novelty": "novelty; /* an alarm above 1: training had no such inputs or outputs, and the variance is widened */",
     "drift": "drift[{upper}_OUTPUTS]; /* an alarm above 1: the last 20 or so errors are unlike those of training */",
 }
@@ -86,7 +88,7 @@ def _macros(upper: str, step: Step, results: Sequence[str]) -> str:
     )
     if places:
         lines += ["\n/* The columns' places in u, and in y and the results. */\n", *places]
-    if "variance" in results:
+    if "variance" in results and "half_width_95" in about:
         lines.append(_INTERVAL.format(upper=upper, **about["half_width_95"]))
     return "".join(lines)
 

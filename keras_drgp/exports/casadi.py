@@ -89,11 +89,8 @@ def step(simulator: Simulator) -> Any:
 
     def one_step(state: tf.Tensor, u: tf.Tensor) -> dict[str, tf.Tensor]:
         found = simulator.mixture.forecast(u[None, None], None, state[None, :size])
-        return {
-            "mean": found.mean,
-            "variance": found.variance,
-            "next_state": tf.concat([found.state[0], state[size:]], 0),
-        }
+        mean, variance = simulator.limits.moments(found.mean, found.variance, tf)
+        return {"mean": mean, "variance": variance, "next_state": tf.concat([found.state[0], state[size:]], 0)}
 
     examples = {
         "state": np.r_[simulator.frame.end_state, simulator.fingerprint],

@@ -263,7 +263,7 @@ def write(step: Step, path: Path, plain: bool) -> None:
             )
             shapes[name] = ["batch", *layout.output]
     results = []
-    for name in (each for each in _RESULTS if each in found):
+    for name in (each for each in (*_RESULTS, "low", "high") if each in found):
         kind, shape = TensorProto.INT32 if name == "status" else TensorProto.FLOAT, ["batch", "time", len(step.y)]
         results.append(_info(top("Cast", found[name], to=kind, name=name), shapes.get(name, shape), kind))
     graph = top.finished(arguments, results)

@@ -70,7 +70,7 @@ def _export_simulator(simulator: Simulator, filepath: atomic.PathLike, overwrite
     frame, held = simulator.frame, np.ones((1, _WARM_UP_STEPS, 1))
     examples = {
         "u": held * frame.input_centre,
-        "y": held * frame.output_centre,
+        "y": held * simulator.usual_output[0],
         "state": np.concatenate([frame.end_state, simulator.fingerprint])[None],
     }
     shapes = {

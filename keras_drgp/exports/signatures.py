@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.results import half_width
 from keras_drgp.exports import guards
 from keras_drgp.exports.guards import Outputs
+from keras_drgp.maths.mixture import Forecast
 from keras_drgp.models.simulator import Simulator
 
 
@@ -16,6 +18,7 @@ class Signatures:
 
     def __init__(self, simulator: Simulator) -> None:
         self.mixture, size = simulator.mixture, simulator.frame.end_state.shape[0]
+        self.limits = simulator.limits
         self.seal = guards.Seal(size, simulator.fingerprint, optional=simulator.layout.stored_format == 1)
         self._degrees = {"simulate": simulator.degrees_of_freedom(False), "filter": simulator.degrees_of_freedom(True)}
 
@@ -23,6 +26,16 @@ class Signatures:
         centre = tf.broadcast_to(self.mixture.frame.input_centre, [tf.shape(u)[0], 1, u.shape[2]])
         first = tf.concat([u[:, :1], centre], 1)[:, :1]  # there is one even if `u` has no steps
         return self.mixture.cold(tf.where(tf.math.is_finite(first), first, centre))
+
+    def _limited(self, found: Forecast, y: Any) -> Outputs:
+        """The outputs' moments from those of their roots, and the 95% interval, which no longer follows from them."""
+        if found.variance is None:
+            return {"mean": self.limits.restored(found.mean, tf)}
+        simulated, filtered = (np.float64(half_width(0.95, each)) for each in self._degrees.values())
+        reach = tf.sqrt(found.variance) * (simulated if y is None else tf.where(tf.math.is_nan(y), simulated, filtered))
+        mean, variance = self.limits.moments(found.mean, found.variance, tf)
+        low, high = (self.limits.restored(each, tf) for each in (found.mean - reach, found.mean + reach))
+        return {"mean": mean, "variance": variance, "low": low, "high": high}
 
     def step(self, u: tf.Tensor, state: Any = None, y: Any = None, moments: str | None = None) -> Outputs:
         """Simulate, or with `y` filter. Without a state it goes on from the end of training."""
@@ -34,12 +47,14 @@ class Signatures:
             status += of_state
         if y is not None:
             y, of_y = guards.usable(y, u)
-            status += of_y
+            y, status = self.limits.rooted(y, tf), status + of_y
         before = frame.input_centre + frame.input_scale * state[:, : u.shape[2]]
         found = self.mixture.forecast(guards.held(u, before), y, state, moments)
         if found.variance is not None:  # it holds the noise, so unlike a Keras model's it cannot be zero either
             found = found._replace(variance=tf.where(found.variance > 0, found.variance, np.float64(np.nan)))
         results = {name: getattr(found, name) for name in ("mean", "variance", "novelty", "drift")}
+        if self.limits.exist:
+            results |= self._limited(found, y)
         return self.seal.closed({name: x for name, x in results.items() if x is not None}, found.state, cold, status)
 
     def whole(self, u: tf.Tensor) -> Outputs:

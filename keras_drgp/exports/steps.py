@@ -176,12 +176,15 @@ def of(model: Any) -> Step:
     simulator = model._simulator()
     signatures, frame = Signatures(simulator), simulator.frame
     names = {"inputs": model.input_names, "outputs": model.output_names, "sample_time": model.metadata.get("step")}
+    intervals = _intervals(*map(simulator.degrees_of_freedom, (False, True)))
+    if simulator.limits.exist:  # the step gives the interval itself
+        intervals = {"limits": simulator.limits.config()}
     return Step(
         lambda u, y, state: signatures.step(u, state, y),
         np.r_[frame.end_state, simulator.fingerprint],
         frame.input_centre.numpy(),
-        frame.output_centre.numpy(),
-        names | {"name": model.name, "measures": True} | _intervals(*map(simulator.degrees_of_freedom, (False, True))),
+        simulator.usual_output[0],
+        names | {"name": model.name, "measures": True} | intervals,
         np.r_[frame.typical_state, simulator.fingerprint],
         input_scale=frame.input_scale.numpy(),
     )

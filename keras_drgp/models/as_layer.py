@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common.checks import check_choice, check_count
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.settings import Settings
 from keras_drgp.layers import callers, plain, terms
 from keras_drgp.layers.base import OUTPUTS
@@ -21,9 +22,11 @@ class MixtureLayer(MixtureModel):
     reads_moments = True
 
     def __init__(
-        self, settings: Settings, num_data: int | None, output: str, name: str | None, trainable: bool
+        self, settings: Settings, limits: Any, num_data: int | None, output: str, name: str | None, trainable: bool
     ) -> None:
         super().__init__(settings, name, trainable)
+        Limits.of(limits)
+        self._about.limits = limits
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.output_form = check_choice("output", output, OUTPUTS)
         self.packs, self.output_dtype = output == "moments", "float64" if output == "moments" else keras.config.floatx()
@@ -90,6 +93,12 @@ class MixtureLayer(MixtureModel):
         found = mixture.forecast(u, None, mixture.continuing(u), options=options)
         noise = tf.concat([group.stack[-1].noise for group in mixture.groups], 0)
         noise = found.scale * tf.reduce_sum(mixture.frame.shares[:, None] * noise, 0)
+        with tf.init_scope():
+            limits = self._limits()
+        if limits.exist:
+            mean, variance = limits.moments(found.mean, found.variance, tf)
+            variance += 1e-12 * tf.square(found.variance)  # which is zero where the mean is far beyond a limit
+            found, noise = found._replace(mean=mean, variance=variance), noise * variance / found.variance
         self._add_terms(found, mixture.groups, noise, training)
         if self.packs:
             return tf.ensure_shape(marks.pack(found.mean, found.variance, noise), [*shape, 3])
@@ -101,4 +110,5 @@ class MixtureLayer(MixtureModel):
 
     def get_config(self) -> dict[str, Any]:
         """All that rebuilds this model but its weights."""
-        return super().get_config() | {"num_data": self.num_data, "output": self.output_form}
+        own = {"limits": Limits.of(self._about.limits).config(), "num_data": self.num_data, "output": self.output_form}
+        return super().get_config() | own

@@ -1,7 +1,8 @@
 """`DRGP.compact`: a model with fewer members and features, whose simulation stays near that of the whole.
 
 The members have been trained on all of the data, so their own errors on it would favour the most flexible. A smaller
-model is judged by its distance from the whole instead, whose square adds to that of the whole's errors.
+model is judged by its distance from the whole instead, which adds to the whole's errors. Members agree on the
+inputs that they were trained on more than on any others, so those are also run backwards.
 """
 
 import copy
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import optimize
 
 from keras_drgp.common.records import Records
 from keras_drgp.common.wiring import Architecture
@@ -29,6 +31,9 @@ from keras_drgp.recipes import monitoring
 from keras_drgp.recipes.forecasts import Forecasts
 from keras_drgp.select.calibration import Factors
 
+# That of the distance with the whole's errors. It is none on average, but a record holds few independent errors, and
+# the tolerance should hold on most. `benchmarks/compact.py` compares.
+_CORRELATION = 0.5
 _BLOCK = 50  # rows. Features are chosen on every second block, so that the others check them
 _PASSES = 10  # of the search for a factor of the calibration
 
@@ -41,22 +46,38 @@ class _Kept(NamedTuple):
     values: Values  # its layer's, and its "information"
 
 
+def _moments(found: Forecasts, shares: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's mean and variance (4, N, outputs), each forecast under the factor of its nearest horizon."""
+    mean, own, apart = ensemble.mixture(shares, found.mean.swapaxes(0, 1), found.variance.swapaxes(0, 1))
+    nearest = factors[found.weights().argmax(-1), np.arange(factors.shape[1])]
+    return np.asarray(mean), np.asarray(calibrated(nearest, own, apart))
+
+
 class _Judge:
     """The whole model's forecasts of some records, which a smaller one's are compared with."""
 
     def __init__(self, simulator: Simulator, found: Records, tolerance: float) -> None:
-        self.simulator, self.records, self.shares = simulator, found, simulator.frame.shares.numpy()
-        self.scored = np.concatenate([learning.scored_rows(simulator, y) for y in found.y])
+        self.simulator, self.shares, self.tolerance = simulator, simulator.frame.shares.numpy(), tolerance
+        self.records = Records([*found.u, *(u[::-1] for u in found.u)], [*found.y, *(np.nan * y for y in found.y)])
+        self.scored = np.concatenate([learning.scored_rows(simulator, y) for y in self.records.y])
         self.whole = self.forecasts(simulator)
-        self.mean = np.tensordot(self.shares, self.whole.mean, 1)
-        errors = (self.whole.y - self.mean[0])[self.scored]
+        self.mean, self.variance = _moments(self.whole, self.shares, simulator.frame.calibration.numpy())
+        errors = self._halves(self.whole.y - self.mean[0])[0]
         if np.isnan(errors).all(0).any():
             raise ValueError(
                 f"`compact` needs a measurement of each output after the first {simulator.warm_up} samples or fifth "
                 "of a record, which set the state. Pass a longer record as `data=(u, y)`."
             )
-        self.squares = np.nanmean(np.square(errors), 0) + 1e-20
-        self.tolerance = tolerance
+        expected = self._halves(self.variance[0]).mean(1)  # backwards, its errors count as growing as its bands do
+        self.squares = np.nanmean(np.square(errors), 0) * np.maximum(expected / expected[0], 1) + 1e-20
+
+    def _halves(self, values: np.ndarray) -> np.ndarray:
+        """The scored rows of (N, outputs), forwards and backwards: (2, ·, outputs)."""
+        return np.stack(np.split(values[self.scored], 2))
+
+    def _apart(self, mean: np.ndarray) -> np.ndarray:
+        """How far a simulation (N, outputs) is from the whole's, in RMS errors of that: (2, ·, outputs)."""
+        return np.asarray(self._halves(mean - self.mean[0]) / np.sqrt(self.squares)[:, None])
 
     def forecasts(self, simulator: Simulator) -> Forecasts:
         """Of any model with the same units."""
@@ -64,12 +85,18 @@ class _Judge:
 
     def growth(self, shares: np.ndarray, means: np.ndarray) -> float:
         """The factor on the RMSE of the worst output, for members whose `Forecasts` have these means."""
-        apart = (np.tensordot(shares, means[:, 0], 1) - self.mean[0])[self.scored]
-        return float(np.sqrt(1 + np.max(np.mean(np.square(apart), 0) / self.squares)))
+        distance = np.sqrt(np.mean(np.square(self._apart(np.tensordot(shares, means[:, 0], 1))), 1)).max()
+        return float(np.sqrt(1 + 2 * _CORRELATION * distance + distance**2))
 
     def shares_of(self, places: Sequence[int]) -> np.ndarray:
-        """Those of some members, in their old proportions."""
-        shares = self.shares[list(places)] + 1e-12
+        """Those of some members, which bring their mixture nearest to the whole."""
+        if len(places) == len(self.shares):
+            return np.asarray(self.shares)
+        apart = np.stack([self._apart(self.whole.mean[place, 0]).ravel() for place in places], 1)
+        # Without their sum the least squares would be at zero. Any weight on that gives the same proportions.
+        shares = optimize.nnls(np.vstack([apart / len(apart) ** 0.5, np.ones(len(places))]), np.r_[0 * apart[:, 0], 1])[
+            0
+        ]
         return np.asarray(shares / shares.sum())
 
 
@@ -85,7 +112,9 @@ def _fewest_members(judge: _Judge, sizes: Sequence[int]) -> tuple[int, ...]:
 def _state(whole: Layout, layout: Layout, state: tf.Tensor, places: Sequence[int]) -> np.ndarray:
     """A flat state (size,) of the whole, for the members at these places."""
     carry = whole.unpack(state[None])
-    each = [[x[place] for x in belief if x is not None] for belief in carry.beliefs for place in range(len(belief.mean))]
+    each = [
+        [x[place] for x in belief if x is not None] for belief in carry.beliefs for place in range(len(belief.mean))
+    ]
     chosen = iter(each[place] for place in places)
     beliefs = [Belief(*map(np.stack, zip(*itertools.islice(chosen, count), strict=True))) for _, count in layout.groups]
     past = carry.past[:, : layout.input_lags * layout.inputs]
@@ -97,8 +126,8 @@ def _assembled(model: Any, judge: _Judge, members: Sequence[_Kept]) -> Any:
     whole, places = judge.simulator, [each.place for each in members]
     groups = tuple((arch, len(list(some))) for arch, some in itertools.groupby(each.arch for each in members))
     layout = dataclasses.replace(whole.layout, groups=groups)
-    counts = {"num_features": arch.num_features for arch, _ in groups if arch.family == "lag"}
-    smaller = type(model)(**model.get_params() | counts)
+    count = next((arch.num_features for arch, _ in groups if arch.family == "lag"), model.settings.num_features)
+    smaller = type(model)(**model.get_params() | {"num_features": count})
     void: dict[str, Any] = dict.fromkeys(("layout", "snapshot", "latent_states", "inherited", "recent"))
     smaller._about = copy.deepcopy(dataclasses.replace(model._about, **void))
     smaller._adopt(layout)
@@ -144,18 +173,12 @@ def _fewest_features(model: MixtureModel, judge: _Judge, members: list[_Kept]) -
 
 def _calibration(judge: _Judge, forecasts: Forecasts, shares: np.ndarray) -> np.ndarray:
     """The factors under which the variance at each horizon is the whole's, plus the squared distance from that."""
-    nearest, outputs = forecasts.weights().argmax(-1), np.arange(forecasts.y.shape[1])
-
-    def moments(found: Forecasts, shares: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, own, apart = ensemble.mixture(shares, found.mean.swapaxes(0, 1), found.variance.swapaxes(0, 1))
-        return np.asarray(mean), np.asarray(calibrated(factors[nearest, outputs], own, apart))
-
-    old = judge.simulator.frame.calibration.numpy()
-    wanted = moments(judge.whole, judge.shares, old)[1] + np.square(moments(forecasts, shares, old)[0] - judge.mean)
+    nearest, old = forecasts.weights().argmax(-1), judge.simulator.frame.calibration.numpy()
+    wanted = judge.variance + np.square(_moments(forecasts, shares, old)[0] - judge.mean)
     counted = (nearest[..., None, :] == np.arange(len(monitor.HORIZONS))[:, None]) & judge.scored[:, None, None]
     values, met = old, counted.any((0, 1))
     for _ in range(_PASSES):
-        ratios = np.sum(counted * (wanted / moments(forecasts, shares, values)[1])[..., None, :], (0, 1))
+        ratios = np.sum(counted * (wanted / _moments(forecasts, shares, values)[1])[..., None, :], (0, 1))
         values = values * np.where(met, ratios / np.maximum(counted.sum((0, 1)), 1), 1)
     return Factors(old, 0 * old).updated(Factors(values, 1.0 * met), 0.0).values
 
@@ -178,7 +201,7 @@ def _records(model: MixtureModel, data: Any) -> Records:
     if data is not None:
         if not isinstance(data, (tuple, list)) or len(data) != 2:
             raise ValueError("`data` must be a pair (u, y).")
-        return learning.without_spikes(simulator, simulator.tables(*data).records)
+        return learning.without_spikes(simulator, simulator.tables(*data))
     if probe is None:
         raise ValueError(
             "This model keeps no samples to judge a smaller one on, since it is of format 3 or has only been given "

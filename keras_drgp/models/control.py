@@ -157,7 +157,7 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool 
         """From the latent states' and the outputs' slopes in the states and the window. `read` mixes the outputs."""
         size, shift = by_state.shape[1], np.eye(remembered, remembered + inputs)
         whole = np.block([[shift, np.zeros((remembered, size))], [by_window, by_state]])
-        top, bottom = whole[: remembered + size], frame.output_scale[:, None] * (read @ whole[remembered + size :])
+        top, bottom = whole[: remembered + size], scale[:, None] * (read @ whole[remembered + size :])
         b, d = (x[:, :inputs] / frame.input_scale for x in (top, bottom))
         return signal.StateSpace(top[:, inputs:], b, bottom[:, inputs:], d, dt=dt)
 
@@ -166,12 +166,15 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool 
         tangent = tracing.call(_differentiated, member, window[places], mean, covariance)
         return tangent._replace(by_known=tangent.by_known @ np.eye(len(window))[places])
 
+    beliefs = _members(simulator, carry)
+    tangents = [slopes_of(*each) for each in beliefs]
+    levels = frame.output_centre + frame.output_scale * np.stack([each.value[-layout.outputs :] for each in tangents])
+    scale = frame.output_scale * simulator.limits.slope(frame.shares @ levels)
     members, slopes, each_output = [], [], np.eye(layout.outputs)
-    for member, mean, covariance in _members(simulator, carry):
-        tangent = slopes_of(member, mean, covariance)
+    for (member, mean, covariance), tangent, level in zip(beliefs, tangents, levels, strict=True):
         slopes.append((tangent.by_state, tangent.by_known, len(mean)))
         members.append(system(*tangent[1:], each_output))
-        members[-1].y0 = frame.output_centre + frame.output_scale * tangent.value[len(mean) :]
+        members[-1].y0 = simulator.limits.restored(level)
         nudged = (_nudged(member, index) for index in range(member.arch.directions * doubts))
         members[-1]._nudged = [system(*slopes_of(each, mean, covariance)[1:], each_output) for each in nudged]
     parts = [[(x[:n] if top else x[n:]) for x in (a, b)] for top in (True, False) for a, b, n in slopes]
@@ -179,7 +182,7 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool 
     by_state = np.vstack([linalg.block_diag(*(a for a, _ in half)) for half in halves])
     found = system(by_state, np.vstack([b for _, b in parts]), np.kron(frame.shares, np.eye(layout.outputs)))
     found.members, found.shares, found.u0 = members, frame.shares, u
-    found.y0 = frame.shares @ np.stack([each.y0 for each in members])
+    found.y0 = simulator.limits.restored(frame.shares @ levels)
     return found
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from keras_drgp.common import atomic, records
 from keras_drgp.common.backtest import Backtest
 from keras_drgp.common.checks import check_count, check_positive
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates, Scores, Simulation
 from keras_drgp.common.settings import Settings
@@ -75,6 +76,9 @@ class DRGP(MixtureLayer):
         pseudo_inputs: Their start: a "subset" of the data, or "zero".
         lengthscale_init: Their start: each column's "range", or its square root, "sqrt_range".
         chunk_size: How many samples the bound holds in memory at a time.
+        limits: A pair (low, high) that the outputs cannot pass, such as (0, None) for a flow. Each is None, a number,
+            or one of those for each output. A list with a tuple (low, high) for each output does too. The model then
+            learns the root of the distance from each limit, so its intervals are narrow near one.
         num_data: Scales the KL terms when the model is trained on as a layer. By default, the fitted length.
         output: As a layer: "mean" for an ordinary tensor, "pair" for (mean, variance), or the packed "moments".
         name: As in Keras.
@@ -83,6 +87,7 @@ class DRGP(MixtureLayer):
     Attributes:
         members: After `fit`, the layers that it mixes, each with its `share`. Each can go into a model of your own,
             where it starts from the end of training and gives what it gives here, before mixing and calibration.
+            Under `limits`, that is the outputs' roots.
 
     Raises:
         ValueError: For a setting out of range, or two that contradict each other.
@@ -98,6 +103,7 @@ class DRGP(MixtureLayer):
     def __init__(
         self,
         *args: Any,
+        limits: Any = None,
         num_data: int | None = None,
         output: str = "moments",
         name: str | None = None,
@@ -108,7 +114,7 @@ class DRGP(MixtureLayer):
         del given["self"]
         if given.get("seed", 0) is None:
             given["seed"] = random.getrandbits(31)
-        super().__init__(Settings(**given), num_data, output, name, trainable)
+        super().__init__(Settings(**given), limits, num_data, output, name, trainable)
         self.optimizer = None  # which Keras's callbacks ask for
 
     @property
@@ -394,7 +400,7 @@ class DRGP(MixtureLayer):
         from keras_drgp.models import control, reduction
 
         system = control.linearize(self._simulator(), u, state, self.metadata.get("step") or 1.0)
-        return reduction.reduced(system, order, self.input_scale.numpy(), self.output_scale.numpy())
+        return reduction.reduced(system, order, self.input_scale.numpy(), self._simulator().usual_output[1])
 
     def to_casadi(self) -> Any:
         """One step of `simulate`, for model predictive control.
@@ -467,6 +473,7 @@ class DRGP(MixtureLayer):
         """The constructor's arguments, for scikit-learn's `clone`."""
         settings = {field.name: getattr(self.settings, field.name) for field in dataclasses.fields(Settings)}
         return settings | {
+            "limits": self._about.limits,
             "num_data": self.num_data,
             "output": self.output_form,
             "name": self.name,
@@ -475,9 +482,11 @@ class DRGP(MixtureLayer):
 
     def set_params(self, **settings: Any) -> "DRGP":
         """Change settings of a model that has not been fitted, as scikit-learn does after `clone`."""
+        Limits.of(limits := settings.pop("limits", self._about.limits))
         changed = dataclasses.replace(self.settings, **settings)
         if self.built:
             raise ValueError("A fitted DRGP keeps its settings. Change those of `sklearn.base.clone(model)`.")
+        self._about.limits = limits
         self._tracker.untrack(self.term_trackers)
         self.settings, self.term_trackers = changed, type(self.term_trackers)(self.name, changed.spec)
         return self

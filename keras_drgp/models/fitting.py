@@ -11,7 +11,8 @@ import numpy as np
 
 from keras_drgp.common import atomic, clock, records
 from keras_drgp.common.checks import check_positive
-from keras_drgp.common.report import Report
+from keras_drgp.common.limits import Limits
+from keras_drgp.common.report import Effect, Report, Response
 from keras_drgp.common.results import NO_BETTER
 from keras_drgp.models import probe
 from keras_drgp.models.weights import MixtureModel
@@ -21,6 +22,15 @@ from keras_drgp.recipes.outcome import Outcome
 # Independent held-out errors, and independent samples of an output. On the development problems that have fewer of
 # both, the test error is about three times the held-out one or more. On most others it is about the same.
 _FEW_ERRORS, _FEW_OUTPUTS = 50.0, 10.0
+
+
+def _in_own_units(effects: tuple[Effect, ...], slopes: np.ndarray) -> tuple[Effect, ...]:
+    """With the gains of outputs in the place of those of their roots, given each output's slope in its root."""
+
+    def scaled(response: Response, slope: float) -> Response:
+        return response._replace(gain=(slope * response.gain[0], slope * response.gain[1]))
+
+    return tuple(each._replace(responses=tuple(map(scaled, each.responses, slopes.tolist()))) for each in effects)
 
 
 def install(
@@ -37,6 +47,9 @@ def install(
     for layer, member in zip(model.members, found.members, strict=True):
         layer.take(member, task.units, len(job.data))
     own = {"fitted_length": np.float64(len(job.data)), "evidence": found.evidence}
+    limits = Limits.of(model._about.limits, mixture.layout.outputs)
+    if limits.exist:
+        own["output_limits"] = np.array(limits)
     if mixture.disturbance is not None:
         own["disturbance"] = mixture.disturbance
     own |= {f"information_{place}": each for place, each in enumerate(found.information)}
@@ -48,8 +61,9 @@ def install(
         about.metadata["step"] = timing.step / clock.SECOND
     in_seconds = bool(timing.step or about.metadata.get("reading", {}).get("unit"))
     step = about.metadata.get("step")
+    effects = _in_own_units(found.report.inputs, limits.slope(np.asarray(mixture.frame.output_centre)))
     about.report = dataclasses.replace(
-        found.report, spikes=task.spikes, step=step, in_seconds=bool(step) and in_seconds
+        found.report, inputs=effects, spikes=task.spikes, step=step, in_seconds=bool(step) and in_seconds
     )
 
 
@@ -107,6 +121,11 @@ def fit(
             f"This model was built for {built.inputs} input and {built.outputs} output channels, but got "
             f"{channels[0]} and {channels[1]}. Create a new model for them."
         )
+    limits, measured = Limits.of(model._about.limits, channels[1]), np.concatenate(found.y)
+    limits.check(measured, names[1])
+    if beyond := np.sum((measured < limits.low) | (measured > limits.high)):
+        warnings.warn(f"{beyond} measurements lie a little outside `limits`, and count as on them.", stacklevel=3)
+    found = records.Records(found.u, [limits.rooted(np.clip(each, *limits)) for each in found.y])
     validation = None
     if validation_data is not None:
         if not isinstance(validation_data, (tuple, list)) or len(validation_data) != 2:

@@ -114,7 +114,7 @@ class Block:
         rows, name = np.flatnonzero(~np.isnan(self.targets[:, output])), self._simulator.name(1, output)
         evidence = screening.Evidence(*(x[rows, output] for x in (self.targets, self._mean, self._variance)))
         if not force and (run := screening.stuck(evidence)):
-            value = self._centre[output] + self._scale[output] * evidence.y[run.start]
+            value = self._simulator.limits.restored(self._centre + self._scale * evidence.y[run.start])[output]
             raise Refusal(
                 f"Output {name} stays at {value:.6g} for {run.stop - run.start} measurements in which it should move, "
                 "so its sensor is dead. Set those to NaN."

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common.backtest import Backtest
-from keras_drgp.common.results import Simulation
+from keras_drgp.common.results import Roots, Simulation
 from keras_drgp.identify.plant import Plant
 from keras_drgp.maths.ensemble import Options
 from keras_drgp.maths.gaussians import Belief
@@ -72,7 +72,9 @@ def _linear(simulator: Simulator, plant: Plant) -> Simulator:
     belief = Belief(np.zeros((1, 1, plant.order)), np.eye(plant.order)[None, None])
     state = layout.pack(layout.at_rest(np.zeros((1, layout.input_lags * arch.inputs)), [belief]))[0]
     frame = Frame(*frame[:4], tf.ones(1, tf.float64), tf.ones((2, arch.outputs), tf.float64), state, state)
-    return Simulator(Mixture(layout, [group(arch, [plants.values(plant)])], frame), simulator.fingerprint, None)
+    return Simulator(
+        Mixture(layout, [group(arch, [plants.values(plant)])], frame), simulator.fingerprint, None, simulator.limits
+    )
 
 
 def backtest(
@@ -97,20 +99,20 @@ def backtest(
         other, past = _linear(simulator, rival), record if history is None else simulator.measured(*history)
         first = other.mixture.cold(past.u[None])
         first = first if history is None else other.run(past.u, past.y, first).state
-        linear = forecasts(other, *record[:2], first, origins, horizon)[0]["mean"]
-    seen = np.maximum.accumulate(np.where(np.isnan(record.y), 0, np.arange(1, len(record.y) + 1)[:, None]))
-    latest = np.take_along_axis(np.vstack([np.nan * record.y[:1], record.y]), np.vstack([0 * seen[:1], seen]), 0)
+        linear = simulator.limits.restored(forecasts(other, *record[:2], first, origins, horizon)[0]["mean"])
+    y = record.measured
+    seen = np.maximum.accumulate(np.where(np.isnan(y), 0, np.arange(1, len(y) + 1)[:, None]))
+    latest = np.take_along_axis(np.vstack([np.nan * y[:1], y]), np.vstack([0 * seen[:1], seen]), 0)
     degrees = [simulator.degrees_of_freedom(one_step=step == 0) for step in range(horizon)]
     return Backtest(
         origins if record.index is None else record.index[origins],
-        found["mean"],
-        found["variance"],
-        record.y[origins[:, None] + np.arange(horizon)],
-        latest[origins],
-        linear,
-        found["novelty"],
-        simulator.names[1],
-        np.array(degrees),
+        **Roots(found["mean"], found["variance"], simulator.limits).fields(),
+        measured=y[origins[:, None] + np.arange(horizon)],
+        persistence=latest[origins],
+        linear=linear,
+        novelty=found["novelty"],
+        names=simulator.names[1],
+        degrees_of_freedom=np.array(degrees),
     )
 
 

@@ -280,7 +280,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
         (1,)
     """
     if hasattr(model, "simulate"):
-        return learning.recalibrate(model, model._simulator().tables(x, y).records)
+        return learning.recalibrate(model, model._simulator().tables(x, y))
     _check_held_out(x, y)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     if any(getattr(each, "stateful", False) for layer in layers for each in layer._flatten_layers()):

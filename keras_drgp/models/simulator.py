@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import tensorflow as tf
 from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
 from keras_drgp.common.clock import State, Times, Timing
-from keras_drgp.common.results import Scores, Simulation, log_density
+from keras_drgp.common.limits import Limits
+from keras_drgp.common.results import Roots, Scores, Simulation, log_density
 from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.ensemble import USUAL, Options
@@ -39,9 +41,10 @@ class CheckedRecord(NamedTuple):
     """The arrays of one call, with their clock."""
 
     u: np.ndarray
-    y: Any  # None for a simulation
+    y: Any  # as the model learns them, which under limits is as roots; None for a simulation
     index: Any
     times: Times | None
+    measured: Any = None  # the outputs in the user's units
 
     @property
     def end(self) -> int | None:
@@ -60,12 +63,15 @@ class CheckedRecord(NamedTuple):
 class Simulator:
     """A snapshot of a `DRGP`'s weights. `DRGP` documents the methods.
 
+    Its mixture, and so every `Forecast`, is on the scale that `limits` gives. Measurements come in through `tables`
+    and `measured`, and predictions go out through `roots`.
+
     Attributes:
         fingerprint: Ends every state. It is a hash of all that gives a state its meaning.
     """
 
-    def __init__(self, mixture: Mixture, fingerprint: np.ndarray, evidence: np.ndarray | None) -> None:
-        self.mixture, self.fingerprint, self.evidence = mixture.ready(), fingerprint, evidence
+    def __init__(self, mixture: Mixture, fingerprint: np.ndarray, evidence: np.ndarray | None, limits: Limits) -> None:
+        self.mixture, self.fingerprint, self.evidence, self.limits = mixture.ready(), fingerprint, evidence, limits
         self.layout, self.frame = mixture.layout, mixture.frame
         self.names: Sequence[records.Names] = (None, None)
         self.timing = Timing()
@@ -81,6 +87,13 @@ class Simulator:
         """The calibration's factor on each output's variance in a long simulation."""
         return np.asarray(self.frame.calibration[-1 if self.layout.monitored else 0])
 
+    @property
+    def usual_output(self) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs' centre and scale in the user's units."""
+        centre, scale = np.asarray(self.frame.output_centre), np.asarray(self.frame.output_scale)
+        slope = self.limits.slope(centre)
+        return self.limits.restored(centre), scale * np.where(slope > 0, slope, 1)
+
     def inputs(self, u: Any, steps: int | None) -> CheckedRecord:
         """A record to simulate."""
         if u is None:
@@ -95,17 +108,21 @@ class Simulator:
         self.timing.check_step(times := Times.of(clock.index_of(u)))
         return CheckedRecord(found, None, clock.index_of(u), times)
 
-    def tables(self, u: Any, y: Any) -> records.Tables:
-        """Records with their outputs, which must have this model's channels and step."""
+    def _checked(self, u: Any, y: Any) -> records.Tables:
         return records.tables(u, y, (self.layout.inputs, self.layout.outputs), self.names, self.timing)
+
+    def tables(self, u: Any, y: Any) -> records.Records:
+        """Records with their outputs, which must have this model's channels and step."""
+        found = self._checked(u, y).records
+        return records.Records(found.u, list(map(self.limits.rooted, found.y)))
 
     def measured(self, u: Any, y: Any) -> CheckedRecord:
         """One such record."""
-        found, times, _ = self.tables(u, y)
+        found, times, _ = self._checked(u, y)
         if len(found.y) > 1:
             raise ValueError(f"Expected one record (time, channels), but got {len(found.y)}.")
         index = clock.index_of(y if clock.index_of(u) is None else u)
-        return CheckedRecord(found.u[0], found.y[0], index, times[0])
+        return CheckedRecord(found.u[0], self.limits.rooted(found.y[0]), index, times[0], found.y[0])
 
     def batch(
         self, u: np.ndarray, y: Any, state: Any, moments: str | None = None, options: Options = USUAL
@@ -218,16 +235,22 @@ class Simulator:
                 stacklevel=4,
             )
 
+    def roots(self, found: Forecast) -> Roots:
+        """Those of a run of one record."""
+        return Roots(np.asarray(found.mean[0]), np.asarray(found.variance[0]), self.limits)
+
+    def simulation(self, found: Forecast, one_step: bool = False) -> Simulation:
+        """A run of one record in the user's units, with no more than its scores need."""
+        return Simulation(**self.roots(found).fields(), degrees_of_freedom=self.degrees_of_freedom(one_step))
+
     def result(self, found: Forecast, record: CheckedRecord, pending: Any = None) -> Simulation:
         """For the user, with the warnings that it earns."""
         self.warn(found, record)
         state = State.at(np.r_[found.state[0], self.fingerprint], record.end, pending)
         novelty, drift = (x if x is None else np.asarray(x[0]) for x in (found.novelty, found.drift))
-        mean, variance = np.asarray(found.mean[0]), np.asarray(found.variance[0])
         one_step = record.y is not None and pending is None and np.isnan(record.y).mean() < 0.5
-        return Simulation(
-            mean, variance, state, self.names[1], record.index, novelty, drift, self.degrees_of_freedom(one_step)
-        )
+        bare = self.simulation(found, one_step)
+        return replace(bare, state=state, names=self.names[1], index=record.index, novelty=novelty, drift=drift)
 
     def _with_input_variance(
         self, u: np.ndarray, first: tf.Tensor, moments: str | None, variance: Any, lasting: float
@@ -278,7 +301,7 @@ class Simulator:
     def evaluate(self, u: Any, y: Any, history: Any) -> Scores:
         record = self.measured(u, y)
         free = self.run(record.u, None, self.first_state(record, history, None))
-        return self.result(free, record._replace(y=None)).score(record.y)
+        return self.result(free, record._replace(y=None)).score(record.measured)
 
     def sample(self, u: Any, steps: int | None, history: Any, state: Any, count: int, seed: int | None) -> np.ndarray:
         record, frame, rng = self.inputs(u, steps), self.frame, np.random.default_rng(seed)
@@ -304,16 +327,15 @@ class Simulator:
         moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
         self.warn(moments, record)
         centre = np.tensordot(shares, self.mixture.member_means(moments), 1)
-        return moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
+        return np.asarray(self.limits.restored(moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)))
 
     def validate(self, held: records.Records) -> dict[str, float]:
         """Scores of free simulations, each started from its record's first samples."""
         runs, measured = [], []
         for u, y in zip(*held, strict=True):
             first = min(max(self.layout.lead, min(self.warm_up, len(y) // 4)), len(y) - 1)
-            found = self.run(u[first:], None, self.run(u[:first], y[:first], self.mixture.cold(u[None])).state)
-            mean, variance = found.mean[0].numpy(), found.variance[0].numpy()
-            runs.append(Simulation(mean, variance, degrees_of_freedom=self.degrees_of_freedom(False)))
+            state = self.run(u[:first], self.limits.rooted(y[:first]), self.mixture.cold(u[None])).state
+            runs.append(self.simulation(self.run(u[first:], None, state)))
             measured.append(y[first:])
         scores = Simulation.join(runs).score(np.concatenate(measured))
         return {"val_loss": scores.nlpd, "val_rmse": scores.rmse, "val_coverage": scores.coverage}

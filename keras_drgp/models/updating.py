@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_drgp.common.clock import State
-from keras_drgp.common.results import Scores, Simulation
+from keras_drgp.common.results import Scores
 from keras_drgp.common.update import Update
 from keras_drgp.maths import monitor
 from keras_drgp.models import screening
@@ -94,14 +94,13 @@ def _learn(
 def _scores(simulator: Simulator, u: np.ndarray, y: np.ndarray, state: tf.Tensor) -> Scores | None:
     if np.isnan(y).all():
         return None
-    free, degrees = simulator.run(u, None, state), simulator.degrees_of_freedom(False)
-    return Simulation(free.mean[0].numpy(), free.variance[0].numpy(), degrees_of_freedom=degrees).score(y)
+    return simulator.simulation(simulator.run(u, None, state)).score(y)
 
 
 def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Tensor, left_out: np.ndarray) -> Update:
     """`left_out` and `state` are of the rows after the warm-up."""
     first = len(record.y) - len(left_out)
-    u, y = record.u[first:], np.where(left_out, np.nan, record.y[first:])
+    u, y = record.u[first:], np.where(left_out, np.nan, record.measured[first:])
     gain = np.asarray(new.frame.output_scale / old.frame.output_scale)
     return Update(
         _scores(old, u, y, state),
@@ -114,6 +113,7 @@ def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Te
         first,
         State.at(np.r_[new.frame.end_state, new.fingerprint], record.end),
         old.names[1],
+        tuple(np.resize(np.isfinite(old.limits).any(0), len(gain)).tolist()),
     )
 
 

@@ -176,9 +176,9 @@ class Watch:
         first = 2 * simulator.warm_up
         if len(self.y) - first - horizon < _FEWEST_ORIGINS:
             return None
-        history = self.u[:first], self.y[:first]
+        u, y = self.u, simulator.limits.restored(self.y)
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # these rows have had theirs
-            return origins.backtest(simulator, rival, self.u[first:], self.y[first:], horizon, 1, history, None)
+            return origins.backtest(simulator, rival, u[first:], y[first:], horizon, 1, (u[:first], y[:first]), None)
 
     def shorten(self, simulator: Simulator) -> None:
         """Keep only the last rows."""

@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from keras_drgp.common import formats, records
 from keras_drgp.common.clock import SECOND, Timing
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates
 from keras_drgp.common.settings import Settings
@@ -45,6 +46,7 @@ class _About:
     """What a model knows besides weights, in a place where Keras does not try to track or save it."""
 
     layout: Layout | None = None
+    limits: Any = None  # as the user gave them, which scikit-learn asks for. A fit puts them among the weights
     names: list[records.Names] = dataclasses.field(default_factory=lambda: [None, None])
     timing: Timing = dataclasses.field(default_factory=Timing)
     report: Report | None = None
@@ -58,7 +60,7 @@ class _About:
     migration: Migration | None = None  # while such a file loads
 
 
-def _own_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
+def _own_shapes(layout: Layout, limited: bool) -> dict[str, tuple[int, ...]]:
     inputs, outputs, size = layout.inputs, layout.outputs, sum(layout.part_sizes)
     factors, columns = (len(monitor.HORIZONS) if layout.monitored else 2, outputs), inputs + outputs
     shapes = [(inputs,), (inputs,), (outputs,), (outputs,), (layout.members,), factors, (size,), (size,), ()]
@@ -71,6 +73,8 @@ def _own_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
         for place, arch in enumerate(layout.architectures):
             count = arch.num_features + (arch.stages[-1].columns + 1) * arch.linear_mean
             found[f"information_{place}"] = (outputs, count, count)
+    if limited:
+        found["output_limits"] = (2, outputs)
     return found
 
 
@@ -95,16 +99,24 @@ class MixtureModel(keras.Model):
             raise RuntimeError(_NOT_FITTED)
         return self._about.layout
 
+    def _shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
+        """Those of its own weights under a layout."""
+        return _own_shapes(layout, Limits.of(self._about.limits).exist)
+
+    def _limits(self) -> Limits:
+        """Those that its weights were fitted under."""
+        return Limits(*self.output_limits.value.numpy()) if hasattr(self, "output_limits") else Limits()
+
     def _adopt(self, layout: Layout) -> None:
         """Have weights of this layout. They are new, and so blank, unless their shapes are the same as before."""
         before, self._about.layout = self._about.layout, layout
-        if before is not None and (before.groups, _own_shapes(before)) == (layout.groups, _own_shapes(layout)):
+        if before is not None and (before.groups, self._shapes(before)) == (layout.groups, self._shapes(layout)):
             return
         self._tracker.unlock()
-        for old in [*self.members, *(getattr(self, name) for name in (_own_shapes(before) if before else ()))]:
+        for old in [*self.members, *(getattr(self, name) for name in (self._shapes(before) if before else ()))]:
             self._tracker.untrack(old)
         with contextlib.nullcontext() if tf.distribute.has_strategy() else self.distribute_strategy.scope():
-            for name, shape in _own_shapes(layout).items():
+            for name, shape in self._shapes(layout).items():
                 setattr(self, name, add_constant(self, name, np.zeros(shape)))
             self.members = [self._member(place, arch) for place, arch in enumerate(layout.architectures)]
         self.built, self.predict_function, self.test_function = True, None, None
@@ -152,7 +164,7 @@ class MixtureModel(keras.Model):
 
     def _mixture_weights(self) -> list[str]:
         """The names of its own weights that are not about one member."""
-        return [name for name in _own_shapes(self._layout()) if not name.startswith("information")]
+        return [name for name in self._shapes(self._layout()) if not name.startswith("information")]
 
     def _simulator(self) -> Simulator:
         """A snapshot of the weights, which is kept for as long as none of them changes."""
@@ -165,7 +177,8 @@ class MixtureModel(keras.Model):
             own = fingerprint(hashlib.sha256(), meaning)
             if about.inherited is not None and np.array_equal(own, about.inherited[0]):
                 own = about.inherited[1]
-            kept = Simulator(self._mixture(), own, self.evidence.numpy() if about.layout.monitored else None)
+            evidence = self.evidence.numpy() if about.layout.monitored else None
+            kept = Simulator(self._mixture(), own, evidence, self._limits())
             about.snapshot = now, kept
         kept.names, kept.timing = about.names, about.timing
         return kept
@@ -191,7 +204,7 @@ class MixtureModel(keras.Model):
         """As in Keras, with the layout."""
         if self._about.layout is None:
             return
-        for index, name in enumerate(_own_shapes(self._layout())):
+        for index, name in enumerate(self._shapes(self._layout())):
             store[str(index) if name in _BY_POSITION else name] = getattr(self, name)
         store["layout"] = np.frombuffer(json.dumps(formats.stamped(self._layout().config())).encode(), np.uint8)
         if self._about.inherited is not None:
@@ -215,8 +228,10 @@ class MixtureModel(keras.Model):
             raise ValueError(
                 "The stored weights are of a DRGP with other settings or channels. Create it with the same."
             )
+        if ("output_limits" in keys) != ("output_limits" in self._shapes(layout)):
+            raise ValueError("The stored weights are of a DRGP with other `limits`. Create it with the same.")
         self._adopt(layout)
-        self._set(own | {name: np.asarray(store[name]) for name in _own_shapes(layout) if name not in own})
+        self._set(own | {name: np.asarray(store[name]) for name in self._shapes(layout) if name not in own})
         self._about.inherited = np.asarray(store["inherited"]) if "inherited" in keys else None
         self._about.recent = Recent.from_bytes(np.asarray(store["recent"])) if "recent" in keys else None
         if stored is None or stored["format_version"] < 3:

@@ -186,7 +186,7 @@ def residuals(
         >>> axes = kd.plots.residuals(model.filter(u_test, y_test), y_test, u_test)
     """
     _name(None, "output", output, result.mean.shape[1])
-    errors = (result.errors(y) / np.sqrt(result.variance))[:, output]
+    errors = result._scaled_errors(y)[:, output]
     inputs = np.zeros((len(errors), 0)) if u is None else records.pairs(u, errors).u[0]
     count, shifts = np.sum(~np.isnan(errors)), np.arange(-check_count("lags", lags), lags + 1)
     if count <= lags + 1:

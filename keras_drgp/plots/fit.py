@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_drgp.common import records
 from keras_drgp.common.backtest import Backtest
-from keras_drgp.common.results import Simulation, half_width
+from keras_drgp.common.results import Simulation
 from keras_drgp.plots.canvas import FAINT, MEASURED, MODEL, NOVEL, legend, pair, panel
 
 if TYPE_CHECKING:
@@ -186,10 +186,10 @@ def calibration(result: Simulation, y: Any, *, ax: "Axes | None" = None) -> "Axe
     Example:
         >>> ax = kd.plots.calibration(model.simulate(u_test), y_test)
     """
-    scaled = np.abs(result.errors(y)) / np.sqrt(result.variance)
-    scaled, levels, ax = scaled[~np.isnan(scaled)], np.linspace(0.01, 0.99, 50), panel(ax, 3.6, 3.4)
+    levels = np.linspace(0.01, 0.99, 50)
+    shares, ax = [result._covers(y, level).mean() for level in levels], panel(ax, 3.6, 3.4)
     ax.plot([0, 1], [0, 1], color=FAINT, lw=1)
-    ax.plot(levels, [np.mean(scaled <= half_width(level, result.degrees_of_freedom)) for level in levels], color=MODEL)
+    ax.plot(levels, shares, color=MODEL)
     ax.set(xlabel="level of the interval", ylabel="share of measurements inside", xlim=(0, 1), ylim=(0, 1.01))
     return ax
 

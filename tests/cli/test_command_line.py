@@ -178,3 +178,21 @@ def test_a_model_is_backtested_updated_linearised_described_and_exported(folder,
 def test_a_command_that_has_no_use_for_a_gpu_hides_it(folder, python):
     script = "import os, keras_drgp.cli as c; c.main(['inspect', 'm.keras']); print(os.environ['CUDA_VISIBLE_DEVICES'])"
     assert python("-c", script, cwd=folder).split()[-1] == "-1"
+
+
+def test_limits_go_from_the_flag_to_the_forecast_the_watch_and_a_compact_export(weir, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    u, y = weir(400)
+    log = pd.DataFrame({"time": np.arange(400), "u": u, "flow": y[:, 0], "depth": y[:, 1]})
+    log[:300].to_csv("old.csv", index=False)
+    log[300:].to_csv("new.csv", index=False)
+    fit = ["fit", "old.csv", "--input=u", "--output=flow", "--output=depth", "--model=m.keras", "--family=linear"]
+    assert main([*fit, "--limits", "0", "none"]) == 1 and "'depth'" in capsys.readouterr().err
+    assert main([*fit, "--limits", "0", "none", "--limits", "none", "none"]) == 0
+    assert main(["simulate", "m.keras", "new.csv", "--filter", "--out", "out.csv"]) == 0
+    out = pd.read_csv("out.csv")
+    assert out["flow low"].min() >= 0 and np.abs(out["flow mean"] - y[300:, 0]).max() < 0.3
+    assert main(["watch", "m.keras", "new.csv"]) == 0
+    assert main(["export", "m.keras", "m.c", "--tolerance", "0.1"]) == 1
+    assert main(["export", "m.keras", "m.c", "--compact", "--tolerance", "0.1"]) == 0
+    assert "low[M_OUTPUTS]" in Path("m.h").read_text()

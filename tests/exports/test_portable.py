@@ -74,6 +74,16 @@ int main(void) {
     return m_step(&model, u, NULL) || printf("%%.17g %%.17g", model.mean[1], model.variance[1]) < 0;
 }
 """
+LIMITED = """
+#include <stdio.h>
+#include "m.h"
+int main(void) {
+    static m_model model;
+    const double u = 0.5;
+    if (!(m_self_test(&model) < 1e-3) || m_step(&model, &u, NULL)) return 1;
+    return printf("%.17g %.17g", model.low[0], model.high[0]) < 0;
+}
+"""
 FLAGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 HYBRID = {"modal_members": 2, "lstm_members": 2, "lstm_units": 2, "gates": 1, "num_features": 3, "seed": 0}
 CHAINS = {
@@ -168,6 +178,31 @@ def test_plain_onnx_runs_under_node_and_its_metadata_makes_the_interval(fitted, 
     high = stats.t(degrees, mean, np.sqrt(variance * (1 - 2 / degrees))).ppf(0.975)
     for each in (high, mean + metadata["half_width_95"]["filter"] * np.sqrt(variance)):
         np.testing.assert_allclose(each, wanted.interval()[1][:, 0], rtol=1e-4)
+
+
+def test_every_export_of_a_model_with_limits_gives_its_interval(limited, weir, runtime, tmp_path):
+    u, y = weir(40, 3)
+    u[20:], y[20:] = -0.05, [0, 0.05]
+    limited.export(tmp_path / "1")
+    served, given = tf.saved_model.load(tmp_path / "1").signatures, {"u": u[None, :, None]}
+    metadata, free, filtered = runtime(limited, given, given | {"y": y[None]})
+    assert json.loads(metadata["limits"]) == [[0, None], [None, None]] and "half_width_95" not in metadata
+    given = {"u": tf.constant(given["u"], tf.float32)}
+    given["state"] = served["initial_state"](**given)["state"]
+    for wanted, answers in (
+        (limited.simulate(u), (free, served["step"](**given))),
+        (limited.filter(u, y), (filtered, served["filter"](**given, y=tf.constant(y[None], tf.float32)))),
+    ):
+        for each in answers:
+            assert_close(each["mean"], each["variance"], wanted, 1)
+            np.testing.assert_allclose([each["low"][0], each["high"][0]], wanted.interval(), atol=1e-4)
+            assert np.min(each["low"][..., 0]) == 0 and not np.any(each["status"])
+    np.testing.assert_allclose(served["mean_only"](**given)["mean"], free["mean"], atol=0.02)
+    limited.export(tmp_path / "m.c")
+    (tmp_path / "main.c").write_text(LIMITED)
+    subprocess.run([shutil.which("cc") or "gcc", *FLAGS, "main.c", "m.c", "-lm"], cwd=tmp_path, check=True)
+    printed = subprocess.run([tmp_path / "a.out"], capture_output=True, text=True, check=True).stdout
+    np.testing.assert_allclose(np.float64(printed.split()), np.ravel(limited.simulate([0.5]).interval())[::2])
 
 
 def test_the_c_header_is_true_and_the_source_refuses_what_would_break_it(small, first_order, tmp_path):

@@ -1,0 +1,124 @@
+"""Limits on outputs. A model learns the root of an output's distance from each limit, and its results are turned back.
+
+The root suits flows and concentrations, whose errors grow with their size, and unlike a logarithm it takes a
+measurement that lies on the limit. With two limits the root is sqrt(y - low) - sqrt(high - y).
+
+Arrays end in the outputs' axis. Where there is an `xp`, it is NumPy or TensorFlow.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_AVERAGE = (_WEIGHTS / _WEIGHTS.sum())[:, None]
+_TINY = 1e-300
+_NOISE = 0.5  # of an output's deviation
+_FORM = "`limits` must be a pair (low, high), such as (0, None). Each is None, a number, or one of those per output"
+
+
+def _signed_root(x: Any, xp: Any) -> Any:
+    """It goes on below zero, so that a measurement beyond a limit is an error like any other."""
+    return x / xp.sqrt(xp.maximum(xp.abs(x), _TINY))
+
+
+def _side(given: Any, absent: float) -> np.ndarray:
+    values = np.atleast_1d(np.array(given, object))
+    if values.ndim > 1 or not values.size or any(isinstance(each, (str, bool)) for each in values):
+        raise ValueError
+    return np.array([absent if each is None else float(each) for each in values])
+
+
+class Limits(NamedTuple):
+    """Each output's, or one pair for all. Infinity is no limit."""
+
+    low: np.ndarray = np.array([-np.inf])
+    high: np.ndarray = np.array([np.inf])
+
+    @classmethod
+    def of(cls, given: Any, outputs: int | None = None) -> "Limits":
+        """From what a user gives: None, a pair (low, high), or a list with such a tuple for each output."""
+        pair = (None, None) if given is None else given
+        try:
+            if isinstance(pair, list) and pair and all(isinstance(each, tuple) for each in pair):
+                pair = tuple(zip(*pair, strict=True))
+            low, high = pair
+            low, high = np.broadcast_arrays(_side(low, -np.inf), _side(high, np.inf))
+        except (TypeError, ValueError):
+            raise ValueError(f"{_FORM}, but got {given!r}.") from None
+        if not np.all(low < high):
+            raise ValueError(f"Each of `limits` must have its low below its high, but got {given!r}.")
+        if outputs is not None and len(low) not in (1, outputs):
+            raise ValueError(f"`limits` are for {len(low)} outputs, but there are {outputs}. Use None for no limit.")
+        return cls(*(np.resize(each, outputs or len(each)) for each in (low, high)))
+
+    @property
+    def exist(self) -> bool:
+        """Whether any output has one."""
+        return bool(np.isfinite(self).any())
+
+    def config(self) -> list[list[float | None]] | None:
+        """As plain values, which `of` takes."""
+        return [[x if np.isfinite(x) else None for x in side.tolist()] for side in self] if self.exist else None
+
+    def at(self, places: Sequence[int] | slice) -> "Limits":
+        """Those of some outputs."""
+        return Limits(self.low[places], self.high[places])
+
+    def check(self, y: np.ndarray, names: Sequence[str] | None) -> None:
+        """Refuse measurements (time, outputs) that lie further beyond a limit than noise would take them."""
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of an output that has no values
+            far = np.maximum(self.low - y, y - self.high) > _NOISE * np.nanstd(y, 0)
+        if far.any():
+            row, place = np.argwhere(far)[0]
+            raise ValueError(
+                f"Output {repr(names[place]) if names else place} is {y[row, place]:.6g} at step {row}, far outside "
+                f"its limits ({self.low[place]:g}, {self.high[place]:g}). Widen those, or mark such values as missing."
+            )
+
+    def _parts(self) -> tuple[np.ndarray, ...]:
+        """1 where there is a low limit and 0 elsewhere, the same of the high one, and both with 0 for infinity."""
+        return (*(1.0 * np.isfinite(x) for x in self), *(np.where(np.isfinite(x), x, 0.0) for x in self))
+
+    def rooted(self, y: Any, xp: Any = np) -> Any:
+        """Outputs as the model learns them."""
+        if not self.exist:
+            return y
+        below, above, low, high = self._parts()
+        roots = below * _signed_root(y - low, xp) - above * _signed_root(high - y, xp)
+        return roots + (1 - below) * (1 - above) * y
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits' own roots."""
+        low, high = (np.where(np.isfinite(x), self.rooted(np.where(np.isfinite(x), x, 0.0)), x) for x in self)
+        return low, high
+
+    def restored(self, roots: Any, xp: Any = np) -> Any:
+        """The inverse of `rooted`. A root beyond a limit gives that limit."""
+        if not self.exist:
+            return roots
+        (below, above, low, high), (least, most) = self._parts(), self.edges()
+        roots, both = xp.minimum(xp.maximum(roots, least), most), below * above
+        y = (low + high) / (1 + both) + (1 - below) * (1 - above) * roots + (below - above) * roots * roots
+        if both.any():
+            y += both * roots / 2 * xp.sqrt(xp.maximum(2 * (high - low) - roots * roots, _TINY))
+        return xp.minimum(xp.maximum(y, self.low), self.high)
+
+    def slope(self, roots: np.ndarray) -> np.ndarray:
+        """That of `restored`."""
+        y = self.restored(roots)
+        with np.errstate(divide="ignore"):
+            inverse = sum(0.5 / np.sqrt(distance) for distance in (y - self.low, self.high - y))
+            return np.where(np.isfinite(self).any(0), np.divide(1, inverse), 1.0)
+
+    def moments(self, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The outputs' mean and variance from those of their roots, which count as Gaussian."""
+        if not self.exist:
+            return mean, variance
+        by_node = Limits(self.low[:, None], self.high[:, None])
+        values = by_node.restored(mean[..., None] + xp.sqrt(variance)[..., None] * _NODES, xp)
+        average = values @ _AVERAGE
+        spread = (xp.square(values - average) @ _AVERAGE)[..., 0]
+        return xp.minimum(xp.maximum(average[..., 0], self.low), self.high), spread

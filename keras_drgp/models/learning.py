@@ -76,13 +76,15 @@ def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], 
     return np.asarray(root * np.exp(-np.clip(ratios * samples[0], 0, samples[1]) / time) @ root.T)
 
 
-def _discount(errors: np.ndarray) -> float:
-    """How many new samples count as one of training's, given one output's errors on them.
+def _discount(errors: np.ndarray, variance: np.ndarray) -> float:
+    """How many new samples count as one of training's, given a member's errors and variances for one output.
 
-    Correlated errors come from the dynamics, which a read-out can mend for one manoeuvre only by spoiling others.
-    Training's errors were correlated too, so it is the root of the autocorrelation time and not all of it.
+    Errors that are correlated, or larger than it expects, come from the dynamics, which a read-out can mend for one
+    manoeuvre only by spoiling others. Training's errors were correlated too, so only the root of that time counts.
     """
-    return float(np.sqrt(max(autocorrelation_time(errors[~np.isnan(errors)]), 1)))
+    if not len(errors := errors[~np.isnan(errors)]):
+        return 1.0
+    return float(max(np.sqrt(autocorrelation_time(errors)) * np.mean(np.square(errors)) / variance.mean(), 1))
 
 
 class Block:
@@ -153,6 +155,7 @@ class Block:
         model, mixture, measured = self._model, self._model._mixture(), ~np.isnan(self.targets)
         samples, information = (float(model.fitted_length.numpy()), len(measured)), {}
         weights = np.exp((np.arange(len(measured)) - len(measured)) / forgetting_time)[:, None] * measured
+        variances = np.concatenate([each.variance for each in self._free.runs], 1)[:, :, 0]
         for place, (basis, mean) in enumerate(readout.bases(mixture, self._u, self._state)):
             new, name = readout.information(basis, measured), f"information_{place}"
             # Formats 1 and 2 kept no information, so their training data counts as having been like this.
@@ -161,7 +164,7 @@ class Block:
                 before = np.stack([_forgotten(*x, samples, forgetting_time) for x in zip(before, new, strict=True)])
                 new = readout.information(basis, weights)
             errors = self.targets - mean
-            discount = np.array([_discount(each) for each in errors.T])[:, None, None]
+            discount = np.array(list(map(_discount, errors.T, variances[:, place].T)))[:, None, None]
             model.members[place].shift_readout(readout.posterior_change(discount * before, basis, errors, weights))
             information[name] = before + new / discount
         return information if mixture.monitor else {}

@@ -100,10 +100,15 @@ class _Line(NamedTuple):
 
 
 def _beyond_chance(estimate: float, variance: float) -> float:
-    """Nothing of an estimate that chance could give, and soon all of a larger one."""
-    if estimate**2 <= _CLEAR**2 * variance:
+    """Nothing of an estimate that chance could give, and soon all of a larger one.
+
+    A change may be as large as the output's deviation, so one that is only just clear of a far smaller standard error
+    is more likely chance. Bayes's rule between none and such a change gives the logarithm.
+    """
+    chance = variance * max(_CLEAR**2, np.log1p(1 / variance))
+    if estimate**2 <= chance:
         return 0.0
-    return estimate * (1 - (_CLEAR**2 * variance / estimate**2) ** 2)
+    return float(estimate * (1 - (chance / estimate**2) ** 2))
 
 
 def _likeliest_start(evidence: Evidence) -> int:

@@ -37,7 +37,7 @@ def test_a_compact_model_is_smaller_within_its_tolerance_and_no_surer(mixed, com
     whole, smaller = (each.simulate(tanks.u_test) for each in (mixed, compact))
     assert compact.count_params() < mixed.count_params() / 2 and "made compact" in str(compact.report)
     assert smaller.score(tanks.y_test).rmse < 1.5 * whole.score(tanks.y_test).rmse
-    assert 0.8 < np.sqrt(smaller.variance.mean() / whole.variance.mean()) < 2
+    assert 0.8 < np.sqrt(np.median(smaller.variance / whole.variance)) < 2
     assert compact.filter(tanks.u_test, tanks.y_test).score(tanks.y_test).coverage > 0.85
     with pytest.raises(ValueError, match="state"):
         compact.simulate(tanks.u_test, state=whole.state)

@@ -30,12 +30,12 @@ class Refusal(ValueError):
         )
 
 
-def _scored(simulator: Simulator, y: np.ndarray) -> np.ndarray:
+def scored_rows(simulator: Simulator, y: np.ndarray) -> np.ndarray:
     """A mask of a record's rows after those that set the state."""
     return np.asarray(np.arange(len(y)) >= min(max(simulator.warm_up, len(y) // 5), _LONGEST_WARM_UP))
 
 
-def _without_spikes(simulator: Simulator, found: Records) -> Records:
+def without_spikes(simulator: Simulator, found: Records) -> Records:
     """They are judged by a free simulation, which a spike cannot lead astray."""
     errors = []
     for u, y in zip(*found, strict=True):
@@ -48,13 +48,13 @@ def _without_spikes(simulator: Simulator, found: Records) -> Records:
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
     """Replace the calibration by what these records ask for. Returns the change in a long simulation's, (outputs,)."""
     simulator = model._simulator()
-    scored, shares = np.concatenate([_scored(simulator, y) for y in found.y]), simulator.frame.shares.numpy()
+    scored, shares = np.concatenate([scored_rows(simulator, y) for y in found.y]), simulator.frame.shares.numpy()
     if not np.isfinite(np.concatenate(found.y)[scored]).any(0).all():
         raise ValueError(
             f"Calibration needs a measurement of each output after the first {simulator.warm_up} samples or fifth of "
             "a record, which set the state."
         )
-    forecasts = Forecasts.of(simulator.mixture, _without_spikes(simulator, found), scored)
+    forecasts = Forecasts.of(simulator.mixture, without_spikes(simulator, found), scored)
     factors = forecasts.factors(shares)
     if simulator.evidence is None:  # it has two factors, for a free simulation and for one step
         model._set({"calibration": factors.values[[-1, 0]]})
@@ -76,13 +76,15 @@ def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], 
     return np.asarray(root * np.exp(-np.clip(ratios * samples[0], 0, samples[1]) / time) @ root.T)
 
 
-def _discount(errors: np.ndarray) -> float:
-    """How many new samples count as one of training's, given one output's errors on them.
+def _discount(errors: np.ndarray, variance: np.ndarray) -> float:
+    """How many new samples count as one of training's, given a member's errors and variances for one output.
 
-    Correlated errors come from the dynamics, which a read-out can mend for one manoeuvre only by spoiling others.
-    Training's errors were correlated too, so it is the root of the autocorrelation time and not all of it.
+    Errors that are correlated, or larger than it expects, come from the dynamics, which a read-out can mend for one
+    manoeuvre only by spoiling others. Training's errors were correlated too, so only the root of that time counts.
     """
-    return float(np.sqrt(max(autocorrelation_time(errors[~np.isnan(errors)]), 1)))
+    if not len(errors := errors[~np.isnan(errors)]):
+        return 1.0
+    return float(max(np.sqrt(autocorrelation_time(errors)) * np.mean(np.square(errors)) / variance.mean(), 1))
 
 
 class Block:
@@ -114,7 +116,7 @@ class Block:
         rows, name = np.flatnonzero(~np.isnan(self.targets[:, output])), self._simulator.name(1, output)
         evidence = screening.Evidence(*(x[rows, output] for x in (self.targets, self._mean, self._variance)))
         if not force and (run := screening.stuck(evidence)):
-            value = self._centre[output] + self._scale[output] * evidence.y[run.start]
+            value = self._simulator.limits.restored(self._centre + self._scale * evidence.y[run.start])[output]
             raise Refusal(
                 f"Output {name} stays at {value:.6g} for {run.stop - run.start} measurements in which it should move, "
                 "so its sensor is dead. Set those to NaN."
@@ -136,7 +138,7 @@ class Block:
         An output that hardly moves can show that its intervals are too narrow, but not that they are too wide.
         """
         simulator, y = self._simulator, self._centre + self._scale * self.targets
-        scored, old = _scored(simulator, y), simulator.frame.calibration.numpy()
+        scored, old = scored_rows(simulator, y), simulator.frame.calibration.numpy()
         if len(y) <= 2 * simulator.warm_up or not np.isfinite(y[scored]).any(0).all():
             return {}
         new = Forecasts.of(simulator.mixture, Records([self._u], [y]), scored).factors(shares)
@@ -153,6 +155,7 @@ class Block:
         model, mixture, measured = self._model, self._model._mixture(), ~np.isnan(self.targets)
         samples, information = (float(model.fitted_length.numpy()), len(measured)), {}
         weights = np.exp((np.arange(len(measured)) - len(measured)) / forgetting_time)[:, None] * measured
+        variances = np.concatenate([each.variance for each in self._free.runs], 1)[:, :, 0]
         for place, (basis, mean) in enumerate(readout.bases(mixture, self._u, self._state)):
             new, name = readout.information(basis, measured), f"information_{place}"
             # Formats 1 and 2 kept no information, so their training data counts as having been like this.
@@ -161,7 +164,7 @@ class Block:
                 before = np.stack([_forgotten(*x, samples, forgetting_time) for x in zip(before, new, strict=True)])
                 new = readout.information(basis, weights)
             errors = self.targets - mean
-            discount = np.array([_discount(each) for each in errors.T])[:, None, None]
+            discount = np.array(list(map(_discount, errors.T, variances[:, place].T)))[:, None, None]
             model.members[place].shift_readout(readout.posterior_change(discount * before, basis, errors, weights))
             information[name] = before + new / discount
         return information if mixture.monitor else {}

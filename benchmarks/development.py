@@ -3,9 +3,10 @@
 python benchmarks/development.py 84fc59c tree "tree:family='lag'" [--short | --more | --real | --problems NAME ...]
 
 A recipe is a commit or "tree", with any arguments of `DRGP` after a colon. One in capitals sets that constant of
-`keras_drgp.recipes`, `select` or `training`, as in "tree:FIRST_MARGIN=2". Figures are medians over `--seeds`, and
-ratios are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the other benchmarks.
-`--records` scores the 13 benchmark records, and `--real` those and `--more`: choose nothing by the 13.
+`keras_drgp.recipes`, `select`, `training` or the limits, as in "tree:FIRST_MARGIN=2". Figures are medians over
+`--seeds`, and ratios are to the first recipe. The tree's default fits are kept in benchmarks/fitted, for the
+other benchmarks. `--records` scores the 13 benchmark records, and `--real` those and `--more`: choose nothing by
+the 13.
 """
 
 import argparse
@@ -67,7 +68,7 @@ def run_on_core(core: int, key: dict, tasks: list[tuple[int, str]], problems: di
     import keras_drgp.recipes.fitting  # noqa: F401
 
     settings = eval(f"dict({key['recipe'].partition(':')[2]})")
-    folders = ("keras_drgp.recipes.", "keras_drgp.select.", "keras_drgp.training.")
+    folders = ("keras_drgp.recipes.", "keras_drgp.select.", "keras_drgp.training.", "keras_drgp.common.limits")
     modules = [module for name, module in sys.modules.items() if name.startswith(folders)]
     for constant in list(filter(str.isupper, settings)):
         (owner,) = (module for module in modules if hasattr(module, constant))

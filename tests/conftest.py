@@ -171,13 +171,13 @@ def first_order():
 
 @pytest.fixture(scope="session")
 def weir():
-    """Makes records of the flow over a weir, which is the square of a level above zero, and of minus that level."""
+    """Makes records of the flow over a weir, which begins gently as a level passes zero, and of minus that level."""
 
     def record(length, seed=0):
         rng = np.random.default_rng(seed)
         u = np.repeat(rng.uniform(-0.05, 1, length // 10), 10)
         level = signal.lfilter([0, 0.4], [1, -0.6], u)[:, None] + 0.04 * rng.normal(size=(length, 2))
-        return u, np.c_[np.square(np.maximum(level[:, 0], 0)), -level[:, 1]]
+        return u, np.c_[np.hypot(np.maximum(level[:, 0], 0), 0.06) - 0.06, -level[:, 1]]
 
     return record
 

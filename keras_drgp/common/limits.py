@@ -1,7 +1,9 @@
 """Limits on outputs. A model learns the root of an output's distance from each limit, and its results are turned back.
 
-The root suits flows and concentrations, whose errors grow with their size, and unlike a logarithm it takes a
-measurement that lies on the limit. With two limits the root is sqrt(y - low) - sqrt(high - y).
+The root of a distance d is sqrt(d (d + 2 knee)). Near the limit it is a square root, which suits flows and
+concentrations, whose errors shrink with their size, and unlike a logarithm takes a measurement that lies on the limit.
+Past the knee it is a straight line, so that the peaks keep their weight in a fit. With two limits, the root of the
+distance from the high one is taken from that of the low one.
 
 Arrays end in the outputs' axis. Where there is an `xp`, it is NumPy or TensorFlow.
 """
@@ -15,13 +17,14 @@ import numpy as np
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _AVERAGE = (_WEIGHTS / _WEIGHTS.sum())[:, None]
 _TINY = 1e-300
+KNEE = 0.15  # of an output's mean distance from its nearer limit. `benchmarks/development.py` compares
 _NOISE = 0.5  # of an output's deviation
 _FORM = "`limits` must be a pair (low, high), such as (0, None). Each is None, a number, or one of those per output"
 
 
-def _signed_root(x: Any, xp: Any) -> Any:
+def _signed_root(x: Any, knee: np.ndarray, xp: Any) -> Any:
     """It goes on below zero, so that a measurement beyond a limit is an error like any other."""
-    return x / xp.sqrt(xp.maximum(xp.abs(x), _TINY))
+    return x / xp.sqrt(xp.maximum(xp.abs(x), _TINY)) * xp.sqrt(xp.abs(x) + 2 * knee)
 
 
 def _side(given: Any, absent: float) -> np.ndarray:
@@ -36,6 +39,7 @@ class Limits(NamedTuple):
 
     low: np.ndarray = np.array([-np.inf])
     high: np.ndarray = np.array([np.inf])
+    knee: np.ndarray = np.array([1.0])
 
     @classmethod
     def of(cls, given: Any, outputs: int | None = None) -> "Limits":
@@ -52,20 +56,34 @@ class Limits(NamedTuple):
             raise ValueError(f"Each of `limits` must have its low below its high, but got {given!r}.")
         if outputs is not None and len(low) not in (1, outputs):
             raise ValueError(f"`limits` are for {len(low)} outputs, but there are {outputs}. Use None for no limit.")
-        return cls(*(np.resize(each, outputs or len(each)) for each in (low, high)))
+        return cls(*(np.resize(each, outputs or len(each)) for each in (low, high, np.ones(len(low)))))
+
+    def suited_to(self, y: np.ndarray) -> "Limits":
+        """With knees for measurements (time, outputs)."""
+        distance = np.nanmean(np.maximum(np.minimum(y - self.low, self.high - y), 0), 0)
+        return self._replace(knee=np.where((distance > 0) & np.isfinite(distance), KNEE * distance, 1.0))
+
+    @property
+    def limited(self) -> np.ndarray:
+        """For each output, whether it has one."""
+        return np.asarray(np.isfinite(self.low) | np.isfinite(self.high))
 
     @property
     def exist(self) -> bool:
         """Whether any output has one."""
-        return bool(np.isfinite(self).any())
+        return bool(self.limited.any())
 
     def config(self) -> list[list[float | None]] | None:
         """As plain values, which `of` takes."""
-        return [[x if np.isfinite(x) else None for x in side.tolist()] for side in self] if self.exist else None
+        return [[x if np.isfinite(x) else None for x in side.tolist()] for side in self[:2]] if self.exist else None
 
     def at(self, places: Sequence[int] | slice) -> "Limits":
         """Those of some outputs."""
-        return Limits(self.low[places], self.high[places])
+        return Limits(*(each[places] for each in self))
+
+    def clipped(self, y: np.ndarray) -> np.ndarray:
+        """With the measurements that are beyond a limit put on it."""
+        return np.asarray(np.clip(y, self.low, self.high))
 
     def check(self, y: np.ndarray, names: Sequence[str] | None) -> None:
         """Refuse measurements (time, outputs) that lie further beyond a limit than noise would take them."""
@@ -80,19 +98,19 @@ class Limits(NamedTuple):
 
     def _parts(self) -> tuple[np.ndarray, ...]:
         """1 where there is a low limit and 0 elsewhere, the same of the high one, and both with 0 for infinity."""
-        return (*(1.0 * np.isfinite(x) for x in self), *(np.where(np.isfinite(x), x, 0.0) for x in self))
+        return (*(1.0 * np.isfinite(x) for x in self[:2]), *(np.where(np.isfinite(x), x, 0.0) for x in self[:2]))
 
     def rooted(self, y: Any, xp: Any = np) -> Any:
         """Outputs as the model learns them."""
         if not self.exist:
             return y
         below, above, low, high = self._parts()
-        roots = below * _signed_root(y - low, xp) - above * _signed_root(high - y, xp)
+        roots = below * _signed_root(y - low, self.knee, xp) - above * _signed_root(high - y, self.knee, xp)
         return roots + (1 - below) * (1 - above) * y
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The limits' own roots."""
-        low, high = (np.where(np.isfinite(x), self.rooted(np.where(np.isfinite(x), x, 0.0)), x) for x in self)
+        low, high = (np.where(np.isfinite(x), self.rooted(np.where(np.isfinite(x), x, 0.0)), x) for x in self[:2])
         return low, high
 
     def restored(self, roots: Any, xp: Any = np) -> Any:
@@ -101,23 +119,26 @@ class Limits(NamedTuple):
             return roots
         (below, above, low, high), (least, most) = self._parts(), self.edges()
         roots, both = xp.minimum(xp.maximum(roots, least), most), below * above
-        y = (low + high) / (1 + both) + (1 - below) * (1 - above) * roots + (below - above) * roots * roots
+        distance = roots * roots / (xp.sqrt(roots * roots + self.knee**2) + self.knee)
+        y = (low + high) / (1 + both) + (1 - below) * (1 - above) * roots + (below - above) * distance
         if both.any():
-            y += both * roots / 2 * xp.sqrt(xp.maximum(2 * (high - low) - roots * roots, _TINY))
+            room = (both * (high - low) + 2 * self.knee) ** 2 - both * roots * roots
+            y += both * roots / 2 * xp.sqrt(xp.maximum(1 - 4 * self.knee**2 / room, _TINY))
         return xp.minimum(xp.maximum(y, self.low), self.high)
 
     def slope(self, roots: np.ndarray) -> np.ndarray:
         """That of `restored`."""
         y = self.restored(roots)
         with np.errstate(divide="ignore"):
-            inverse = sum(0.5 / np.sqrt(distance) for distance in (y - self.low, self.high - y))
-            return np.where(np.isfinite(self).any(0), np.divide(1, inverse), 1.0)
+            each = (np.sqrt(1 + self.knee**2 / (x * (x + 2 * self.knee))) for x in (y - self.low, self.high - y))
+            inverse = sum(np.isfinite(limit) * x for limit, x in zip(self[:2], each, strict=True))
+            return np.where(self.limited, np.divide(1, inverse), 1.0)
 
     def moments(self, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
         """The outputs' mean and variance from those of their roots, which count as Gaussian."""
         if not self.exist:
             return mean, variance
-        by_node = Limits(self.low[:, None], self.high[:, None])
+        by_node = Limits(*(each[:, None] for each in self))
         values = by_node.restored(mean[..., None] + xp.sqrt(variance)[..., None] * _NODES, xp)
         average = values @ _AVERAGE
         spread = (xp.square(values - average) @ _AVERAGE)[..., 0]

@@ -74,7 +74,7 @@ class Roots(NamedTuple):
 
     def errors(self, y: np.ndarray) -> np.ndarray:
         """Those of measurements, which count as on a limit if they are beyond it."""
-        return np.asarray(self.limits.rooted(np.clip(y, *self.limits)) - self.mean)
+        return np.asarray(self.limits.rooted(self.limits.clipped(y)) - self.mean)
 
     def log_density(self, y: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
         """That of measurements in their own units. One on a limit has the log of its probability instead."""
@@ -88,7 +88,7 @@ class Roots(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """Scalar averages over all measured outputs, in the record's units. `coverage` is of the 95% interval."""
+    """Scores are averages over all measured outputs, in the record's units. `coverage` is of the 95% interval."""
 
     rmse: float
     nlpd: float
@@ -97,7 +97,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Predicted outputs in the record's units.
+    """A simulation holds predicted outputs and their uncertainty, in the record's units.
 
     Attributes:
         mean: (time, outputs). From `kd.predict`, it has the shape of the model's output.
@@ -131,7 +131,7 @@ class Simulation:
 
     @classmethod
     def join(cls, parts: Sequence["Simulation"]) -> "Simulation":
-        """Simulations one after another.
+        """Join simulations that follow one another.
 
         Args:
             parts: In order.
@@ -150,7 +150,7 @@ class Simulation:
         return replace(parts[-1], **series, degrees_of_freedom=min(part.degrees_of_freedom for part in parts))
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """The result as a pandas table on the inputs' index.
+        """Return the result as a pandas table on the inputs' index.
 
         Args:
             level: Of the interval.
@@ -167,7 +167,7 @@ class Simulation:
         return pd.DataFrame(columns, self.index)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval of each output.
+        """Return the central interval of each output.
 
         Args:
             level: The share of the measurements that it should hold.
@@ -183,7 +183,7 @@ class Simulation:
         return limits.restored(mean - reach), limits.restored(mean + reach)
 
     def distribution(self) -> Any:
-        """Each step alone, as a distribution. For whole trajectories, use `DRGP.sample`.
+        """Return the distribution of each step alone. For whole trajectories, use `DRGP.sample`.
 
         Returns:
             A `tfp.distributions.StudentT` or `Normal`, whose batch shape is that of `mean`.
@@ -218,11 +218,11 @@ class Simulation:
 
     def _covers(self, y: Any, level: float) -> np.ndarray:
         """For each measurement, whether the interval holds it."""
-        (low, high), y = self.interval(level), np.clip(self._measured(y), *Roots.of(self).limits)
+        (low, high), y = self.interval(level), Roots.of(self).limits.clipped(self._measured(y))
         return np.asarray(((low <= y) & (y <= high))[~np.isnan(y)])
 
     def errors(self, y: Any) -> np.ndarray:
-        """Measured outputs minus the mean.
+        """Return the measured outputs minus the mean.
 
         Args:
             y: Shaped as `mean`. NaN is not measured, and tables are read by name.
@@ -236,7 +236,7 @@ class Simulation:
         return np.asarray(self._measured(y) - self.mean)
 
     def score(self, y: Any) -> Scores:
-        """How well it predicts measured outputs.
+        """Score the prediction against measured outputs.
 
         Args:
             y: As for `errors`.
@@ -259,7 +259,7 @@ class Simulation:
 
 
 class LatentStates(NamedTuple):
-    """The best member's states over the training records, laid end to end: (time, hidden_layers, width).
+    """These are the best member's states over the training records, end to end: (time, hidden_layers, width).
 
     A state-space member has one layer, whose width is its order.
     """

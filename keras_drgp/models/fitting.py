@@ -34,7 +34,12 @@ def _in_own_units(effects: tuple[Effect, ...], slopes: np.ndarray) -> tuple[Effe
 
 
 def install(
-    model: MixtureModel, task: fitting.Task, names: list[records.Names], timing: clock.Timing, outcome: Outcome
+    model: MixtureModel,
+    task: fitting.Task,
+    names: list[records.Names],
+    timing: clock.Timing,
+    limits: Limits,
+    outcome: Outcome,
 ) -> None:
     """Put an outcome into the model."""
     job = task.job
@@ -47,7 +52,6 @@ def install(
     for layer, member in zip(model.members, found.members, strict=True):
         layer.take(member, task.units, len(job.data))
     own = {"fitted_length": np.float64(len(job.data)), "evidence": found.evidence}
-    limits = Limits.of(model._about.limits, mixture.layout.outputs)
     if limits.exist:
         own["output_limits"] = np.array(limits)
     if mixture.disturbance is not None:
@@ -125,7 +129,8 @@ def fit(
     limits.check(measured, names[1])
     if beyond := np.sum((measured < limits.low) | (measured > limits.high)):
         warnings.warn(f"{beyond} measurements lie a little outside `limits`, and count as on them.", stacklevel=3)
-    found = records.Records(found.u, [limits.rooted(np.clip(each, *limits)) for each in found.y])
+    limits = limits.suited_to(measured)
+    found = records.Records(found.u, [limits.rooted(limits.clipped(each)) for each in found.y])
     validation = None
     if validation_data is not None:
         if not isinstance(validation_data, (tuple, list)) or len(validation_data) != 2:
@@ -144,7 +149,7 @@ def fit(
             model,
             task.recipe.train(task.job, deadline),
             task.recipe.steps(task.job),
-            functools.partial(install, model, task, names, timing),
+            functools.partial(install, model, task, names, timing, limits),
             None if validation is None else lambda: model._simulator().validate(validation),
             callbacks,
             talk,

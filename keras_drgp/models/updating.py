@@ -113,7 +113,7 @@ def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Te
         first,
         State.at(np.r_[new.frame.end_state, new.fingerprint], record.end),
         old.names[1],
-        tuple(np.resize(np.isfinite(old.limits).any(0), len(gain)).tolist()),
+        tuple(np.resize(old.limits.limited, len(gain)).tolist()),
     )
 
 

@@ -74,7 +74,7 @@ def _own_shapes(layout: Layout, limited: bool) -> dict[str, tuple[int, ...]]:
             count = arch.num_features + (arch.stages[-1].columns + 1) * arch.linear_mean
             found[f"information_{place}"] = (outputs, count, count)
     if limited:
-        found["output_limits"] = (2, outputs)
+        found["output_limits"] = (3, outputs)
     return found
 
 

@@ -12,14 +12,14 @@ import keras_drgp as kd
 from keras_drgp.common.limits import Limits
 from keras_drgp.common.results import Roots, Simulation
 
-KINDS = Limits.of(([None, 2, None, -1], [None, None, 5, 3]))
+KINDS = Limits.of(([None, 2, None, -1], [None, None, 5, 3]))._replace(knee=np.array([1, 0.5, 2, 0.7]))
 
 
-@given(st.floats(-20, 20))
+@given(st.floats(-20, 20, allow_subnormal=False))
 def test_a_root_turns_back_into_its_output_and_has_its_slope(value):
     y = np.full(4, value)
     roots = KINDS.rooted(y)
-    np.testing.assert_allclose(KINDS.restored(roots), np.clip(y, *KINDS), atol=1e-9)
+    np.testing.assert_allclose(KINDS.restored(roots), KINDS.clipped(y), atol=1e-9)
     np.testing.assert_allclose(KINDS.rooted(tf.constant(y), tf), roots)
     assert np.all(KINDS.rooted(y + 0.1) > roots)
     differences = (KINDS.restored(roots + 1e-6) - KINDS.restored(roots - 1e-6)) / 2e-6
@@ -44,7 +44,7 @@ def test_the_density_and_the_probabilities_on_the_limits_add_up_to_one(pair, deg
     def density(y):
         return np.exp(roots.log_density(np.array([[y]], float), degrees)).item()
 
-    inside = integrate.quad(density, *np.ravel(limits), limit=200)[0]
+    inside = integrate.quad(density, *np.ravel(limits[:2]), limit=200)[0]
     assert inside + sum(density(each) for each in pair if each is not None) == pytest.approx(1, abs=1e-3)
     if pair == (2, None) and np.isinf(degrees):
         assert density(2) == density(1) == pytest.approx(stats.norm.cdf(-0.3))
@@ -91,17 +91,18 @@ def test_every_result_respects_them_and_beats_a_model_without(limited, weir):
     np.testing.assert_array_equal(joined.interval()[1][len(u) :], free.interval()[1])
 
 
-def test_gains_are_in_the_outputs_own_units(limited):
-    system = limited.linearize([0.8], order="auto")
+@pytest.mark.parametrize("level", [0.05, 0.8])
+def test_gains_are_in_the_outputs_own_units(limited, level):
+    system, root = limited.linearize([level], order="auto"), np.hypot(level, 0.06)
     gains = system.C @ np.linalg.solve(np.eye(len(system.A)) - system.A, system.B) + system.D
-    np.testing.assert_allclose(np.c_[system.y0, gains], [[0.64, 1.6], [-0.8, -1]], rtol=0.15)
+    np.testing.assert_allclose(np.c_[system.y0, gains], [[root - 0.06, level / root], [-level, -1]], 0.15, 0.01)
     assert limited.report.inputs[0].responses[0].gain[0] == pytest.approx(1.0, rel=0.25)
 
 
 def test_updates_and_calibrations_take_outputs_in_their_own_units(limited, weir, copy_of):
     (u, y), model = weir(300, 2), copy_of(limited)
     assert np.all(np.abs(np.log(kd.calibrate(model, u, y))) < 1)
-    update = model.update(u, y * [4, 1])
+    update = model.update(u, y * [2.2, 1])
     np.testing.assert_allclose(update.gain, [2, 1], rtol=0.1)
     assert update.after.rmse < update.before.rmse / 3 and "the root of output 1" in str(update)
 

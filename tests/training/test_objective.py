@@ -3,6 +3,7 @@ import pytest
 
 import keras_drgp as kd
 from keras_drgp.common.clock import Timing
+from keras_drgp.common.limits import Limits
 from keras_drgp.common.spec import Spec
 from keras_drgp.common.wiring import Architecture
 from keras_drgp.identify.series import Series
@@ -136,7 +137,7 @@ def test_the_authors_models_give_their_stored_bound_and_simulation(reference, na
 
     best = Candidate(arch, objective.with_weights(values), "", np.zeros(1))
     task = Task(Job(arch, model.settings, data, Cluster(), None), units, ())
-    fitting.install(model, task, [None, None], Timing(), Outcome([best], np.ones(1), []))
+    fitting.install(model, task, [None, None], Timing(), Limits(), Outcome([best], np.ones(1), []))
     found = model.simulate(record.u_test, propagation="diagonal")
     np.testing.assert_allclose(found.mean[:, 0], stored["simulation_mean"], rtol=1e-6)
     np.testing.assert_allclose(found.variance[:, 0], stored["simulation_variance"], rtol=1e-6)

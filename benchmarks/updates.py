@@ -17,6 +17,7 @@ from problems import MORE
 
 CALLS = (1, 24, 500)  # rows in each
 MOST_ROWS = 1000  # that are taken in, from the end of the first half
+MOST_CALLS = 12  # of one length, since each takes a second or so. Any rows that are left go in one more
 CHANGES = {"gain": (1.5, 0.0), "offset": (1.0, 0.5)}  # in deviations, about the training mean
 
 
@@ -38,8 +39,8 @@ class Halves:
     def take_in(self, model, length: int) -> int:
         """Returns how many measurements were left out."""
         start, left_out = {"history": self.history(self.first)}, 0
-        for first in range(self.first, self.stop, length):
-            rows = slice(first, min(first + length, self.stop))
+        edges = [*range(self.first, self.stop, length)[: MOST_CALLS + 1], self.stop]
+        for rows in map(slice, edges, edges[1:]):
             update = model.update(self.u[rows], self.y[rows], **start)
             start, left_out = {"state": update.state}, left_out + int(update.left_out.sum())
         return left_out

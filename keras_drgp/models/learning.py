@@ -76,15 +76,17 @@ def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], 
     return np.asarray(root * np.exp(-np.clip(ratios * samples[0], 0, samples[1]) / time) @ root.T)
 
 
-def _discount(errors: np.ndarray, variance: np.ndarray) -> float:
+def _discount(errors: np.ndarray, variance: np.ndarray, kept: float) -> float:
     """How many new samples count as one of training's, given a member's errors and variances for one output.
 
     Errors that are correlated, or larger than it expects, come from the dynamics, which a read-out can mend for one
     manoeuvre only by spoiling others. Training's errors were correlated too, so only the root of that time counts.
+    A plant that is expected to change gives large errors, so their size counts only as far as the past is `kept`.
     """
     if not len(errors := errors[~np.isnan(errors)]):
         return 1.0
-    return float(max(np.sqrt(autocorrelation_time(errors)) * np.mean(np.square(errors)) / variance.mean(), 1))
+    size = np.mean(np.square(errors)) / variance.mean()
+    return float(max(np.sqrt(autocorrelation_time(errors)) * size**kept, 1))
 
 
 class Block:
@@ -150,7 +152,7 @@ class Block:
         factors = Factors(old, simulator.evidence).updated(new, kept)
         return {"calibration": factors.values, "evidence": factors.evidence}
 
-    def _move_readouts(self, forgetting_time: float) -> dict[str, np.ndarray]:
+    def _move_readouts(self, forgetting_time: float, kept: float) -> dict[str, np.ndarray]:
         """Returns the members' information afterwards, if the model keeps that."""
         model, mixture, measured = self._model, self._model._mixture(), ~np.isnan(self.targets)
         samples, information = (float(model.fitted_length.numpy()), len(measured)), {}
@@ -164,7 +166,8 @@ class Block:
                 before = np.stack([_forgotten(*x, samples, forgetting_time) for x in zip(before, new, strict=True)])
                 new = readout.information(basis, weights)
             errors = self.targets - mean
-            discount = np.array(list(map(_discount, errors.T, variances[:, place].T)))[:, None, None]
+            discount = np.array([_discount(*x, kept) for x in zip(errors.T, variances[:, place].T, strict=True)])
+            discount = discount[:, None, None]
             model.members[place].shift_readout(readout.posterior_change(discount * before, basis, errors, weights))
             information[name] = before + new / discount
         return information if mixture.monitor else {}
@@ -182,7 +185,7 @@ class Block:
             errors = np.clip(simulator.mixture.member_means(self._free) - self.targets, -10, 10)
             log_prior, counted = np.log(simulator.frame.shares.numpy() + 1e-12), length * movement.mean()
             values["shares"] = stacking.weights(errors, log_prior, counted / (counted + known))
-            values |= self._calibration(values["shares"], kept, movement) | self._move_readouts(forgetting_time)
+            values |= self._calibration(values["shares"], kept, movement) | self._move_readouts(forgetting_time, kept)
         _set_finite(model, values | {"fitted_length": known + length})
 
         end, watched = model._simulator().run(self._u, centre + scale * self.targets, self._state), {}

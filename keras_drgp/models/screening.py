@@ -14,8 +14,9 @@ from keras_drgp.common.correlation import autocorrelation_time
 LASTING = 21  # measurements for which a difference must last, to be the plant's or the sensor's and not a stray
 FAR = 6.0  # deviations, which the heaviest tails that a calibration has pass once in a thousand samples
 _WILD = 10.0  # times the error that 95% of them stay within
-_CLEAR = 2.0  # standard errors, within which a change of gain or offset is put down to chance
+_CLEAR = 2.0  # standard errors, within which a change of gain is put down to chance
 _CLEAR_START = 4.0  # likewise for a change that begins among the rows, since the best of many beginnings is taken
+_OWN = 0.5  # of a forecast's deviation: the model's error at one operating point, which does not average out
 _MOST_GAIN = 12.0  # and its inverse is the least. Plants do not change by more, and units do
 _MOST_OFFSET = 10.0  # training deviations, likewise
 _UNEXPLAINED = 0.5  # training deviations, of errors that no longer leave a model of the plant
@@ -111,6 +112,12 @@ def _beyond_chance(estimate: float, variance: float) -> float:
     return float(estimate * (1 - (chance / estimate**2) ** 2))
 
 
+def _offset(level: float, variance: float) -> float:
+    """The errors' level times the probability that it is a change, or 0 if chance is likelier, by the same rule."""
+    log_odds = (level**2 / variance - np.log1p(1 / variance)) / 2
+    return float(level / (1 + np.exp(-log_odds))) if log_odds > 0 else 0.0
+
+
 def _likeliest_start(evidence: Evidence) -> int:
     """The row from which a line takes the most off the squared errors, of those that leave it time to last."""
     errors, mean = evidence.y - evidence.mean, evidence.mean - evidence.mean[-1]
@@ -130,10 +137,11 @@ def change(evidence: Evidence) -> Change:
         line = later
     else:
         start = 0
-    # A gain is applied to the whole range, so the less of that the rows cover, the clearer it must be.
+    # A change is applied to the whole range, so the less of that the rows cover, the clearer it must be.
     covered = np.clip(evidence.mean[start:].std(), 1e-10, 1)
     slope = _beyond_chance(line.slope, line.slope_variance / covered)
-    return Change(start, 1 + slope, _beyond_chance(line.level, line.level_variance) - slope * line.middle)
+    own = (_OWN * (1 - covered)) ** 2 * evidence.variance[start:].mean()
+    return Change(start, 1 + slope, _offset(line.level, line.level_variance + own) - slope * line.middle)
 
 
 def fault(evidence: Evidence, found: Change) -> str | None:

@@ -66,7 +66,7 @@ def c(model, folder: Path) -> tuple:
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", "m.c", "-o", "m.so", "-lm"], cwd=folder, check=True)
     library, room, u = ctypes.CDLL(str(folder / "m.so")), ctypes.create_string_buffer(2**24), (ctypes.c_double * 1)(5)
     library.m_init(room)
-    return [folder / "m.c", folder / "m.h"], lambda: library.m_step(room, u, None)
+    return [folder / "m.so"], lambda: library.m_step(room, u, None)
 
 
 def main() -> None:
@@ -79,7 +79,9 @@ def main() -> None:
             times = np.array([[median_seconds(step, CALLS) for _, step in found] for _ in range(ROUNDS)])  # in turns
         own, ratios = 1e6 * np.median(times, 0), np.median(times / times[:, :1], 0)
         columns.append([f"{a:,.0f} kB, {b:,.0f} µs ({r:.2g}×)" for a, b, r in zip(sizes, own, ratios, strict=True)])
-    print_table(["size, one step", "SavedModel", "ONNX", "C"], list(map(list, zip(contenders, *columns, strict=True))))
+    print_table(
+        ["size, one step", "SavedModel", "ONNX", "C, compiled"], list(map(list, zip(contenders, *columns, strict=True)))
+    )
 
 
 if __name__ == "__main__":

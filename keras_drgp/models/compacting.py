@@ -33,7 +33,7 @@ from keras_drgp.select.calibration import Factors
 
 # That of the distance with the whole's errors. It is none on average, but a record holds few independent errors, and
 # the tolerance should hold on most. `benchmarks/compact.py` compares.
-_CORRELATION = 0.5
+_CORRELATION = 0.25
 _BLOCK = 50  # rows. Features are chosen on every second block, so that the others check them
 _PASSES = 10  # of the search for a factor of the calibration
 
@@ -94,9 +94,8 @@ class _Judge:
             return np.asarray(self.shares)
         apart = np.stack([self._apart(self.whole.mean[place, 0]).ravel() for place in places], 1)
         # Without their sum the least squares would be at zero. Any weight on that gives the same proportions.
-        shares = optimize.nnls(np.vstack([apart / len(apart) ** 0.5, np.ones(len(places))]), np.r_[0 * apart[:, 0], 1])[
-            0
-        ]
+        rows = np.vstack([apart / len(apart) ** 0.5, np.ones(len(places))])
+        shares = optimize.nnls(rows, np.r_[0 * apart[:, 0], 1])[0]
         return np.asarray(shares / shares.sum())
 
 

@@ -1,6 +1,10 @@
 """No public call's result depends on the units of the log."""
 
+import tempfile
+
+import keras
 import numpy as np
+import onnxruntime
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +16,21 @@ POWERS = st.lists(st.integers(-8, 8), min_size=2, max_size=2)
 SHIFTS = st.lists(st.floats(-100, 100), min_size=2, max_size=2)
 
 
+def exported(model, u):
+    with tempfile.TemporaryDirectory() as folder:
+        model.export(f"{folder}/m.onnx")
+        found = onnxruntime.InferenceSession(f"{folder}/m.onnx").run(["mean", "variance"], {"u": np.float32(u[None])})
+    return kd.Simulation(*(each[0] for each in found))
+
+
+def of_a_layer(u, y):
+    layer = kd.layers.HybridGP(2, return_sequences=True, lstm_members=0, dtype="float64", seed=0)
+    layer.adapt(u[:300], y[:300])
+    network = keras.Sequential([keras.Input((None, 2), dtype="float64"), layer])
+    kd.calibrate(network, kd.windows(u, y, warm_up=300))
+    return kd.predict(network, u[None])
+
+
 def results(small, input_scale=1.0, output_scale=1.0, input_shift=0.0, output_shift=0.0):
     """Of each call on a plant in these units, brought back to the plant's own."""
     rng = np.random.default_rng(0)
@@ -19,7 +38,9 @@ def results(small, input_scale=1.0, output_scale=1.0, input_shift=0.0, output_sh
     y = np.c_[signal.lfilter([0, 0.2], [1, -0.8], u @ [1, 0.5]), signal.lfilter([0, 0.5], [1, -0.5], u @ [-0.3, 1])]
     u, y = input_scale * (u + input_shift), output_scale * (y + 0.05 * rng.normal(size=y.shape) + output_shift)
     model, new = small(family="linear", latent_width=2), (u[300:], y[300:])
-    model.fit(u[:300], y[:300], verbose=0)
+    limited = small(family="linear", latent_width=2, limits=(y.min(0), [None, y[:, 1].max()]))
+    for each in (model, limited):
+        each.fit(u[:300], y[:300], verbose=0)
 
     def moments(result):
         return np.stack([result.mean / output_scale - output_shift, np.sqrt(result.variance) / output_scale])
@@ -38,6 +59,10 @@ def results(small, input_scale=1.0, output_scale=1.0, input_shift=0.0, output_sh
         "evaluate": model.evaluate(*new).coverage,
         "linearize": np.stack(signal.dimpulse(system, n=20)[1], -1) / gains,
         "its bounds": system.error_bounds / gains,
+        "limits": moments(limited.filter(*new)),
+        "compact": moments(model.compact().simulate(new[0])),
+        "export": moments(exported(model, new[0])),
+        "a layer": moments(of_a_layer(u, y)),
         "calibrate": kd.calibrate(model, *new),
     }
     update = model.update(new[0], new[1] + 0.5 * output_scale)

@@ -51,7 +51,8 @@ def _equation(text: str) -> tuple[str, str]:
 
 def _add_file_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading files (found from the file unless given)").add_argument
-    add("--time", metavar="COLUMN", help="the time column, or 'none' to ignore it")
+    add("--time", metavar="COLUMN", help="the time column, several as Year,Day,Hour, or 'none' to ignore it")
+    add("--time-format", metavar="FORMAT", help="how the times are written, in strftime's codes, such as %%y%%j")
     add(
         "--resample",
         type=lambda text: text if text in ("auto", "none") else _STEP(text),
@@ -59,6 +60,9 @@ def _add_file_flags(command: argparse.ArgumentParser) -> None:
         help="'auto' (the default), 'none', or a step in the time column's unit (seconds, for dates)",
     )
     add("--where", action="append", type=_equation, metavar="COLUMN=VALUE", help="only these rows, such as room=east")
+    add("--skip-row", action="append", type=_COUNT, dest="skip_rows", metavar="N", help="leave out a damaged row")
+    add("--value", metavar="COLUMN", help="that of the values, in a long table of tags")
+    add("--validity", metavar="COLUMN", help="that which marks bad rows with 0, 'false' or 'bad'; or 'none'")
     add("--fill-gaps", type=_WHOLE, metavar="N", help="interpolate up to N missing inputs in a row")
     switch = argparse.BooleanOptionalAction
     add("--hold", action=switch, help="keep each input at its last value, if it is logged when it changes")

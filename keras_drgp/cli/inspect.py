@@ -14,7 +14,7 @@ import pandas as pd
 from keras_drgp.cli import paths, reading
 from keras_drgp.cli.console import Result
 from keras_drgp.common.report import Report
-from keras_drgp.files import samples, steps, survey
+from keras_drgp.files import steps, survey
 from keras_drgp.files.log import read
 from keras_drgp.files.uneven import Signal
 
@@ -53,7 +53,7 @@ def _plot(found: survey.Survey, path: str) -> None:
     figure.set_layout_engine(None)  # which would take most of the time
     figure.subplots_adjust(0.2, 0.5 / figure.get_figheight(), 0.98, 0.98)
     time = pd.Series(np.arange(len(shown)), name="row")
-    time = time if found.clock is None else samples.times(found.clock, found.clock.ticks, time.index)
+    time = time if found.clock is None else found.clock.times(found.clock.ticks, time.index)
     for ax, (name, column) in zip(
         figure.subplots(shown.shape[1], sharex=True, squeeze=False)[:, 0], shown.items(), strict=True
     ):
@@ -69,8 +69,10 @@ def _flags(options: argparse.Namespace) -> list[str]:
     found = []
     for name, value in reading.given(options).items():
         flag = f"--{name.replace('_', '-')}"
-        if name in ("where", "missing"):
-            found += [f"{flag}={x}" for x in (map("=".join, value.items()) if name == "where" else value)]
+        if name in ("where", "missing", "skip_rows"):
+            found += [
+                f"{flag.removesuffix('s')}={x}" for x in (map("=".join, value.items()) if name == "where" else value)
+            ]
         elif isinstance(value, bool) and name != "time":
             found.append(flag if value else "--month-first" if name == "day_first" else f"--no-{flag[2:]}")
         else:

@@ -8,12 +8,13 @@ import pandas as pd
 
 from keras_drgp.cli import paths
 from keras_drgp.common.clock import Times
-from keras_drgp.files.log import Log, Reading, ReadOptions, read
+from keras_drgp.files.log import Log, Reading, read
+from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.stamps import DAY, TOLERANCE
 from keras_drgp.files.table import MissingColumn
 
 # These describe one file's layout, so they are dropped again for a file that cannot be read with them.
-_LAYOUT = ("delimiter", "encoding", "header_row", "sheet", "where")
+_LAYOUT = ("delimiter", "encoding", "header_row", "sheet", "where", "time_format", "value", "validity")
 
 
 def given(options: argparse.Namespace) -> dict[str, Any]:
@@ -48,6 +49,7 @@ def describe(path: str, reading: Reading) -> str:
 def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[ReadOptions]:
     """How the model's log was read, then less and less of that, always under what the flags say."""
     known = {name: value for name, value in metadata.get("reading", {}).items() if name in ReadOptions._fields}
+    known.pop("skip_rows", None)  # they were the damaged rows of one file
     if metadata.get("time"):
         known["time"] = metadata["time"]
     dropped: list[tuple[str, ...]] = [(), _LAYOUT, (*_LAYOUT, "time"), (*_LAYOUT, "time", "resample")]

@@ -1,5 +1,6 @@
 """Cells of text as numbers: decimal marks, thousands, and the spellings of a missing value."""
 
+import functools
 import re
 from collections.abc import Collection
 
@@ -16,6 +17,7 @@ MISSING = frozenset(
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or just over one
 _SAMPLE = 2000
+_ONES = str.maketrans("23456789", "11111111")  # which leaves few different cells, each with the marks that it had
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -33,6 +35,7 @@ def _clean(cell: str) -> str:
     return _SWITCHES.get(text, text)
 
 
+@functools.lru_cache(2**16)
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return any(pattern.fullmatch(_clean(cell)) for pattern in _NUMBER.values())
@@ -40,12 +43,13 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     """Whether a cell is neither a number nor a missing value."""
-    return _clean(cell) not in MISSING and not is_number(cell)
+    return not is_number(cell) and _clean(cell) not in MISSING
 
 
 def _evidence(column: pd.Series) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    cells = map(_clean, column.iloc[:: len(column) // _SAMPLE + 1])
+    shapes = "\0".join(column.iloc[:: len(column) // _SAMPLE + 1].tolist()).translate(_ONES)
+    cells = map(_clean, set(shapes.split("\0")))
     marks = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)] for cell in cells)
     return {found[0] for found in marks if len(found) == 1}
 
@@ -53,7 +57,10 @@ def _evidence(column: pd.Series) -> set[str]:
 def _decimal_mark(table: Table, position: int) -> str:
     """The mark that the column shows, or else the rest of the file."""
     column = table.columns[position]
-    marks = _evidence(column) or set().union(*map(_evidence, table.columns))
+    marks = _evidence(column)
+    if not marks:
+        table.marks[:] = table.marks or [_evidence(each) for each in table.columns if each.dtype.kind != "f"]
+        marks = marks.union(*table.marks)
     if len(marks) == 1:
         return marks.pop()
     doubtful = column[column.str.contains(",", regex=False)]
@@ -75,18 +82,19 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
     pattern, absent = _NUMBER[mark], MISSING | {_clean(each) for each in missing}
     plain = str.maketrans({" ": None, "'": None, ".": None, ",": None, "d": "e"} | {mark: "."})
 
-    def number(row: int, cell: str) -> float:
+    def number(cell: str) -> float:
         text = _clean(cell)
         if text in absent:
             return np.nan
         if not pattern.fullmatch(text):
             raise ValueError(
-                f"row {row}, column {table.names[position]!r} holds {cell[:40]!r}, which is not a number with "
-                f"{mark!r} as its decimal mark. Correct it, or declare it missing with --missing."
+                f"row {(column == cell).idxmax()}, column {table.names[position]!r} holds {cell[:40]!r}, which is not "
+                f"a number with {mark!r} as its decimal mark. Check --decimal, or declare it with --missing."
             )
         return float(text.translate(plain))
 
-    return pd.Series(list(map(number, column.index, column)), column.index, np.float64)
+    places, distinct = column.factorize()
+    return pd.Series(np.array([number(cell) for cell in distinct.tolist()])[places], column.index, np.float64)
 
 
 def numbers(table: Table, position: int, decimal: str | None = None, missing: Collection[str] = ()) -> pd.Series:
@@ -94,8 +102,8 @@ def numbers(table: Table, position: int, decimal: str | None = None, missing: Co
     column = table.columns[position]
     if column.dtype.kind != "f":
         column = _parse(table, position, decimal, missing)
-    column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?\d+\.?\d*", each)]))
+    column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?(\d+\.?\d*|inf)", each)]))
     if np.isinf(column).any():
         row = column.index[np.isinf(column)][0]
-        raise ValueError(f"row {row}, column {table.names[position]!r} is infinite. Correct it, or leave it empty.")
+        raise ValueError(f"row {row}, column {table.names[position]!r} is infinite. Say --missing={column[row]}.")
     return column

@@ -89,18 +89,11 @@ def named_values(lines: Sequence[str], head: int) -> Table | None:
     samples: dict[int, dict[str, str]] = {}
     names, sample, together = [n for n in counts if counts[n] > rare], None, max(map(len, found.values())) > 1
     if len(names) > 1000:
-        raise ValueError(
-            f"its lines name {len(names):,} different values. Keep the lines of the signals that are needed."
-        )
+        raise ValueError(f"its lines name {len(names):,} different values. If it is a table, give its --delimiter.")
     for row in sorted(found.keys() - set(status)):
-        if (
-            sample is None
-            or any(name in sample for name, _ in found[row])
-            or (together and len(found[row]) == len(names))
-        ):
+        whole = together and len(found[row]) == len(names)
+        if sample is None or whole or any(name in sample for name, _ in found[row]):
             sample = samples[row] = {}
         sample.update(found[row])
     rows = pd.Index(list(samples))
-    return Table(
-        names, [pd.Series([each.get(name, "") for each in samples.values()], rows).astype(str) for name in names]
-    )
+    return Table(names, [pd.Series([each.get(x, "") for each in samples.values()], rows).astype(str) for x in names])

@@ -9,10 +9,11 @@ import pandas as pd
 
 from keras_drgp.files import dialects
 from keras_drgp.files.cells import is_number, is_text
-from keras_drgp.files.table import Column, Table, folded
+from keras_drgp.files.table import Column, Table, folded, spellings
 
 HEAD = 400  # rows in which the data must have begun
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|mean|min|max|count):?")
+_BEGINS = r"[-+−.,]?\d|$"  # as most samples do
 _LONE_NUMBER = re.compile(r"(^|\s)[+-]?\d+[.,]?\d*($|\s)")
 
 
@@ -56,37 +57,46 @@ def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> 
     numbered = [index for index, row in enumerate(head) if full and _is_numbered(row, head[full[-1]])]
     data = next((index for index in full if (head[index] != "").sum() >= width and index not in numbered), len(head))
     above = range(data)
-    hits = [len(names & set(map(folded, head[index]))) for index in above]
+    hits = [len(names & set().union(*map(spellings, head[index]))) for index in above]
     if any(hits):
         return max(above, key=lambda index: (hits[index], min((head[index] != "").sum(), width), index))
 
-    def distinct(index: int) -> int:
-        return len({cell for cell in head[index] if cell and cell[0] not in "(["})
+    def fitness(index: int) -> tuple[int, bool]:
+        """How many of the data's columns it names, and whether it stands below all figures about the site."""
+        own = head[index, (head[data:] != "").any(0) | (data == len(head))]
+        below = head[max(index, labels[0] + 1) : data, numeric]
+        return len({x for x in own if x and x[0] not in "(["}), not any(map(is_number, below.flat))
 
     labels = [index for index in above if _is_label(head[index][numeric])]
     if not labels or data - 3 <= max((index for index in numbered if index < data), default=-4) < labels[0]:
         labels = [index for index in numbered if index < data][-1:] + labels
-    return max(labels[-4:], key=distinct, default=None)
+    return max(labels[-4:], key=fitness, default=None)
 
 
 def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
-    while len(grid):
-        last = grid.iloc[-1].to_numpy()
-        summary = _SUMMARY.fullmatch(folded(next(cell for cell in last if cell)))
-        if not summary and (any(map(is_number, last)) or not is_text(last[0]) or (last != "").sum() > 1):
+    """Totals, and prose: a line that begins with a word, where samples do not or where it is alone."""
+    head, stop = grid.iloc[:HEAD], len(grid)
+    usual, digits = (head != "").sum(axis=1).median(), head.iloc[:, 0].str.match(_BEGINS).mean() > 0.5
+    while stop:
+        last = grid.iloc[stop - 1].to_numpy()
+        filled, is_stamp = (last != "").sum(), not numeric[0] and re.match(r"\d", last[0])
+        unlike = digits and (filled < usual or not any(map(is_number, last)))
+        prose = is_text(last[0]) and not is_stamp and (filled == 1 or unlike)
+        if not prose and not _SUMMARY.fullmatch(folded(next(cell for cell in last if cell))):
             break
-        if not summary and not numeric[0] and re.match(r"\d", last[0]):  # a time stamp with nothing measured
-            break
-        warnings.warn(f"Row {grid.index[-1]} ({last[0][:40]!r}) is a footer, and is left out.", stacklevel=2)
-        grid = grid.iloc[:-1]
-    return grid
+        stop -= 1
+    if stop < len(grid):
+        warnings.warn(
+            f"The footer from row {grid.index[stop]} ({grid.iloc[stop, 0][:40]!r}) is left out.", stacklevel=2
+        )
+    return grid.iloc[:stop]
 
 
 def _without_status(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
     """Lines among the samples that are mostly words and do not begin as a sample does, or end after its time."""
     if grid.shape[1] < 2 or len(grid) < 3:
         return grid
-    filled, begins = (grid != "").sum(axis=1), grid.iloc[:, 0].str.match(r"[-+−.,]?\d|$")
+    filled, begins = (grid != "").sum(axis=1), grid.iloc[:, 0].str.match(_BEGINS)
     usual = filled.median()
     doubtful = grid[(filled < usual) | (~begins if begins.mean() > 0.5 else False)]
 
@@ -94,18 +104,11 @@ def _without_status(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
         words, figures = sum(map(is_text, row[begins:])), sum(map(is_number, row[begins:]))
         if begins:
             return bool(numeric[1] and is_text(row[1]) and not figures and usual > 2)
-        return (
-            words > figures
-            and is_text(row[0])
-            and (not figures or numeric[0])
-            and (usual > 1)
-            and (numeric[0] or words == 1 or words >= usual)
-        )
+        unlike_a_sample = numeric[0] or (not figures and (words == 1 or words >= usual))
+        return bool(words > figures and is_text(row[0]) and usual > 1 and unlike_a_sample)
 
     rows = [
-        number
-        for number, row in zip(doubtful.index, doubtful.to_numpy(object), strict=True)
-        if is_status(row, bool(begins[number]))
+        x for x, row in zip(doubtful.index, doubtful.to_numpy(object), strict=True) if is_status(row, bool(begins[x]))
     ]
     dialects.warn_of_status(rows, " ".join(grid.loc[rows[0]]).strip() if rows else "")
     return grid.drop(rows)
@@ -147,12 +150,7 @@ def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None
     units = dict(enumerate(under[-repeats][:used])) if len(under) > repeats else {}
     increments = [units.get(i, "") for i, name in enumerate(names) if folded(name) == "increment"]  # as Rigol writes it
     step = next(
-        (
-            float(each.replace(",", "."))
-            for each in increments
-            if re.fullmatch(r"\d+[.,]?\d*(e[-+]?\d\d?)?", each.lower())
-        ),
-        None,
+        (float(x.replace(",", ".")) for x in increments if re.fullmatch(r"(?i)\d+[.,]?\d*(e[-+]?\d\d?)?", x)), 0
     )
     table = Table(names, [data.iloc[:, index] for index in range(used)], units=units, step=step or None)
     return table, None if header is None else int(grid.index[header])

@@ -14,13 +14,14 @@ from keras_drgp.common import atomic
 from keras_drgp.common.checks import check_choice, check_count, check_positive
 from keras_drgp.files import binary, cells, clock, matlab, quality, samples, source, steps, tags, text, uneven
 from keras_drgp.files.advice import Uneven
-from keras_drgp.files.samples import Samples
+from keras_drgp.files.options import ReadOptions
+from keras_drgp.files.samples import Samples, Stretches
 from keras_drgp.files.stamps import DAY, Clock
 from keras_drgp.files.table import Column, MissingColumn, Table
 
 
 class Log(NamedTuple):
-    """A record from a file.
+    """A log is one record that has been read from a file.
 
     Attributes:
         u: The inputs (time, inputs), under the file's column names.
@@ -33,25 +34,6 @@ class Log(NamedTuple):
     y: pd.DataFrame
     time: pd.Series | None
     step: float | None
-
-
-class ReadOptions(NamedTuple):
-    """How to read a file. `read_log` documents them, and the command line has a flag for each."""
-
-    time: Column | bool = True
-    resample: Any = None
-    fill_gaps: int = 0
-    hold: bool = False
-    split_gaps: bool = False
-    timezone: str | None = None
-    missing: Sequence[str] = ()
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_row: int | None = None
-    sheet: str | None = None
-    day_first: bool | None = None
-    where: Mapping[Column, Any] | None = None
 
 
 class Reading(NamedTuple):
@@ -68,11 +50,13 @@ def table_of(path: Path, wanted: list[Column], options: ReadOptions) -> Table:
     """The first two stages."""
     content, kind = source.load(path)
     if kind == "text":
-        table = text.read(content, wanted, options.delimiter, options.encoding, options.header_row)
+        table = text.read(content, wanted, options)
     elif kind == "workbook":
         table = binary.workbook(content, wanted, options.sheet, options.header_row)
     else:
         table = matlab.read(content, wanted) if kind == "matlab" else getattr(binary, kind)(content)
+    if len(options.skip_rows):
+        table = dataclasses.replace(table, columns=[x[~x.index.isin(options.skip_rows)] for x in table.columns])
     for column, value in (options.where or {}).items():
         table = table.where(column, value)
     return table
@@ -87,9 +71,8 @@ def _signals(
     if twice := [index for index in taken if taken.count(index) > 1]:
         raise ValueError(f"column {table.names[twice[0]]!r} is chosen twice. Each input and output needs its own.")
     labels = {i: table.names[i] if table.names.count(table.names[i]) == 1 else f"column {i + 1}" for i in taken}
-    rows = table.rows(taken)
-
-    columns = [quality.without_flagged(table, at) if at in taken else x for at, x in enumerate(table.columns)]
+    rows, given = table.rows(taken), options.validity
+    columns = [quality.without_flagged(table, at, given) if at in taken else x for at, x in enumerate(table.columns)]
     table = dataclasses.replace(table, columns=columns)
 
     def numbers(at: int) -> pd.Series:
@@ -109,14 +92,12 @@ def timed(
     table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: ReadOptions
 ) -> tuple[Samples, Clock | None]:
     """The signals and the clock, without the empty rows at either end."""
-    wanted, found, given = [*inputs, *outputs], None, (options.decimal, options.day_first, options.timezone)
+    wanted, found = [*inputs, *outputs], None
     if (tag := tags.column_of(table, wanted)) is not None:
         if not (time := clock.columns(table, options.time, [tag])):
-            raise ValueError(
-                f"it lists tags in column {table.names[tag]!r}, which needs a time column. Name it with --time."
-            )
-        found = clock.read(table, time, np.ones(len(table.columns[tag]), bool), *given)
-        table, found = tags.widened(table, tag, time, found, wanted)
+            raise ValueError(f"the tags in column {table.names[tag]!r} need a time column. Name it with --time.")
+        table, found = tags.widened(table, tag, time, clock.read(table, time, slice(None), options), wanted, options)
+        options = options._replace(validity=None)
     signals, taken = _signals(table, inputs, outputs, required, options)
     filled = np.asarray(np.hstack([signals.u.notna(), signals.y.notna()]).any(1))
     kept = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
@@ -130,16 +111,18 @@ def timed(
         found = found.at(kept)
     elif time := clock.columns(table, options.time, taken):
         table.rows([*taken, *time])
-        found = clock.read(table, time, kept, *given)
+        found = clock.read(table, time, kept, options)
         tags.check_not_mixed(table, found, time)
         ticks = pd.Series(found.ticks, found.written.index)
         tags.check_one_series(table, ticks, [*time, *taken], None, options.split_gaps)
-    elif options.time is True:
-        clock.warn_of_holes(table, taken)
+    elif options.time_format and options.time is True:
+        raise ValueError("--time-format is given, but no time column was found. Name it with --time.")
+    elif doubt := clock.doubt(table, taken, options):
+        warnings.warn(doubt, stacklevel=4)
     return signals.at(kept), found
 
 
-def _even(signals: Samples, found: Clock, options: ReadOptions) -> list[tuple[Samples, float | None]]:
+def _even(signals: Samples, found: Clock, options: ReadOptions) -> Stretches:
     """The stretches between the clock's gaps, if it may be split there, each with its step in ticks."""
     resample, usual = options.resample, steps.usual(found.ticks)
     if resample and found.serial and usual / resample > DAY**0.5:  # given in days, as the column is
@@ -151,17 +134,12 @@ def _even(signals: Samples, found: Clock, options: ReadOptions) -> list[tuple[Sa
         )
     measured, cuts = signals.y.notna().any(axis=1).to_numpy(), np.zeros(0, int)
     if options.split_gaps:
-        longest = (
-            1.5
-            if not resample
-            else max(
-                samples.GAP * max(resample, steps.usual(found.ticks[measured])) / (usual or 1),
-                samples.GAP,
-                options.fill_gaps + 1.5,
-            )
-        )
+        longest = 1.5
+        if resample:
+            slowest = max(resample, steps.usual(found.ticks[measured])) / (usual or 1)
+            longest = max(samples.GAP * max(slowest, 1), options.fill_gaps + 1.5)
         cuts = np.flatnonzero(steps.breaks(found.ticks, longest)) + 1
-    stretches: list[tuple[Samples, float | None]] = []
+    stretches: Stretches = []
     for places in np.split(np.arange(len(found.ticks)), cuts):
         part, own = signals.at(places), found.at(places)
         step = steps.checked(own, measured[places], resample is not None)
@@ -172,9 +150,9 @@ def _even(signals: Samples, found: Clock, options: ReadOptions) -> list[tuple[Sa
     return stretches
 
 
-def _records(signals: Samples, found: Clock | None, declared: float | None, options: ReadOptions, step: Any) -> Reading:
-    """The last stage. `declared` is the step that the file states, and `step` the one that "auto" is to take."""
-    notes, auto, how = [], options.resample == "auto", ""
+def _in_order(signals: Samples, found: Clock | None, options: ReadOptions) -> tuple[Samples, Clock | None, list[str]]:
+    """From oldest to newest and with the inputs held if that is asked for, and what was done."""
+    notes = []
     if found is not None:
         found, places = steps.ordered(found, options.resample is not None)
         if places[0] > places[-1]:
@@ -188,43 +166,51 @@ def _records(signals: Samples, found: Clock | None, declared: float | None, opti
         if late := int(np.argmax(signals.u.notna().all(axis=1).to_numpy())):
             warnings.warn(f"The first {late} rows are left out, since not every input has had a value.", stacklevel=3)
             signals, found = signals.at(slice(late, None)), found and found.at(slice(late, None))
-    if auto and found is not None and not uneven.is_even(signals, found):
-        stretches, how = uneven.evened(signals, found, step and step / (found.unit or 1))
-    else:
-        options = options._replace(resample=None) if auto else options
-        if options.resample is not None and (found is None or len(found.ticks) < 2):
-            raise ValueError("--resample needs a time column. Name it with --time.")
-        stretches = [(signals, declared)] if found is None else _even(signals, found, options)
-    unit, filled = (1.0 if declared else None) if found is None else found.unit, 0
-    logs: list[Log] = []
-    clocks: list[pd.Index] = []
+    return signals, found, notes
+
+
+def _reading(stretches: Stretches, found: Clock | None, longest: int, split: bool) -> tuple[Reading, int]:
+    """The records in some stretches, and how many inputs were filled in."""
+    reading, filled = Reading([], [], found.unit if found else stretches[0][1] and 1.0, []), 0
     for stretch, step in stretches:
-        if how and len(stretches) > 1 and stretch.u.isna().any(axis=1).all():
-            continue
-        records, count = samples.completed(stretch, options.fill_gaps, options.split_gaps or bool(how))
+        records, count = samples.completed(stretch, longest, split)
         filled += count
         for record in records:
             u, y, time = (x if x is None else x.reset_index(drop=True) for x in record)
-            clocks.append(samples.clock_of(record, found))
-            logs.append(Log(u, y, time, step and float(f"{step * (unit or 1):.12g}")))
-    if not logs:
+            reading.clocks.append(samples.clock_of(record, found))
+            reading.logs.append(Log(u, y, time, step and float(f"{step * (reading.unit or 1):.12g}")))
+    if not reading.logs:
         raise ValueError("its inputs never all have a value at once. Leave out those that are empty.")
-    if how:
-        absent = sum(int(log.y.isna().to_numpy().sum()) for log in logs)
-        symbol, noun = " s" if unit else "", "records" if len(logs) > 1 else "record"
-        how = (
-            f"Its {len(signals.y)} rows are uneven, and became {sum(len(log.y) for log in logs)} samples "
-            f"with a step of {logs[0].step:g}{symbol}, in {len(logs)} {noun}.\n"
-            f"It {how}, and left {absent} outputs missing where nothing was measured."
-        )
-        return Reading(logs, clocks, unit, notes, how)
+    return reading, filled
+
+
+def _automatic(signals: Samples, found: Clock, fill_gaps: int, step: float | None) -> Reading:
+    """The last stage under "auto", which takes the given step if there is one."""
+    stretches, how = uneven.evened(signals, found, step and step / (found.unit or 1))
+    usable = [each for each in stretches if len(stretches) == 1 or not each[0].u.isna().to_numpy().any(1).all()]
+    reading = _reading(usable, found, fill_gaps, True)[0]
+    y = np.concatenate([log.y for log in reading.logs])
+    symbol, noun = " s" if found.unit else "", "records" if reading.logs[1:] else "record"
+    return reading._replace(
+        evened=f"Its {len(signals.y)} rows are uneven, and became {len(y)} samples "
+        f"with a step of {reading.logs[0].step:g}{symbol}, in {len(reading.logs)} {noun}.\n"
+        f"It {how}, and left {np.isnan(y).sum()} outputs missing where nothing was measured."
+    )
+
+
+def _as_asked(signals: Samples, found: Clock | None, declared: float | None, options: ReadOptions) -> Reading:
+    """The last stage under the explicit flags. `declared` is the step that the file states."""
+    if options.resample is not None and (found is None or len(found.ticks) < 2):
+        raise ValueError("--resample needs a time column. Name it with --time.")
+    stretches = [(signals, declared)] if found is None else _even(signals, found, options)
+    reading, filled = _reading(stretches, found, options.fill_gaps, options.split_gaps)
     if options.resample:
-        notes.append(f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in logs)}")
+        reading.notes.append(f"resampled {len(signals.y)} rows to {sum(len(log.y) for log in reading.logs)}")
     if filled:
-        notes.append(f"filled in {filled} missing input values")
-    if len(logs) > 1:
-        notes.append(f"split it into {len(logs)} records at its gaps")
-    return Reading(logs, clocks, unit, notes)
+        reading.notes.append(f"filled in {filled} missing input values")
+    if reading.logs[1:]:
+        reading.notes.append(f"split it into {len(reading.logs)} records at its gaps")
+    return reading
 
 
 def read(
@@ -245,6 +231,8 @@ def read(
         check_positive("resample", options.resample)
     if not isinstance(options.where or {}, Mapping):
         raise ValueError(f'`where` must be like {{"room": "east"}}, but is {options.where!r}.')
+    if np.ndim(options.skip_rows) != 1 or not all(isinstance(x, (int, np.integer)) for x in options.skip_rows):
+        raise ValueError(f"`skip_rows` must be a list of row numbers, but is {options.skip_rows!r}.")
     if not inputs and not outputs:
         raise ValueError("Name at least one column, as an input or an output.")
     try:
@@ -252,8 +240,12 @@ def read(
 
         def attempt(changes: dict[str, Any]) -> Reading:
             own = options._replace(**changes)
-            signals, found = timed(table, inputs, outputs, require_outputs, own)
-            return _records(signals, found, table.step, own, step)
+            signals, found, notes = _in_order(*timed(table, inputs, outputs, require_outputs, own), own)
+            if own.resample == "auto" and found is not None and not uneven.is_even(signals, found):
+                return _automatic(signals, found, own.fill_gaps, step)._replace(notes=notes)
+            own = own._replace(resample=None) if own.resample == "auto" else own
+            reading = _as_asked(signals, found, table.step, own)
+            return reading._replace(notes=notes + reading.notes)
 
         try:
             return attempt({})
@@ -284,6 +276,10 @@ def read_log(
     day_first: bool | None = None,
     where: Mapping[Column, Any] | None = None,
     require_outputs: bool = True,
+    time_format: str | None = None,
+    value: Column | None = None,
+    validity: Column | None = None,
+    skip_rows: Sequence[int] = (),
 ) -> Any:
     """Read text, .xlsx, .mat, .npz or Parquet, packed or not. It does not load TensorFlow.
 
@@ -291,7 +287,7 @@ def read_log(
         path: The file, of at most 500 MB once unpacked.
         inputs: Columns or tags by name, in any case, or columns by number from 1. A name wins over a number.
         outputs: Likewise.
-        time: The time column, whose steps are checked. True finds it, and False ignores it.
+        time: The time column, or several as "Year,Day,Hour". True finds it, and False ignores it.
         resample: "auto" puts an uneven log on even steps, splits it at outages, and warns of what it did. A number
             is the step to take, in the time column's own unit (seconds, for dates).
         fill_gaps: Interpolate up to this many missing inputs in a row.
@@ -307,6 +303,10 @@ def read_log(
         day_first: Whether 01/02/2024 is in February.
         where: Only the rows with these values, such as `{"room": "east"}`.
         require_outputs: With False, an output that is not in the file is all NaN.
+        time_format: How the times are written, in the codes of `strftime`, such as "%y%j %H%M".
+        value: The column of values, in a long table of tags.
+        validity: The column that says with 0, "false" or "bad" which rows are no measurements, or "none".
+        skip_rows: The numbers of rows to leave out, from 1.
 
     Returns:
         A `Log`, with tables `u` and `y` (time, channels), the `time` and the `step`. It is a list of them under

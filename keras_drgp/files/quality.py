@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from keras_drgp.files.table import Table, folded
+from keras_drgp.files.table import Column, Table, folded
 
 _WORDS = "quality|qualität|qual|qc|q|flag|status"
 _BAD = r"b|bad.*|schlecht|invalid|error|fault|fail.*|m|missing|no ?data|i/o timeout|comm fail"
@@ -21,39 +21,44 @@ def is_flag(name: str) -> bool:
     return bool(re.fullmatch(rf"quality|qualität|status|.+[\W_]({_WORDS})\W?", folded(name)))
 
 
-def _flags_of(table: Table, position: int) -> int | None:
+def _flags_of(table: Table, position: int) -> list[int]:
     """The column that is named after this one, or that follows it, or the table's only one for quality."""
     names = [folded(name) for name in table.names]
     own = [i for i, x in enumerate(names) if re.fullmatch(rf"{re.escape(names[position])}[\W_]+({_WORDS})\W?", x)]
     bare = [i for i, name in enumerate(names) if name in ("quality", "qualität", "status")]
     shared = bare if len(bare) == 1 and names[bare[0]] != "status" else []
-    return next((i for i in (*own, *({position + 1} & {*bare}), *shared) if i != position), None)
+    return [i for i in (*own, *({position + 1} & {*bare}), *shared) if i != position][:1]
 
 
-def is_bad(flags: pd.Series) -> np.ndarray:
-    """Which flags say so, in words or in OPC's codes."""
+def is_bad(flags: pd.Series, is_validity: bool = False) -> np.ndarray:
+    """Which flags say so, in words or in OPC's codes. In a column of validity, 0 and "false" do too."""
     codes = pd.to_numeric(flags, errors="coerce")
     if (codes == _OPC_GOOD).any():
         return np.asarray(codes < _OPC_BAD)
-    return np.asarray(flags.astype(str).str.fullmatch(_BAD, case=False), bool)
+    return np.asarray(flags.astype(str).str.fullmatch(_BAD + r"|0([.,]0*)?|false|no" * is_validity, case=False), bool)
 
 
-def blanked(column: pd.Series, bad: np.ndarray, name: str) -> pd.Series:
-    """Without the values that are flagged, and with a warning of them."""
-    if bad.any():
-        warnings.warn(
-            f"{bad.sum()} values of {name!r} have a bad quality, from row {column.index[bad][0]}. They are missing.",
-            stacklevel=2,
-        )
-    return column.mask(bad, np.nan if column.dtype.kind == "f" else "")
+def without_flagged(
+    table: Table, position: int, validity: Column | None, found: dict[int, bool] | None = None
+) -> pd.Series:
+    """A column, without the values that are flagged as bad, and with a warning of them.
 
-
-def without_flagged(table: Table, position: int) -> pd.Series:
-    """A column, without the values that its flags call bad."""
-    column, flags = table.columns[position], _flags_of(table, position)
-    if flags is None or len(table.columns[flags]) != len(column):
-        return column
-    return blanked(column, is_bad(table.columns[flags]), table.names[position])
+    The flags are those of `validity`, or the columns that were `found`, each with whether it is one of validity, or
+    else the one that is named for this column.
+    """
+    column, flags = table.columns[position], found or dict.fromkeys(_flags_of(table, position), False)
+    if validity is not None:
+        flags = {} if validity == "none" else {table.find(validity)[0]: True}
+    for index, is_validity in flags.items():
+        bad = is_bad(table.columns[index], is_validity)
+        if len(bad) == len(column) and bad.any():
+            warnings.warn(
+                f"{bad.sum()} values of {table.names[position]!r} have a bad quality in column {table.names[index]!r}, "
+                f"from row {column.index[bad][0]}. They are missing, unless you say --validity none.",
+                stacklevel=2,
+            )
+            column = column.mask(bad, np.nan if column.dtype.kind == "f" else "")
+    return column
 
 
 def without_stand_ins(column: pd.Series, name: str) -> pd.Series:

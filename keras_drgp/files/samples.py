@@ -26,6 +26,9 @@ class Samples(NamedTuple):
         return Samples(*(x if x is None else x.iloc[places] for x in self))  # type: ignore[arg-type]
 
 
+Stretches = list[tuple[Samples, float | None]]  # each with its step, in ticks
+
+
 def runs(mask: np.ndarray) -> np.ndarray:
     """The first and the stop of each unbroken run of true, (runs, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
@@ -34,14 +37,10 @@ def runs(mask: np.ndarray) -> np.ndarray:
 def grid(duration: float, step: float, usual: float) -> np.ndarray:
     """Even times from 0."""
     if not 1 <= (count := duration / step + 1 + 1e-6) <= _MOST_SAMPLES:
-        raise ValueError(f"--resample {step:g} would give {count:,.0f} samples. The usual step is {usual:g}.")
+        raise ValueError(
+            f"a step of {step:g} would give {count:,.0f} samples. Try --resample {usual:g}, its usual step."
+        )
     return step * np.arange(int(count))
-
-
-def times(clock: Clock, ticks: np.ndarray, rows: pd.Index) -> pd.Series:
-    """New ticks as a time column."""
-    found = ticks if clock.origin is None else clock.origin + pd.to_timedelta(np.round(ticks, 9), "s")
-    return pd.Series(found, rows, name=clock.written.name)
 
 
 def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
@@ -52,7 +51,7 @@ def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
         return pd.Index(record.time)
     ticks = clock.ticks[clock.written.index.get_indexer(record.time.index)]
     try:
-        return pd.Index(times(clock, ticks, record.time.index))
+        return pd.Index(clock.times(ticks, record.time.index))
     except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):  # centuries of nanoseconds
         return pd.Index(ticks, name=clock.written.name)
 
@@ -86,7 +85,7 @@ def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: boo
         return np.where(gap, np.nan, new)
 
     u, y = (pd.DataFrame({n: moved(x[n], x is found.u) for n in x}, rows) for x in (found.u, found.y))
-    return Samples(u, y, times(clock, clock.ticks[0] + even, rows))
+    return Samples(u, y, clock.times(clock.ticks[0] + even, rows))
 
 
 def _remedies(column: pd.Series, length: int, others_seen: bool) -> list[Remedy]:
@@ -126,6 +125,6 @@ def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples],
             f"row {u.index[first]}, column {name!r}: an input is missing for {length} {noun}, "
             "which is its longest gap.",
             _remedies(found.u[name], length, others_seen),
-            "Fill it in, or leave it out." if found.u[name].notna().any() else "It has no values at all. Leave it out.",
+            "Choose other inputs." if found.u[name].notna().any() else "It has no values at all. Leave it out.",
         )
     return [found._replace(u=u).at(slice(*run)) for run in runs(~broken)], int(filled)

@@ -11,6 +11,7 @@ from keras_drgp.files.advice import Uneven
 from keras_drgp.files.stamps import HOUR, TOLERANCE, Clock
 
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
+_OTHERWISE = "Name another column with --time, or if the rows are in order and evenly spaced, say --time none."
 
 
 def usual(ticks: np.ndarray) -> float:
@@ -22,7 +23,7 @@ def usual(ticks: np.ndarray) -> float:
 def _resolution(ticks: np.ndarray) -> float:
     """The power of ten that the stamps are rounded to."""
     offsets = ticks - ticks[0]
-    sizes = [*(10.0**-power for power in range(10))]
+    sizes = (10.0**-power for power in range(10))
     return next((size for size in sizes if np.allclose(offsets / size, np.round(offsets / size), 0, 1e-3)), 0.0)
 
 
@@ -36,12 +37,8 @@ def check_clock_change(clock: Clock) -> None:
     """Refuse local time that jumps by an hour on a weekend night in spring or autumn."""
     steps = np.diff(clock.ticks)
     step = usual(clock.ticks)
-    jumps = (
-        np.flatnonzero(np.abs(np.abs(steps - step) - HOUR) < min(max(TOLERANCE * step, 1.0), 60))
-        if clock.is_local
-        else ()
-    )
-    for place in jumps:
+    jumps = np.abs(np.abs(steps - step) - HOUR) < min(max(TOLERANCE * step, 1.0), 60)
+    for place in np.flatnonzero(jumps & clock.is_local):
         when = None if clock.origin is None else clock.origin + pd.Timedelta(seconds=clock.ticks[place] + step)
         weekend = when is not None and when.month in _CHANGE_MONTHS and when.weekday() >= 4
         if when is None or (weekend and (step > HOUR or when.hour <= 4)):
@@ -59,12 +56,8 @@ def _is_coarse(ticks: np.ndarray) -> bool:
     inner = counts[1:-1]
     if len(inner) < 2 or np.any(np.diff(ticks) < 0):
         return False
-    return bool(
-        inner.min() >= 2
-        and np.ptp(inner) <= max(1, TOLERANCE * inner.mean())
-        and counts.max() <= inner.max() + 1
-        and not odd(distinct).any()
-    )
+    alike = np.ptp(inner) <= max(1, TOLERANCE * inner.mean()) and counts.max() <= inner.max() + 1
+    return bool(inner.min() >= 2 and alike and not odd(distinct).any())
 
 
 def ordered(clock: Clock, resampling: bool) -> tuple[Clock, Any]:
@@ -113,33 +106,29 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
         raise Uneven(
             f"time runs backwards at row {rows[steps < 0][0]} of column {name!r}.",
             [({"split_gaps": True}, "If a new run begins there, split the file into records with --split-gaps.")],
-            "Sort the rows by their time.",
+            _OTHERWISE,
         )
     step, uneven = usual(clock.ticks), odd(clock.ticks)
     if not uneven.any():
         return float(steps.mean())
     if not step:
-        raise ValueError(
-            f"the time is repeated at row {rows[0]} of column {name!r}, and never changes. Name another column with "
-            "--time."
-        )
+        raise ValueError(f"the time is repeated at row {rows[0]} of column {name!r}, and never changes. {_OTHERWISE}")
     if resampling:
         return step
     own = usual(clock.ticks[measured]) or step
     gaps = steps > 2.5 * own
     missed = uneven & (np.abs(steps / step - np.round(steps / step)) < 2 * TOLERANCE) & (steps > 1.5 * step)
-    otherwise = "Correct the times, or ignore them with --time none."
     if gaps.any() or (np.array_equal(missed, uneven) and uneven.mean() < 0.25):
         longest = np.argmax(steps)
         raise Uneven(
             f"the time is uneven: its longest gap is {steps[longest] / step - 1:.0f} samples, at row {rows[longest]} "
             f"of column {name!r} ({(gaps | missed).sum()} gaps in all).",
             [({"split_gaps": True}, "Split the file into records there with --split-gaps.")] if gaps.any() else [],
-            otherwise,
+            _OTHERWISE,
         )
     fault = "is repeated" if not steps[uneven][0] else f"is uneven, with a step of {steps[uneven][0]:g} for {step:g},"
     raise Uneven(
         f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all).",
         [({"resample": own}, f"Use --resample {own:.12g} for even steps.")],
-        otherwise,
+        _OTHERWISE,
     )

@@ -41,8 +41,9 @@ def of(path: Path, options: log.ReadOptions) -> Survey:
     table = log.table_of(path, [], options)
     lengths = [len(column) for column in table.columns]
     others = [index for index, length in enumerate(lengths) if length != max(lengths, key=lengths.count)]
-    if (tag := tags.likely_column(table)) is not None:
-        names, unused = table.columns[tag].unique()[:_MOST_TAGS].tolist(), []
+    if (tag := tags.likely_column(table, options.value)) is not None:
+        repeated = table.columns[tag][table.columns[tag].duplicated(keep=False)]  # the others mark events
+        names, unused = repeated.unique()[:_MOST_TAGS].tolist(), []
     else:
         usual = [index for index in range(len(lengths)) if index not in others]
         time = clock.columns(table.of_columns(usual), options.time, [])

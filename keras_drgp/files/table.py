@@ -1,5 +1,6 @@
 """A file's columns, and finding them by name or number."""
 
+import re
 import unicodedata
 import warnings
 from dataclasses import dataclass, field, replace
@@ -33,6 +34,11 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
+def spellings(name: str) -> set[str]:
+    """What a column or a tag may be called: its name, with or without the unit in brackets at its end."""
+    return {folded(name), re.sub(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$", "", folded(name))}
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns of text or numbers. Each is indexed by its rows' numbers in the file, counted from 1."""
@@ -43,6 +49,7 @@ class Table:
     hint: str = ""  # what else may be wrong when a name is not found
     units: dict[int, str] = field(default_factory=dict)  # by position, from a row under the names
     step: float | None = None  # in seconds, if the file declares it
+    marks: list[set[str]] = field(default_factory=list, init=False)  # each column's decimal marks, once they are needed
 
     def rows(self, chosen: list[int]) -> pd.Index:
         """The rows' numbers. Only the variables of a .mat or .npz file can differ in them."""
@@ -53,20 +60,19 @@ class Table:
 
     def matches(self, column: Column) -> list[int]:
         """The positions of a name, of a matrix's columns, or of a number counted from 1."""
-        text = str(column)
-        if isinstance(column, str):
-            for same in (str.strip, folded):
-                found = [index for index, name in enumerate(self.names) if same(name) == same(text)]
-                if len(found) > 1:
-                    numbers = " and ".join(str(index + 1) for index in found)
-                    raise ValueError(f"columns {numbers} are all called {text!r}. Choose one by its number.")
-                if found:
-                    return found
-            parts = {folded(f"{text.strip()}[{number + 1}]") for number in range(len(self.names))}
-            if found := [index for index, name in enumerate(self.names) if folded(name) in parts]:
-                return found
-        number = text.strip()
-        return [int(number) - 1] if number.isdecimal() and 1 <= int(number) <= len(self.names) else []
+        text, names = str(column).strip(), list(enumerate(self.names)) if isinstance(column, str) else []
+        found = [i for i, x in names if x.strip() == text] or [i for i, x in names if folded(x) == folded(text)]
+        if not found and (
+            matrix := [i for i, x in names if re.fullmatch(rf"{re.escape(folded(text))}\[\d+\]", folded(x))]
+        ):
+            return matrix
+        if not found and text.isdecimal():
+            return [int(text) - 1] if 1 <= int(text) <= len(self.names) else []
+        found = found or [i for i, x in names if folded(text) in spellings(x)]
+        if len(found) > 1:
+            numbers = " and ".join(str(index + 1) for index in found)
+            raise ValueError(f"columns {numbers} are all called {text!r}. Choose one by its number.")
+        return found
 
     def find(self, column: Column) -> list[int]:
         """As `matches`, but a column that is not there is an error."""

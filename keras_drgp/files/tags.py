@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import cells, quality
+from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.stamps import Clock
-from keras_drgp.files.table import Column, Table, folded
+from keras_drgp.files.table import Column, Table, folded, spellings
 
 _VALUE = re.compile(r"_?(v?value|val|wert|messwert|valeur|valor|valore|waarde|reading|numericvalue|state)")
-_TAG = re.compile(r"_?(field|tag ?(name)?|entity.id|variable|signal|name|topic|point|channel|sensor|parameter)")
+_TAG = re.compile(
+    r"_?(field|(tag|var|item) ?(name)?|entity.id|variable|signal|name|topic|point|channel|sensor|parameter)"
+)
 _IDENTITY = re.compile(r"(.*[\W_])?(id|station|stn|site|sensor|node|channel|device|room|zone|table)")
+_GOOD = ("1", "1.0", "true", "yes", "good", "ok", "valid", "192", "192.0")
 _MOST_SERIES = 1000
 
 
@@ -26,14 +30,17 @@ def column_of(table: Table, wanted: Sequence[Column]) -> int | None:
     """The column whose cells are the wanted names that no column has."""
     absent = {folded(str(each)) for each in wanted if not table.matches(each)}
     texts = (index for index, column in enumerate(table.columns) if absent and _is_text(column))
-    return next((index for index in texts if absent & set(map(folded, table.columns[index].unique()))), None)
+    return next((index for index in texts if any(absent & spellings(x) for x in table.columns[index].unique())), None)
 
 
-def likely_column(table: Table) -> int | None:
-    """That of the tags, going by the columns' names alone."""
-    names = [folded(name) for name in table.names]
-    found = (i for i, name in enumerate(names) if _TAG.fullmatch(name) and _is_text(table.columns[i]))
-    return next(found, None) if any(map(_VALUE.fullmatch, names)) else None
+def likely_column(table: Table, value: Column | None) -> int | None:
+    """That of the tags, going by its name, if one other column holds their values."""
+    names = dict(enumerate(map(folded, table.names)))
+    for tag in (i for i, name in names.items() if _TAG.fullmatch(name) and _is_text(table.columns[i])):
+        several = table.columns[tag].nunique() > 1 and len(_values(table, tag, [i for i in names if i != tag])) == 1
+        if value is not None or several or any(map(_VALUE.fullmatch, names.values())):
+            return tag
+    return None
 
 
 def check_one_series(table: Table, ticks: pd.Series, used: Sequence[int], tag: int | None, runs: bool) -> None:
@@ -74,26 +81,54 @@ def check_not_mixed(table: Table, clock: Clock, time: Sequence[int]) -> None:
                 )
 
 
-def widened(table: Table, tag: int, time: Sequence[int], clock: Clock, wanted: Sequence[Column]) -> tuple[Table, Clock]:
+def _values(table: Table, tag: int, others: list[int]) -> list[int]:
+    """The columns that may hold the values: by name, or else the numbers that are no flags, labels or clocks."""
+    named = [i for i in others if _VALUE.fullmatch(folded(table.names[i]))]
+    found = named or [i for i in others if not _is_text(table.columns[i])]
+    if len(found) == 1:
+        return found
+    changes = {i: _numbers(table.columns[i]).groupby(table.columns[tag]).diff() for i in found}
+    varied = [i for i in found if changes[i].min() < 0 < changes[i].max() and not quality.is_flag(table.names[i])]
+    return [i for i in varied if not _is_validity(table.columns[i], table.names[i])]
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+
+
+def _is_validity(column: pd.Series, name: str) -> bool:
+    """Whether it is named so, or has a few codes of which the commonest says that all is well."""
+    counts = column.astype(str).str.lower().value_counts()
+    return "valid" in folded(name).replace("invalid", "") or (len(counts) <= 4 and counts.index[0] in _GOOD)
+
+
+def widened(
+    table: Table, tag: int, time: Sequence[int], clock: Clock, wanted: Sequence[Column], options: ReadOptions
+) -> tuple[Table, Clock]:
     """A column for each wanted tag, and a row for each time that any of them has, oldest first."""
     others = [index for index in range(len(table.names)) if index != tag and index not in time]
-    values = [i for i in others if _VALUE.fullmatch(folded(table.names[i]))] or [
-        i for i in others if not _is_text(table.columns[i])
-    ]
+    values = _values(table, tag, others) if options.value is None else table.find(options.value)
     if len(values) != 1:
+        listed = [table.names[index] for index in values or others]
         raise ValueError(
-            f"it lists tags in column {table.names[tag]!r}, but not one column of values. Name that one 'Value'."
+            f"it lists tags in column {table.names[tag]!r}. Say with --value which of {listed} has their values."
         )
-    tags, value, asked = table.columns[tag], table.columns[values[0]], {folded(str(each)) for each in wanted}
-    names = [name for name in tags.unique() if folded(name) in asked]
-    for index in (i for i in others if quality.is_flag(table.names[i])):
-        value = quality.blanked(value, quality.is_bad(table.columns[index]) & tags.isin(names).to_numpy(), "the tags")
-    check_one_series(table, pd.Series(clock.ticks, tags.index)[tags.isin(names)], [tag, *time, *values], tag, False)
-    rows = pd.DataFrame({"tick": clock.ticks, "tag": tags, "value": value, "row": tags.index})[tags.isin(names)]
+    every, asked = table.columns[tag], {folded(str(each)) for each in wanted}
+    names = [name for name in every.unique() if spellings(name) & asked]
+    table = dataclasses.replace(table, columns=[column[every.isin(names)] for column in table.columns])
+    tags, value, ticks = table.columns[tag], table.columns[values[0]], clock.ticks[every.isin(names)]
+    stale = (value == value.groupby(tags).shift()) | (_numbers(value).fillna(0) == 0)
+    flags = {i: False for i in others if quality.is_flag(table.names[i])}
+    for index in (i for i in others if i not in (*values, *flags) and _is_validity(table.columns[i], table.names[i])):
+        zero = quality.is_bad(table.columns[index], True)  # any switch has zeros, so the values must bear it out
+        flags[index] = "valid" in folded(table.names[index]) or bool(stale[zero].mean() > 0.75)
+    value = quality.without_flagged(table, values[0], options.validity, flags)
+    check_one_series(table, pd.Series(ticks, tags.index), [tag, *time, *values, *flags], tag, False)
+    rows = pd.DataFrame({"tick": ticks, "tag": tags, "value": value, "row": tags.index})
     rows["turn"] = rows.groupby(["tag", "tick"]).cumcount()
     first = rows.groupby(["tick", "turn"])["row"].min()
     wide = rows.pivot(index=["tick", "turn"], columns="tag", values="value").set_axis(first.to_numpy())
     columns = [wide[name] if value.dtype.kind == "f" else wide[name].fillna("").astype(str) for name in names]
-    hint = f" The tags in column {table.names[tag]!r} are: {list(tags.unique()[:30])}."
+    hint = f" The tags in column {table.names[tag]!r} are: {list(every.unique()[:30])}."
     wide_table = dataclasses.replace(table, names=names, columns=columns, hint=hint)
-    return wide_table, clock.at(tags.index.get_indexer(first.to_numpy()))
+    return wide_table, clock.at(every.index.get_indexer(first.to_numpy()))

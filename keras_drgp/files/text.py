@@ -1,9 +1,10 @@
-"""The second stage for text: its encoding, their delimiter, and their comments."""
+"""The second stage for text: its encoding, its delimiter, and its comments."""
 
 import codecs
 import csv
 import dataclasses
 import io
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import pandas as pd
 
 from keras_drgp.files import dialects, labview, layout
 from keras_drgp.files.cells import is_number
+from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.table import Column, Table
 
 _MARKS = (
@@ -85,7 +87,7 @@ def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimi
     if odd.any():
         raise ValueError(
             f"row {rows[odd][0]} has {filled[odd].iloc[0]} fields where {expected} are expected, so its columns are "
-            "unclear. Correct the row, or check --delimiter and --header-row."
+            f"unclear. Check --delimiter and --header-row, or leave it out with --skip-row {rows[odd][0]}."
         )
 
 
@@ -110,21 +112,26 @@ def _spaced_names(table: Table, line: str, header: int) -> Table:
         if len(names) == width:
             return dataclasses.replace(table, names=names, columns=table.columns[:width])
     names = [f"column {index + 1}" for index in range(width)]
-    hint = f" Row {header} does not split into {width} names: quote them, or choose columns by number."
+    hint = f" Row {header} does not split into {width} names, so choose columns by number."
     return Table(names, table.columns[:width], hint=hint)
 
 
-def read(
-    content: bytes, wanted: Sequence[Column], delimiter: str | None, encoding: str | None, header_row: int | None
-) -> Table:
+def _head(lines: Sequence[str]) -> dict[int, str]:
+    """The first lines that hold more than separators, by their places."""
+    return dict(itertools.islice(((i, x) for i, x in enumerate(lines) if x.strip(' \t;,"')), layout.HEAD))
+
+
+def read(content: bytes, wanted: Sequence[Column], options: ReadOptions) -> Table:
     """CSV, TSV and their relatives."""
-    text, hint = _decode(content, encoding)
+    (text, hint), delimiter, header_row = _decode(content, options.encoding), options.delimiter, options.header_row
     lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
+    for row in (each for each in options.skip_rows if 0 < each <= len(lines)):
+        lines[row - 1] = ""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         delimiter, lines[0] = delimiter or declared[1], ""
-    segments = labview.segments(lines)
-    step, received = dialects.strip_preamble(lines, layout.HEAD), dialects.strip_received(lines, layout.HEAD)
-    table = None if delimiter or header_row else dialects.named_values(lines, layout.HEAD)
+    segments, head = labview.segments(lines), max(_head(lines), default=0) + 1
+    step, received = dialects.strip_preamble(lines, head), dialects.strip_received(lines, head)
+    table = None if delimiter or header_row else dialects.named_values(lines, head)
     table = table or _delimited(lines, wanted, delimiter, header_row)
     if received is not None:
         stamps = received[table.columns[0].index]
@@ -137,7 +144,7 @@ def _commented_header(lines: list[str], comments: dict[int, str], delimiter: str
     """The comments that may be the header: the last two above the data, unless another line is as wide as that."""
     if header_row:
         return [header_row - 1] if header_row - 1 in comments else []
-    rows = {i: _fields(x, delimiter) for i, x in enumerate(lines[: layout.HEAD + len(comments)]) if x.strip()}
+    rows = {i: _fields(x, delimiter) for i, x in _head(lines).items()}
     width = Counter(map(len, list(rows.values())[len(rows) // 2 :])).most_common(1)[0][0] if rows else 0
     first = next((index for index, cells in rows.items() if len(cells) >= width), 0)
     if not any(map(is_number, rows.get(first, []))):
@@ -151,7 +158,7 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
     bare = {index: _COMMENT.sub("", lines[index], count=1) for index in comments}
     for index in comments:
         lines[index] = ""
-    head = [line for line in lines[: layout.HEAD + len(comments)] if line.strip()]
+    head = list(_head(lines).values())
     delimiter = {"tab": "\t", "\\t": "\t", "space": _SPACE}.get(delimiter or "", delimiter) or _delimiter(head)
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', but is {delimiter!r}.")
@@ -183,9 +190,7 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
             skipinitialspace=True,
         )
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise ValueError(
-            f"its rows cannot be told apart ({str(error).strip()}). Check its quotes and --delimiter."
-        ) from None
+        raise ValueError(f"its rows cannot be told apart ({str(error).strip()}). Check --delimiter.") from None
     grid.index += 1
     table, header = layout.arrange(grid.fillna(""), wanted, header_row)
     if header is not None and _has_row_names(table, lines, header, delimiter):

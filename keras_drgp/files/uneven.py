@@ -1,15 +1,17 @@
 """`resample="auto"`: what kind of signal each column is, and from that the step, the outages and the even samples."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from keras_drgp.files import samples, steps
-from keras_drgp.files.samples import GAP, Samples
+from keras_drgp.files.samples import GAP, Samples, Stretches
 from keras_drgp.files.stamps import TOLERANCE, Clock
 
 OUTAGE = 10  # usual steps without a sample, past which nothing is known of an input
+_GROWTH = 5  # the most samples that a row becomes on average, and the fewest rows in an average record
 
 
 class Signal(NamedTuple):
@@ -102,47 +104,56 @@ def _snapped(ticks: np.ndarray) -> tuple[np.ndarray, float] | None:
     return ticks[0] + step * np.r_[0, np.cumsum(counts)], step
 
 
-def _outages(ticks: np.ndarray, step: float, outputs: list[Signal]) -> np.ndarray:
-    """The rows that follow one. Where outputs are written on change, a silence counts only if one jumps across it."""
-    waits = np.diff(ticks)
-    rows = np.flatnonzero(waits > OUTAGE * max(step, np.median(waits))) + 1
-    if not outputs or not all(each.on_change for each in outputs):
-        return rows
-    jumped = np.zeros(len(rows), bool)
-    for each in outputs:
-        changes = np.abs(np.diff(each.values, append=each.values[-1]))
-        jumped |= changes[each.latest(ticks[rows - 1])] > 3 * np.quantile(changes, 0.95)
-    return rows[jumped]
+class _Run:
+    """Rows in which the clock runs forward."""
+
+    def __init__(self, clock: Clock, found: Samples) -> None:
+        self.clock, (self.ticks, self.own) = clock, _snapped(clock.ticks) or (clock.ticks, 0.0)
+        self.u, self.y = ({name: Signal.of(part[name], self.ticks) for name in part} for part in (found.u, found.y))
+        self.outputs, self.rows = [each for each in self.y.values() if len(each.at) > 1], found.y.index
+
+    def spans(self, step: float) -> np.ndarray:
+        """The first and the last row between outages. Outputs that are written on change must jump across one."""
+        waits = np.diff(self.ticks)
+        rows = np.flatnonzero(waits > OUTAGE * max(step, np.median(waits))) + 1
+        if self.outputs and all(each.on_change for each in self.outputs):
+            jumped = np.zeros(len(rows), bool)
+            for each in self.outputs:
+                changes = np.abs(np.diff(each.values, append=each.values[-1]))
+                jumped |= changes[each.latest(self.ticks[rows - 1])] > 3 * np.quantile(changes, 0.95)
+            rows = rows[jumped]
+        return np.c_[np.r_[0, rows], np.r_[rows, len(self.ticks)] - 1]
+
+    def stretches(self, step: float) -> Stretches:
+        """On even steps. All are worked out together, so that the cost does not grow with outages times rows."""
+        spans, usual = self.spans(step), steps.usual(self.ticks)
+        grids = [samples.grid(each + TOLERANCE * step, step, usual) for each in np.ptp(self.ticks[spans], axis=1)]
+        firsts, offsets = np.repeat(spans[:, 0], list(map(len, grids))), np.concatenate(grids)
+        grid = self.ticks[firsts] + offsets
+        rows = self.rows[np.searchsorted(self.ticks, grid + 1e-6 * step, "right") - 1]
+        u, y = (pd.DataFrame({n: x[n].on(grid, step, x is self.u) for n in x}, rows) for x in (self.u, self.y))
+        whole = Samples(u, y, self.clock.times(self.clock.ticks[firsts] + offsets, rows))
+        return [(whole.at(slice(*x)), step) for x in itertools.pairwise(np.cumsum([0, *map(len, grids)]))]
+
+    def account(self, step: float) -> str:
+        """Which columns are treated how."""
+        kinds: dict[str, list[str]] = {}
+        for name, each in (self.u | self.y).items():
+            exact = name in self.y and step == self.own and not each.on_change
+            kinds.setdefault("kept" if exact or not len(each.at) else each.kind(step, name in self.u), []).append(name)
+        return ", ".join(f"{kind} {names}" for kind, names in kinds.items())
 
 
-def _run(
-    clock: Clock, found: Samples, step: float | None
-) -> tuple[list[tuple[Samples, float | None]], dict[str, list[str]]]:
-    """The stretches between the outages of a clock that runs forward, each with its step, and the columns by kind.
-
-    Unless it is given, the step is the clock's own, or else that of the quickest output.
-    """
-    ticks, own = _snapped(clock.ticks) or (clock.ticks, None)
-    u, y = ({name: Signal.of(part[name], ticks) for name in part} for part in (found.u, found.y))
-    outputs = [each for each in y.values() if len(each.at) > 1]
-    step = step or own or _rounded(min((each.step for each in outputs), default=steps.usual(ticks)))
-    stretches: list[tuple[Samples, float | None]] = []
-    for places in np.split(np.arange(len(ticks)), _outages(ticks, step, outputs)):
-        first = places[0]
-        grid = samples.grid(ticks[places[-1]] - ticks[first] + TOLERANCE * step, step, steps.usual(ticks))
-        rows = found.y.index[np.searchsorted(ticks, ticks[first] + grid + 1e-6 * step, "right") - 1]
-        tables = (
-            pd.DataFrame({name: x.on(ticks[first] + grid, step, part is u) for name, x in part.items()}, rows)
-            for part in (u, y)
-        )
-        time = samples.times(clock, clock.ticks[first] + grid, rows)
-        stretches.append((Samples(next(tables), next(tables), time), step))
-    kinds: dict[str, list[str]] = {}
-    for part in (u, y):
-        for name, each in part.items():
-            exact = part is y and step == own and not each.on_change
-            kinds.setdefault("kept" if exact or not len(each.at) else each.kind(step, part is u), []).append(name)
-    return stretches, kinds
+def _step(runs: list[_Run], longest: _Run) -> float:
+    """The clock's own, or that of the quickest output, unless that would swell the log or shred it into bursts."""
+    waits = np.concatenate([np.diff(run.ticks) for run in runs])
+    first = longest.own or _rounded(min((x.step for x in longest.outputs), default=steps.usual(longest.ticks)))
+    longer = (_rounded(x) for x in np.quantile(waits, [0.5, 0.75, 0.9], method="lower") if x > first)
+    for step in (first, *longer):
+        durations = np.concatenate([np.ptp(run.ticks[run.spans(step)], axis=1) for run in runs])
+        if durations.sum() <= _GROWTH * len(waits) * step and len(durations) <= len(runs) + 2 + len(waits) / _GROWTH:
+            return step
+    return _rounded(waits.mean())
 
 
 def is_even(signals: Samples, found: Clock) -> bool:
@@ -150,18 +161,14 @@ def is_even(signals: Samples, found: Clock) -> bool:
     return len(found.ticks) < 2 or not (steps.odd(found.ticks).any() or signals.u.isna().to_numpy().any())
 
 
-def evened(signals: Samples, found: Clock, step: float | None) -> tuple[list[tuple[Samples, float | None]], str]:
-    """The stretches between outages, each with its step, and a line on how. A clock that goes back begins a new run."""
-    runs = np.split(np.arange(len(found.ticks)), np.flatnonzero(np.diff(found.ticks) < 0) + 1)
-    if len(runs) * OUTAGE / 2 > len(found.ticks):
+def evened(signals: Samples, found: Clock, step: float | None) -> tuple[Stretches, str]:
+    """The stretches between outages, and a line on how they were made. A clock that goes back begins a new run."""
+    parts = np.split(np.arange(len(found.ticks)), np.flatnonzero(np.diff(found.ticks) < 0) + 1)
+    if len(parts) * OUTAGE / 2 > len(found.ticks):
         steps.checked(found, np.ones(len(found.ticks), bool), False)
-    parts = {}
-    for number in sorted(range(len(runs)), key=lambda each: -len(runs[each])):  # the longest sets the step
-        if steps.usual((own := found.at(runs[number])).ticks):
-            parts[number] = _run(own, signals.at(runs[number]), step)
-            step = parts[number][0][0][1]
-    if not parts:
+    runs = [_Run(found.at(places), signals.at(places)) for places in parts if steps.usual(found.ticks[places])]
+    if not runs:
         raise ValueError(f"the time in column {found.written.name!r} never changes. Name another with --time.")
-    kinds = next(iter(parts.values()))[1]
-    how = ", ".join(f"{kind} {names}" for kind, names in kinds.items())
-    return [each for number in sorted(parts) for each in parts[number][0]], how
+    longest = max(runs, key=lambda run: len(run.ticks))
+    step = step or _step(runs, longest)
+    return [each for run in runs for each in run.stretches(step)], longest.account(step)

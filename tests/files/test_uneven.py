@@ -183,3 +183,18 @@ def test_inspect_ends_with_a_command_that_reads_the_file(tmp_path, monkeypatch, 
         *("keras-drgp", "fit", "my log.csv", "--input", "valve (%)", "--output", "level"),
         *("--where=room=east", "--model", "my log.keras"),
     ]
+
+
+BURSTS = {
+    "mixed": np.where(np.random.default_rng(0).random(1000) < 0.4, 1e-3, 1e4 + np.arange(1000) % 7),
+    "burst first": np.repeat([1e-6, 100], 500),
+    "pairs": np.tile([59.999, 0.001], 500),
+}
+
+
+@pytest.mark.parametrize("name", BURSTS)
+def test_bursts_neither_swell_nor_shred_a_log(read, name):
+    time, y = np.cumsum(BURSTS[name]).round(6), 0.1 * np.arange(1000)
+    y = np.where(time > 1, np.nan, y) if name == "burst first" else y.round(1)
+    log = auto(read, csv("time", time, np.arange(1000) // 50, y))
+    assert 400 < len(log.y) <= 5000 and log.step == pytest.approx(BURSTS[name].max(), rel=0.02)

@@ -12,7 +12,7 @@ from keras_drgp.common.results import Roots, Simulation
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """Forecasts from many origins, in the record's units. Printing it gives the scores at a few horizons.
+    """A backtest holds forecasts from many origins, in the record's units. It prints the scores at a few horizons.
 
     Attributes:
         origins: The row, or its label, of each forecast's first step. That step's measurement is not yet known.
@@ -45,7 +45,7 @@ class Backtest:
 
     @classmethod
     def join(cls, parts: Sequence["Backtest"]) -> "Backtest":
-        """Those of one model on several records, as one.
+        """Join the backtests of one model on several records.
 
         Args:
             parts: With the same horizon.
@@ -68,7 +68,7 @@ class Backtest:
         )
 
     def scores(self) -> Any:
-        """How well each horizon is forecast.
+        """Score the forecasts at each horizon.
 
         Returns:
             A pandas table by output and horizon, from 1: the `rmse`, `nlpd` and `coverage` of the 95% interval, and
@@ -91,7 +91,7 @@ class Backtest:
         return pd.DataFrame(rows.values(), index, ["rmse", "nlpd", "coverage", "persistence", "linear"])
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """Every forecast.
+        """Return every forecast as a row of a pandas table.
 
         Args:
             level: Of the interval.

@@ -21,7 +21,7 @@ def _samples(time: float) -> str:
 
 
 class Dynamics(NamedTuple):
-    """The best linear state-space model that a fit found. Times are in samples."""
+    """This describes the best linear state-space model that a fit found. Times are in samples."""
 
     order: int
     dead_times: tuple[int, ...]  # of each input
@@ -43,7 +43,7 @@ class Dynamics(NamedTuple):
 
 
 class Response(NamedTuple):
-    """One output's answer to a step around the inputs' means. Times are in samples, and NaN is "it does not settle"."""
+    """This is an output's answer to a step around the inputs' means. Times are in samples, or NaN if unsettled."""
 
     gain: Spread  # in the user's units
     dead_time: Spread
@@ -64,7 +64,7 @@ class Response(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What one input does."""
+    """An effect says how much one input matters, and how each output responds to it."""
 
     name: str
     cost: float  # the held-out RMSE without what only this input says, over that with it; up to 1, it does not help
@@ -83,7 +83,7 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """What a fit chose. Printing it gives a few lines of text.
+    """A report says what a fit chose and found. Printing it gives a few lines of text.
 
     Attributes:
         members: A description of each model in the mixture, largest share first.
@@ -147,7 +147,7 @@ class Report:
         return "\n".join([*lines, self.note]).strip()
 
     def to_json(self) -> str:
-        """For a config."""
+        """Return the report as JSON, for a model's config."""
         curves = [np.round(each, 4).tolist() for each in self.curves]
         return json.dumps(
             {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {"curves": curves}
@@ -155,7 +155,7 @@ class Report:
 
     @classmethod
     def from_json(cls, text: str) -> "Report":
-        """The inverse of `to_json`."""
+        """Make a report from the text that `to_json` gave."""
 
         def frozen(value: object) -> object:
             return tuple(map(frozen, value)) if isinstance(value, list) else value

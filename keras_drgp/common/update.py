@@ -11,7 +11,7 @@ from keras_drgp.common.results import Scores
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """What `DRGP.update` did. Printing it gives a summary.
+    """An update says what `DRGP.update` did. Printing it gives a summary.
 
     Attributes:
         before: The scores of a free simulation of the new rows by the model as it was. They leave out what the update

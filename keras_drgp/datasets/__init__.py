@@ -18,7 +18,7 @@ WINDOWS |= {name: window for name, (_, window) in more.RECORDS.items()}
 
 
 class Dataset(NamedTuple):
-    """A record's inputs and outputs, each (time, channels).
+    """A dataset holds a record's inputs and outputs, each (time, channels).
 
     Attributes:
         u_train: The inputs to train on.
@@ -50,7 +50,7 @@ def _columns(file: sources.File, names: tuple[str, ...]) -> np.ndarray:
 
 
 def load(name: str) -> Dataset:
-    """One of the paper's `RECORDS`, of the `FIELD`'s, or of the `MORE` for development, as (time, channels) arrays.
+    """Load one of the paper's `RECORDS`, the `FIELD`'s, or the `MORE` for development, as (time, channels) arrays.
 
     The first `WINDOWS[name]` samples of the test part may set the state, through `history=`, and are not scored.
     Where that is 0, the test part follows the training part.
@@ -83,7 +83,7 @@ def load(name: str) -> Dataset:
 
 
 def simulated(name: str = "tanks", train: int = 500, test: int = 500, seed: int = 0) -> Dataset:
-    """One of the `SIMULATED` systems under random inputs, with noise on its outputs.
+    """Run one of the `SIMULATED` systems under random inputs, with noise on its outputs.
 
     "tanks" saturates, "servo" integrates, "spring" resonates, "pipe" has a delay, "valve" has direct
     feed-through, and "oven" has two inputs and two outputs. All arrays are (time, channels).

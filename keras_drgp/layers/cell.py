@@ -19,7 +19,7 @@ _SLOWEST = 0.9999  # keeps every reflection coefficient, and so every pole, insi
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class RecurrentGPCell(GaussianProcess):
-    """One step of a GP that reads its input and its own last `horizon` outputs.
+    """This cell takes one step of a GP that reads its input and its own last `horizon` outputs.
 
     `cell(inputs, states)` takes inputs (batch, channels) in any form that `SpectralGP` takes, and returns the
     new mean (batch, units) and the new states. With S = horizon · units, the states are the means of the last

@@ -47,7 +47,7 @@ def _steadied(rows: tf.Tensor, squares: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class HybridGP(Mixing, MemberWeights):
-    """A mixture of unlike members in the place of `LSTM` and `Dense`, with error bars from `kd.predict`.
+    """This mixture of unlike members takes the place of `LSTM` and `Dense`, with error bars from `kd.predict`.
 
     Its members are `ModalGP`s, LSTMs under a GP each, and the linear model that `adapt` finds. They fail on
     different plants. Under `loss="mse"` each trains on its own error, as in a `Mixture`.

@@ -47,7 +47,7 @@ def _with_started_noise(layer: Any, y_true: Any, moments: tf.Tensor) -> tf.Tenso
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class GaussianNLL(keras.losses.Loss):
-    """The Gaussian negative log-likelihood of the targets, in expectation over the GP, summed over outputs.
+    """This loss is the targets' Gaussian negative log-likelihood, in expectation over the GP, summed over outputs.
 
     Takes targets (batch, ..., units), where NaN is a missing value, and moments (batch, ..., units, 3). With
     the terms that the layers add, it is the negative variational bound per measured sample.

@@ -39,7 +39,7 @@ class _MomentsMetric(keras.metrics.Mean):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class RMSE(_MomentsMetric):
-    """The root mean squared error of the means in moments (batch, ..., units, 3).
+    """This metric is the root mean squared error of the means in moments (batch, ..., units, 3).
 
     Args:
         name: As in Keras.
@@ -67,7 +67,7 @@ class RMSE(_MomentsMetric):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class NLPD(_MomentsMetric):
-    """The negative log predictive density of each target under moments (batch, ..., units, 3), in nats.
+    """This metric is each target's negative log predictive density under moments (batch, ..., units, 3), in nats.
 
     Args:
         name: As in Keras.
@@ -91,7 +91,7 @@ class NLPD(_MomentsMetric):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Coverage(_MomentsMetric):
-    """The share of targets inside the central `level` interval of moments (batch, ..., units, 3).
+    """This metric is the share of targets inside the central `level` interval of moments (batch, ..., units, 3).
 
     Args:
         level: Of the interval.

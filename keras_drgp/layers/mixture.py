@@ -23,7 +23,7 @@ def _symbolic(shape: Any) -> Any:
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Mixture(Mixing, StatefulLayer):
-    """Layers or models of one output shape, which all get the same inputs. The output is their mean by shares.
+    """A mixture gives the same inputs to layers or models of one output shape, and returns their mean by shares.
 
     Its variance, which `kd.predict` gives, holds the members' own variances and their spread. A member that does not
     end in a GP layer counts with the mean square of its errors in training.

@@ -19,7 +19,7 @@ _ADAPT_WINDOWS = 10_000
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class RecurrentGP(sequence.SequenceLayer):
-    """A GP that reads its input and its own last outputs, in the place of `LSTM`.
+    """This GP reads its input and its own last outputs, and takes the place of `LSTM`.
 
     It runs a `RecurrentGPCell` through time, carrying the means and joint covariance of those outputs. Its states are
     the cell's two and, if `input_horizon` is above 1, the means and variances of the last inputs. All start at zero.

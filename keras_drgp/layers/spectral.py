@@ -43,7 +43,7 @@ def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class SpectralGP(GaussianProcess):
-    """A sparse Gaussian process on the last axis of its input, in the place of `Dense`.
+    """This sparse Gaussian process works on the last axis of its input, and takes the place of `Dense`.
 
     It takes a plain tensor (batch, ..., channels), a (mean, variance) pair of those, or packed moments.
 

@@ -107,7 +107,7 @@ def windows(
     past: int | None = None,
     ahead: int = 1,
 ) -> tf.data.Dataset:
-    """Records as a dataset for Keras's `fit`, which scores neither missing outputs nor a window's warm-up.
+    """Turn records into a dataset for Keras's `fit`, which scores neither missing outputs nor a window's warm-up.
 
     With `past`, the windows are for forecasting. Each has `past` measured steps and then the `ahead` steps whose
     outputs are the targets. Its channels are the inputs, which are known ahead too; the outputs, of which the last

@@ -38,7 +38,7 @@ def _with_settings(init: Callable[..., None]) -> Any:
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class DRGP(MixtureLayer):
-    """A mixture of deep recurrent Gaussian processes: learns a dynamical system, and simulates it with error bars.
+    """This mixture of deep recurrent Gaussian processes learns a plant, and simulates it with error bars.
 
     Its methods take records (time, channels) in your own units. Called as a layer, a fitted model maps
     (batch, time, inputs) to its `output`, from the end of training. A setting left at None is chosen by the recipe.
@@ -119,7 +119,7 @@ class DRGP(MixtureLayer):
 
     @property
     def report(self) -> Report | None:
-        """What the fit chose, and what it found out about the plant."""
+        """The report says what the fit chose, and what it found out about the plant."""
         return self._about.report
 
     @report.setter
@@ -128,22 +128,22 @@ class DRGP(MixtureLayer):
 
     @property
     def latent_states(self) -> LatentStates | None:
-        """The best member's states over the training data, (time, hidden_layers, width). They are not saved."""
+        """These are the best member's states in training, (time, hidden_layers, width). They are not saved."""
         return self._about.latent_states
 
     @property
     def input_names(self) -> records.Names:
-        """The names of the input columns, if they had any."""
+        """These are the names of the input columns, if they had any."""
         return self._about.names[0]
 
     @property
     def output_names(self) -> records.Names:
-        """The names of the output columns, if they had any."""
+        """These are the names of the output columns, if they had any."""
         return self._about.names[1]
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """Plain values that are saved with the model. "step" is the sample time, if that is known."""
+        """These plain values are saved with the model. "step" is the sample time, if that is known."""
         return self._about.metadata
 
     def fit(
@@ -351,7 +351,7 @@ class DRGP(MixtureLayer):
         state: Any = None,
         seed: int | None = None,
     ) -> np.ndarray:
-        """Whole trajectories, each through one draw of the functions, noise included.
+        """Sample whole trajectories, each through one draw of the functions, noise included.
 
         Args:
             u: Inputs (time, inputs) or 1-D. A model without inputs takes `steps` instead.
@@ -374,7 +374,7 @@ class DRGP(MixtureLayer):
         return self._simulator().sample(u, steps, history, state, check_count("count", count), seed)
 
     def linearize(self, u: Any = None, *, state: Any = None, order: int | str | None = None) -> Any:
-        """A linear model for small changes around an operating point, in your units.
+        """Return a linear model for small changes around an operating point, in your units.
 
         Args:
             u: The constant input (inputs,). The operating point is the steady state under it.
@@ -403,7 +403,7 @@ class DRGP(MixtureLayer):
         return reduction.reduced(system, order, self.input_scale.numpy(), self._simulator().usual_output[1])
 
     def to_casadi(self) -> Any:
-        """One step of `simulate`, for model predictive control.
+        """Return one step of `simulate` as a CasADi function, for model predictive control.
 
         Returns:
             A `casadi.Function` from (state, u) to (mean, variance, next_state). All are column vectors in your
@@ -447,7 +447,7 @@ class DRGP(MixtureLayer):
         return scores._asdict() if kwargs.get("return_dict") else scores
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
-        """Not needed, and it warns: `fit` has its own optimiser and loss."""
+        """Warn that compiling is not needed, since `fit` has its own optimiser and loss."""
         warnings.warn(
             "`DRGP.fit` has its own optimiser and loss, and ignores `compile`. To train with yours, put the fitted "
             "model in a `keras.Sequential` and compile that.",
@@ -470,7 +470,7 @@ class DRGP(MixtureLayer):
         (print_fn or print)("\n".join(lines))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, for scikit-learn's `clone`."""
+        """Return the constructor's arguments, for scikit-learn's `clone`."""
         settings = {field.name: getattr(self.settings, field.name) for field in dataclasses.fields(Settings)}
         return settings | {
             "limits": self._about.limits,

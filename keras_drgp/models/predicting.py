@@ -129,7 +129,7 @@ def _not_finite(model: keras.Model, inputs: Any, found: _Batch) -> str | None:
 
 
 def predict(model: keras.Model, x: Any, *, batch_size: int = _BATCH) -> Simulation:
-    """A model's predictions with their error bars, whichever form of output its last GP layer has.
+    """Return a model's predictions with their error bars, whichever form of output its last GP layer has.
 
     The mean is that of `model.predict`. The variance passes through consecutive GP layers, also those that return
     only their mean; a stock layer between two of them drops what came before it. After the last, it passes through
@@ -293,7 +293,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
 
 
 class Calibration(keras.callbacks.Callback):
-    """Calls `calibrate(model, x, y)` when training ends. List it after any callback that restores weights.
+    """This callback runs `calibrate(model, x, y)` when training ends. List it after any that restores weights.
 
     Args:
         x: Held-out inputs (batch, ..., channels), or a batched dataset of inputs and targets.
@@ -316,5 +316,5 @@ class Calibration(keras.callbacks.Callback):
         self._data, self.factor = (x, y), np.ones(0)
 
     def on_train_end(self, logs: Any = None) -> None:
-        """Calibrate."""
+        """Calibrate the model on the held-out data."""
         self.factor = calibrate(self.model, *self._data)

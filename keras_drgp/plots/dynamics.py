@@ -41,7 +41,7 @@ def step_response(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One output after one input steps, with its band, measurement noise included.
+    """Plot one output after one input steps, with its band, measurement noise included.
 
     Args:
         model: A fitted `DRGP`.
@@ -96,7 +96,7 @@ def bode(
     level: float = 0.95,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """Gain and phase of the linearised model, from well below its slowest pole up to half of the sampling rate.
+    """Plot the linearised model's gain and phase, from well below its slowest pole to half the sampling rate.
 
     The band holds the spread between the members, and the doubt in the state-space members' weights.
 
@@ -163,7 +163,7 @@ def residuals(
     level: float = 0.99,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """One output's errors' autocorrelation, and their correlation with each input.
+    """Plot the autocorrelation of one output's errors, and their correlation with each input.
 
     Inside the bands, the errors look white and unrelated to the inputs.
 

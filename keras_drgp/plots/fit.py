@@ -34,7 +34,7 @@ def simulation(
     name: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One output's mean and band. Steps whose `novelty` is above 1 are shaded.
+    """Plot one output's mean and band. Steps whose `novelty` is above 1 are shaded.
 
     Args:
         result: A `Simulation` of one record.
@@ -77,7 +77,7 @@ def simulation(
 
 
 def backtest(result: Backtest, *, output: int = 0, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-    """One output's RMSE beside its rivals', and its coverage, against the horizon.
+    """Plot one output's RMSE beside its rivals', and its coverage, against the horizon.
 
     Args:
         result: Of `DRGP.backtest`.
@@ -113,7 +113,7 @@ def backtest(result: Backtest, *, output: int = 0, axes: "Sequence[Axes] | None"
 
 
 def latent_states(model: "DRGP", *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-    """The best member's latent states before and after training, with two standard deviations around the latter.
+    """Plot the best member's latent states before and after training, the latter with two standard deviations.
 
     Args:
         model: A fitted `DRGP`.
@@ -143,7 +143,7 @@ def latent_states(model: "DRGP", *, axes: "Sequence[Axes] | None" = None) -> "Se
 
 
 def training_curve(model: "DRGP", *, ax: "Axes | None" = None) -> "Axes":
-    """Each start's loss per sample, against the iterations.
+    """Plot each start's loss per sample, against the iterations.
 
     Args:
         model: A fitted `DRGP`.
@@ -170,7 +170,7 @@ def training_curve(model: "DRGP", *, ax: "Axes | None" = None) -> "Axes":
 
 
 def calibration(result: Simulation, y: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """The share of measurements inside each central interval. Below the diagonal is too narrow.
+    """Plot the share of measurements inside each central interval. Below the diagonal is too narrow.
 
     Args:
         result: A `Simulation`.
@@ -195,7 +195,7 @@ def calibration(result: Simulation, y: Any, *, ax: "Axes | None" = None) -> "Axe
 
 
 def relevance(model: "DRGP", *, ax: "Axes | None" = None) -> "Axes":
-    """The size of the mean's response to a small pulse in each input, at each lag.
+    """Plot the size of the mean's response to a small pulse in each input, at each lag.
 
     Inputs are in standard deviations, and the response is averaged over outputs and operating points. It shows what the
     model uses. `model.report.inputs` says whether that helps.

@@ -18,7 +18,7 @@ _STEP = 0.3  # of the output noise's deviation, for a unit of any change once it
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class DeepRecurrentGP(Member):
-    """The paper's model as one layer: `RecurrentGP`s under a `SpectralGP`, with one covariance over all their lags.
+    """This layer is the paper's model: `RecurrentGP`s under a `SpectralGP`, with one covariance over all lags.
 
     `adapt(u, y)` starts it on the paper's bound, as `DRGP(family="lag", restarts=1)` does. It suits strongly
     nonlinear plants that respond within the horizon. Time runs one step after another.

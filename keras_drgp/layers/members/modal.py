@@ -28,7 +28,7 @@ _LONGEST = 100.0  # samples, for the slowest mode of a layer that is not adapted
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class ModalGP(Member):
-    """Two banks of stable linear modes, each followed by a GP, in the place of `LSTM` and `Dense`.
+    """Two banks of stable linear modes, each followed by a GP, take the place of `LSTM` and `Dense`.
 
     Nothing nonlinear is fed back, so the mean of a whole sequence is a few large products and a scan of logarithmic
     depth, in the dtype of its output. Variances and `measured` outputs take the recurrence, one step after another.

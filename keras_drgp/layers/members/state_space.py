@@ -26,7 +26,7 @@ _LEAST_LEAK = 1e-3  # an integrator has none, but its weights must still move
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class StateSpaceGP(Member):
-    """A linear state-space model with a GP in its transition and its read-out, in the place of `LSTM` and `Dense`.
+    """A linear state-space model with a GP in its transition and read-out takes the place of `LSTM` and `Dense`.
 
     Call `adapt(u, y)` first: it finds the order, the dead times and the weights as `DRGP` does. All of them then
     train on in steps that are scaled to its errors and to the slowest pole, and no step can make it unstable. It suits

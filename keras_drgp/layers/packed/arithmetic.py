@@ -21,7 +21,7 @@ class _OnMoments(Float64Layer):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Mean(_OnMoments):
-    """Keeps the means of a GP layer's moments: (..., units, 3) in, (..., units) out, in Keras's float type.
+    """This layer takes a GP layer's moments (..., units, 3), and returns their means in Keras's float type.
 
     Args:
         **kwargs: `name`.
@@ -82,7 +82,7 @@ class _Arithmetic(_OnMoments):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Rescale(_Arithmetic):
-    """The moments of `scale` · x + `offset`, each a number or one for each unit.
+    """This layer returns the moments of `scale` · x + `offset`, each a number or one for each unit.
 
     `Rescale(y.std(0), y.mean(0))` undoes a standardisation.
 
@@ -124,7 +124,7 @@ class Rescale(_Arithmetic):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Add(_Arithmetic):
-    """The sum of a list of moments and plain tensors, as in a skip connection. They count as independent.
+    """This layer adds a list of moments and plain tensors, as in a skip connection. They count as independent.
 
     Args:
         **kwargs: `name`.
@@ -146,7 +146,7 @@ class Add(_Arithmetic):
 
 @keras.saving.register_keras_serializable("keras_drgp")
 class Concatenate(_Arithmetic):
-    """A list of moments and plain tensors, joined along their units.
+    """This layer joins a list of moments and plain tensors along their units.
 
     Args:
         **kwargs: `name`.

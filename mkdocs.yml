@@ -4,9 +4,9 @@ validation: {anchors: warn, omitted_files: warn}
 theme: {name: readthedocs, highlightjs: false}
 nav:
   - index.md
-  - layers.md
+  - Layers: [layers.md, choosing.md, single-layers.md]
   - Fit a log: [fitting.md, files.md, command-line.md, scale.md]
-  - Judge the fit: [uncertainty.md, recipe.md, benchmarks.md, records.md]
+  - Judge the fit: [uncertainty.md, recipe.md, benchmarks.md, alternatives.md, records.md]
   - Put it in service: [service.md, control.md, serving.md]
   - The paper: [paper.md, maths.md]
   - Look up: [reference.md, troubleshooting.md, architecture.md]

@@ -130,8 +130,8 @@ def evenest(clocks: dict[str, Clock], day_first: bool | None) -> Clock:
         clocks = {
             x: y for x, y in clocks.items() if not (x.lstrip("T")[:2] == unwanted and x.translate(_MIRROR) in clocks)
         }
-    least = min(map(unevenness, clocks.values()))
-    order, *tied = (order for order, clock in clocks.items() if unevenness(clock) == least)
+    scores = {order: unevenness(clock) for order, clock in clocks.items()}
+    order, *tied = (order for order, score in scores.items() if score == min(scores.values()))
     clock, mirror = clocks[order], order.translate(_MIRROR)
     example = str(clock.written.iloc[0])
     if "ymdT" in tied and day_first is None and min(np.abs(np.diff(clock.ticks)), default=0) >= 365 * DAY:

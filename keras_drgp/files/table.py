@@ -62,9 +62,8 @@ class Table:
         """The positions of a name, of a matrix's columns, or of a number counted from 1."""
         text, names = str(column).strip(), list(enumerate(self.names)) if isinstance(column, str) else []
         found = [i for i, x in names if x.strip() == text] or [i for i, x in names if folded(x) == folded(text)]
-        if not found and (
-            matrix := [i for i, x in names if re.fullmatch(rf"{re.escape(folded(text))}\[\d+\]", folded(x))]
-        ):
+        part = rf"{re.escape(folded(text))}\[\d+\]"
+        if not found and (matrix := [i for i, x in names if re.fullmatch(part, folded(x))]):
             return matrix
         if not found and text.isdecimal():
             return [int(text) - 1] if 1 <= int(text) <= len(self.names) else []

@@ -115,8 +115,9 @@ def widened(
         )
     every, asked = table.columns[tag], {folded(str(each)) for each in wanted}
     names = [name for name in every.unique() if spellings(name) & asked]
-    table = dataclasses.replace(table, columns=[column[every.isin(names)] for column in table.columns])
-    tags, value, ticks = table.columns[tag], table.columns[values[0]], clock.ticks[every.isin(names)]
+    chosen = every.isin(names)
+    table = dataclasses.replace(table, columns=[column[chosen] for column in table.columns])
+    tags, value, ticks = table.columns[tag], table.columns[values[0]], clock.ticks[chosen]
     stale = (value == value.groupby(tags).shift()) | (_numbers(value).fillna(0) == 0)
     flags = {i: False for i in others if quality.is_flag(table.names[i])}
     for index in (i for i in others if i not in (*values, *flags) and _is_validity(table.columns[i], table.names[i])):

@@ -2,37 +2,49 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
+
+from keras_drgp.files.options import ReadOptions
 
 Remedy = tuple[dict[str, Any], str]  # options, and the sentence that offers them
 AUTO: Remedy = {"resample": "auto"}, "Put it on even steps with --resample auto."
 _FEW = 3  # records that a remedy may always make
+T = TypeVar("T")
 
 
-class Uneven(ValueError):
-    """The samples are not even, or inputs are missing. The message is the fault alone."""
+class Refusal(ValueError):
+    """A fault that further options may mend. The message is the fault alone."""
 
     def __init__(self, fault: str, remedies: Sequence[Remedy], otherwise: str) -> None:
         super().__init__(fault)
         self.remedies, self.otherwise = remedies, otherwise
 
-    def advised(self, attempt: Callable[[dict[str, Any]], Sequence[float]]) -> str:
-        """With the first remedy that works, and that neither shreds the record nor loses most of it.
 
-        `attempt` reads the file under further options, and returns the duration of each record.
-        """
+def skipping(rows: Sequence[int], options: ReadOptions) -> list[Remedy]:
+    """Leaving out some damaged rows, which may leave a gap in the clock."""
+    skip, flags = {"skip_rows": (*options.skip_rows, *rows)}, " ".join(f"--skip-row {row}" for row in rows)
+    return [(skip, f"Read the rest with {flags}."), (skip | AUTO[0], f"Read the rest with {flags} --resample auto.")]
 
-        def tried(remedy: Remedy) -> Sequence[float]:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                try:
-                    return attempt(remedy[0])
-                except (ValueError, OverflowError):
-                    return []
 
+def advised(attempt: Callable[[ReadOptions], T], options: ReadOptions, durations: Callable[[T], list[float]]) -> T:
+    """What `attempt` reads. If it refuses, the error offers the first remedy that works.
+
+    That must neither shred the log nor lose most of it, going by the `durations` of its records.
+    """
+
+    def tried(remedy: Remedy) -> list[float]:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return durations(attempt(options._replace(**remedy[0])))
+        except (ValueError, OverflowError):
+            return []
+
+    try:
+        return attempt(options)
+    except Refusal as error:
         usual = tried(AUTO)
-        for remedy in self.remedies:
+        for remedy in error.remedies:
             found = tried(remedy)
             if 0 < len(found) <= max(_FEW, len(usual)) and sum(found) >= sum(usual) / 2:
-                return f"{self} {remedy[1]}"
-        return f"{self} {AUTO[1] if usual else self.otherwise}"
+                raise ValueError(f"{error} {remedy[1]}") from None
+        raise ValueError(f"{error} {AUTO[1] if usual else error.otherwise}") from None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import cells, dates, stamps
+from keras_drgp.files.advice import Refusal, skipping
 from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.stamps import DURATION, TIME_OF_DAY, Clock
 from keras_drgp.files.table import Column, Table, folded
@@ -183,9 +184,10 @@ def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) ->
             clocks = {x: found[x] for x in found if x == "YmdT"} | {"count": stamps.of_numbers(numbers, header)} | found
     clock = dates.evenest(clocks, options.day_first) if clocks else None
     if clock is None:
-        raise ValueError(
-            f"row {row}, column {name!r} holds {written[row][:40]!r}, which is not a time like the others. Give the "
-            f"--time-format, another column with --time, or --time none. To leave the row out, --skip-row {row}."
+        raise Refusal(
+            f"row {row}, column {name!r} holds {written[row][:40]!r}, which is not a time like the others.",
+            skipping([row], options),
+            "Give the --time-format, another column with --time, or --time none.",
         )
     if np.isnan(clock.ticks).any():
         row = written.index[np.isnan(clock.ticks)][0]

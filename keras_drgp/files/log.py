@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ import pandas as pd
 from keras_drgp.common import atomic
 from keras_drgp.common.checks import check_choice, check_count, check_positive
 from keras_drgp.files import binary, cells, clock, matlab, quality, samples, source, steps, tags, text, uneven
-from keras_drgp.files.advice import Uneven
+from keras_drgp.files.advice import advised
 from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.samples import Samples, Stretches
 from keras_drgp.files.stamps import DAY, Clock
@@ -235,23 +236,22 @@ def read(
         raise ValueError(f"`skip_rows` must be a list of row numbers, but is {options.skip_rows!r}.")
     if not inputs and not outputs:
         raise ValueError("Name at least one column, as an input or an output.")
+
+    @functools.cache
+    def table_without(rows: tuple[int, ...]) -> Table:
+        return table_of(Path(path), [*inputs, *outputs], options._replace(skip_rows=rows))
+
+    def attempt(own: ReadOptions) -> Reading:
+        table = table_without(tuple(own.skip_rows))
+        signals, found, notes = _in_order(*timed(table, inputs, outputs, require_outputs, own), own)
+        if own.resample == "auto" and found is not None and not uneven.is_even(signals, found):
+            return _automatic(signals, found, own.fill_gaps, step)._replace(notes=notes)
+        own = own._replace(resample=None) if own.resample == "auto" else own
+        reading = _as_asked(signals, found, table.step, own)
+        return reading._replace(notes=notes + reading.notes)
+
     try:
-        table = table_of(Path(path), [*inputs, *outputs], options)
-
-        def attempt(changes: dict[str, Any]) -> Reading:
-            own = options._replace(**changes)
-            signals, found, notes = _in_order(*timed(table, inputs, outputs, require_outputs, own), own)
-            if own.resample == "auto" and found is not None and not uneven.is_even(signals, found):
-                return _automatic(signals, found, own.fill_gaps, step)._replace(notes=notes)
-            own = own._replace(resample=None) if own.resample == "auto" else own
-            reading = _as_asked(signals, found, table.step, own)
-            return reading._replace(notes=notes + reading.notes)
-
-        try:
-            return attempt({})
-        except Uneven as error:
-            advice = error.advised(lambda changes: [len(x.y) * (x.step or 1) for x in attempt(changes).logs])
-            raise ValueError(advice) from None
+        return advised(attempt, options, lambda reading: [len(x.y) * (x.step or 1) for x in reading.logs])
     except (ValueError, OverflowError, csv.Error) as error:
         raise (MissingColumn if isinstance(error, MissingColumn) else ValueError)(f"{path}: {error}") from None
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import steps
-from keras_drgp.files.advice import Remedy, Uneven
+from keras_drgp.files.advice import Refusal, Remedy
 from keras_drgp.files.stamps import Clock
 
 _MOST_SAMPLES = 20_000_000
@@ -121,7 +121,7 @@ def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples],
             bool(found.y.iloc[first : first + length].notna().to_numpy().any()) or not found.y.notna().to_numpy().any()
         )
         noun = "samples" if length > 1 else "sample"
-        raise Uneven(
+        raise Refusal(
             f"row {u.index[first]}, column {name!r}: an input is missing for {length} {noun}, "
             "which is its longest gap.",
             _remedies(found.u[name], length, others_seen),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_drgp.files.advice import Uneven
+from keras_drgp.files.advice import Refusal
 from keras_drgp.files.stamps import HOUR, TOLERANCE, Clock
 
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
@@ -103,7 +103,7 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
     if not len(steps):
         return None
     if (steps < 0).any():
-        raise Uneven(
+        raise Refusal(
             f"time runs backwards at row {rows[steps < 0][0]} of column {name!r}.",
             [({"split_gaps": True}, "If a new run begins there, split the file into records with --split-gaps.")],
             _OTHERWISE,
@@ -120,14 +120,14 @@ def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | Non
     missed = uneven & (np.abs(steps / step - np.round(steps / step)) < 2 * TOLERANCE) & (steps > 1.5 * step)
     if gaps.any() or (np.array_equal(missed, uneven) and uneven.mean() < 0.25):
         longest = np.argmax(steps)
-        raise Uneven(
+        raise Refusal(
             f"the time is uneven: its longest gap is {steps[longest] / step - 1:.0f} samples, at row {rows[longest]} "
             f"of column {name!r} ({(gaps | missed).sum()} gaps in all).",
             [({"split_gaps": True}, "Split the file into records there with --split-gaps.")] if gaps.any() else [],
             _OTHERWISE,
         )
     fault = "is repeated" if not steps[uneven][0] else f"is uneven, with a step of {steps[uneven][0]:g} for {step:g},"
-    raise Uneven(
+    raise Refusal(
         f"the time {fault} at row {rows[uneven][0]} of column {name!r} ({uneven.sum()} such steps in all).",
         [({"resample": own}, f"Use --resample {own:.12g} for even steps.")],
         _OTHERWISE,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_drgp.files import cells, clock, log, quality, tags
+from keras_drgp.files import advice, cells, clock, log, quality, tags
 from keras_drgp.files.samples import Samples
 from keras_drgp.files.stamps import Clock
 from keras_drgp.files.table import Table
@@ -38,6 +38,10 @@ def _is_signal(table: Table, index: int, options: log.ReadOptions) -> bool:
 
 def of(path: Path, options: log.ReadOptions) -> Survey:
     """Of the columns of the commonest length, or in a long table of the tags."""
+    return advice.advised(lambda own: _of(path, own), options, lambda found: [len(found.signals.y)])
+
+
+def _of(path: Path, options: log.ReadOptions) -> Survey:
     table = log.table_of(path, [], options)
     lengths = [len(column) for column in table.columns]
     others = [index for index, length in enumerate(lengths) if length != max(lengths, key=lengths.count)]

@@ -96,10 +96,14 @@ def _numbers(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
 
 
+def _is_named_valid(name: str) -> bool:
+    return bool(re.search("(?<!in)valid", folded(name)))
+
+
 def _is_validity(column: pd.Series, name: str) -> bool:
     """Whether it is named so, or has a few codes of which the commonest says that all is well."""
     counts = column.astype(str).str.lower().value_counts()
-    return "valid" in folded(name).replace("invalid", "") or (len(counts) <= 4 and counts.index[0] in _GOOD)
+    return _is_named_valid(name) or (len(counts) <= 4 and counts.index[0] in _GOOD)
 
 
 def widened(
@@ -122,7 +126,7 @@ def widened(
     flags = {i: False for i in others if quality.is_flag(table.names[i])}
     for index in (i for i in others if i not in (*values, *flags) and _is_validity(table.columns[i], table.names[i])):
         zero = quality.is_bad(table.columns[index], True)  # any switch has zeros, so the values must bear it out
-        flags[index] = "valid" in folded(table.names[index]) or bool(stale[zero].mean() > 0.75)
+        flags[index] = _is_named_valid(table.names[index]) or bool(stale[zero].mean() > 0.75)
     value = quality.without_flagged(table, values[0], options.validity, flags)
     check_one_series(table, pd.Series(ticks, tags.index), [tag, *time, *values, *flags], tag, False)
     rows = pd.DataFrame({"tick": ticks, "tag": tags, "value": value, "row": tags.index})

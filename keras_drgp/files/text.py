@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from keras_drgp.files import dialects, labview, layout
+from keras_drgp.files.advice import Refusal, skipping
 from keras_drgp.files.cells import is_number
 from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.table import Column, Table
@@ -24,6 +25,7 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//|```)+\s*")  # but not a spreadsheet's #N/A
 _SPACE = " "
+_MOST_DAMAGED = 10  # rows that a refusal offers to leave out
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
@@ -72,7 +74,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     return best if digits(best) else ","
 
 
-def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimiter: str) -> None:
+def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimiter: str, options: ReadOptions) -> None:
     """A row with more or fewer fields than the rest would put its numbers in the wrong columns."""
     rows = table.columns[0].index
     filled = pd.Series(0, rows)
@@ -85,9 +87,11 @@ def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimi
         expected = len(_fields(lines[(header or rows[0]) - 1], delimiter))
         odd = filled > expected
     if odd.any():
-        raise ValueError(
+        raise Refusal(
             f"row {rows[odd][0]} has {filled[odd].iloc[0]} fields where {expected} are expected, so its columns are "
-            f"unclear. Check --delimiter and --header-row, or leave it out with --skip-row {rows[odd][0]}."
+            "unclear.",
+            skipping(rows[odd][:_MOST_DAMAGED].tolist(), options),
+            "Check --delimiter and --header-row.",
         )
 
 
@@ -123,7 +127,7 @@ def _head(lines: Sequence[str]) -> dict[int, str]:
 
 def read(content: bytes, wanted: Sequence[Column], options: ReadOptions) -> Table:
     """CSV, TSV and their relatives."""
-    (text, hint), delimiter, header_row = _decode(content, options.encoding), options.delimiter, options.header_row
+    (text, hint), delimiter = _decode(content, options.encoding), options.delimiter
     lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
     for row in (each for each in options.skip_rows if 0 < each <= len(lines)):
         lines[row - 1] = ""
@@ -131,8 +135,8 @@ def read(content: bytes, wanted: Sequence[Column], options: ReadOptions) -> Tabl
         delimiter, lines[0] = delimiter or declared[1], ""
     segments, head = labview.segments(lines), max(_head(lines), default=0) + 1
     step, received = dialects.strip_preamble(lines, head), dialects.strip_received(lines, head)
-    table = None if delimiter or header_row else dialects.named_values(lines, head)
-    table = table or _delimited(lines, wanted, delimiter, header_row)
+    table = None if delimiter or options.header_row else dialects.named_values(lines, head)
+    table = table or _delimited(lines, wanted, delimiter, options)
     if received is not None:
         stamps = received[table.columns[0].index]
         table = dataclasses.replace(table, names=[*table.names, "received"], columns=[*table.columns, stamps])
@@ -153,7 +157,7 @@ def _commented_header(lines: list[str], comments: dict[int, str], delimiter: str
     return [index for index in list(above)[-2:] if not all(map(is_number, above[index]))]
 
 
-def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None, header_row: int | None) -> Table:
+def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None, options: ReadOptions) -> Table:
     comments = [index for index, line in enumerate(lines) if _COMMENT.match(line)]
     bare = {index: _COMMENT.sub("", lines[index], count=1) for index in comments}
     for index in comments:
@@ -163,7 +167,7 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', but is {delimiter!r}.")
 
-    for index in _commented_header(lines, bare, delimiter, header_row):
+    for index in _commented_header(lines, bare, delimiter, options.header_row):
         lines[index] = bare[index]
 
     if delimiter == _SPACE:
@@ -192,11 +196,11 @@ def _delimited(lines: list[str], wanted: Sequence[Column], delimiter: str | None
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
         raise ValueError(f"its rows cannot be told apart ({str(error).strip()}). Check --delimiter.") from None
     grid.index += 1
-    table, header = layout.arrange(grid.fillna(""), wanted, header_row)
+    table, header = layout.arrange(grid.fillna(""), wanted, options.header_row)
     if header is not None and _has_row_names(table, lines, header, delimiter):
         table = dataclasses.replace(table, names=["row", *table.names[:-1]], units={})
         lines[header - 1] = f"row{delimiter}{lines[header - 1]}"
     if delimiter == _SPACE and header is not None:
         table = _spaced_names(table, lines[header - 1], header)
-    _check_widths(table, lines, header, delimiter)
+    _check_widths(table, lines, header, delimiter, options)
     return dataclasses.replace(table, delimiter=delimiter)

@@ -87,3 +87,24 @@ def test_the_advice_on_a_damaged_row_or_cell_works(read):
     with pytest.raises(ValueError, match="--missing=-inf"):
         read(content := csv("time", K, U, np.where(LOST, -np.inf, Y)))
     np.testing.assert_array_equal(read(content, missing=["-inf"]).y["y"].isna(), LOST)
+
+
+def test_rows_to_skip_are_offered_only_with_what_makes_the_rest_readable(read, tmp_path, capsys):
+    in_place = csv("time", [*MINUTES[:5], "now", *MINUTES[6:]])
+    with pytest.raises(ValueError, match=r"with --skip-row 7 --resample auto\.$"):
+        read(in_place)
+    with pytest.raises(ValueError, match=r"with --skip-row 16 --skip-row 17\.$"):
+        read(PLAIN + "14,1,2,3\n15,1,2,3\n")
+    with pytest.raises(
+        ValueError, match=r"others\. Give the --time-format, another column with --time, or --time none"
+    ):
+        read(csv("time", [f"shift {k}" for k in K]))
+    (tmp_path / "log.csv").write_text(in_place)
+    assert main(["inspect", str(tmp_path / "log.csv")]) != 0
+    assert "with --skip-row 7." in capsys.readouterr().err
+
+
+def test_the_zeros_of_a_column_called_invalid_are_not_bad(read):
+    wide = pd.DataFrame({"time": MINUTES, "u": U + 1 + K, "y": Y, "Invalid": 1 - LOST})
+    log = read(wide.melt(["time", "Invalid"], var_name="tag").to_csv(index=False))
+    np.testing.assert_array_equal(log.y["y"], Y)

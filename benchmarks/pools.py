@@ -12,12 +12,13 @@ import numpy as np
 from common import cpu_seconds
 from problems import PROBLEMS
 
+from keras_drgp.identify.extrapolation import straying
+
 KEPT = {"linear": 5, "state_space": 4, "modal": 2, "lag": 3}
 # Changes to the charges on a member's errors, which only a search can apply.
 CHARGES = {
-    "no charge for straying": ("identify.extrapolation._MOST", 1),
-    "a charge for straying of 2 at most": ("identify.extrapolation._MOST", 2),
-    "a charge for straying without a limit": ("identify.extrapolation._MOST", np.inf),
+    "no charge for straying": ("identify.extrapolation.straying", lambda *_: 1.0),
+    "a charge for straying of 3 at most": ("identify.extrapolation.straying", lambda *x: min(straying(*x), 3.0)),
     "no charge for one bad forecast": ("select.stacking.imbalance", lambda _: 1.0),
 }
 _TESTED = 3000  # samples at the start of a test part

@@ -14,7 +14,6 @@ from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 
 _FARTHEST = 100.0  # standard deviations; what a simulation that ran off counts as
-_MOST = 3.0  # on a plant's errors. Two plants that part by more do not show which of them has gone astray
 
 
 def simulations(plant: Plant, data: Series) -> np.ndarray:
@@ -28,9 +27,9 @@ def simulations(plant: Plant, data: Series) -> np.ndarray:
 
 
 def straying(own: np.ndarray, linear: np.ndarray, error: float) -> float:
-    """The factor, from 1 to `_MOST`, by which two plants' `simulations` part further under the new inputs.
+    """The factor, of 1 or more, by which two plants' `simulations` part further under the new inputs.
 
     On the log they count as at least the linear plant's held-out `error` apart, so a small correction is not charged.
     """
     logged, *new = np.mean(np.square(own - linear), (1, 2))
-    return float(np.clip(np.sqrt(np.mean(new) / (logged + error**2)), 1, _MOST))
+    return float(max(np.sqrt(np.mean(new) / (logged + error**2)), 1))

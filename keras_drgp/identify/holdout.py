@@ -64,6 +64,12 @@ def _held(data: Series, lead: int) -> np.ndarray:
     return held & bool(enough)
 
 
+def errors_of(forecasts: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """With NaN only where an output is missing. A forecast that has run off has the worst error."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.clip(np.nan_to_num(forecasts, nan=np.inf) - y, -_WORST, _WORST))
+
+
 class Holdout:
     """The split that all candidates share.
 
@@ -88,6 +94,4 @@ class Holdout:
 
     def errors_of(self, forecasts: np.ndarray) -> np.ndarray:
         """Forecasts (..., N, outputs) less the outputs, in the scored rows, with NaN where those are missing."""
-        y = self.data.y[self.scored]
-        with np.errstate(all="ignore"):
-            return np.clip(np.nan_to_num(forecasts[..., self.scored, :], nan=np.inf) - y, -_WORST, _WORST)
+        return errors_of(forecasts[..., self.scored, :], self.data.y[self.scored])

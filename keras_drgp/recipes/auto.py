@@ -164,15 +164,25 @@ class Search:
             prepared |= zip(places, family.prepare([members[place] for place in places], finished), strict=True)
         return [prepared[place] for place in range(len(entries))]
 
-    def _finish(self, entry: Entry) -> Candidate:
-        family = self.families[entry.family]
-        finished = family.finish(entry.member)
-        return family.safer(entry.member, finished, *self._anchor()) if self.linear else finished
+    def _counts_as(self, entry: Entry) -> str:
+        return self.families[entry.family].counts_as or entry.family
 
     def _finished(self, entries: Sequence[Entry]) -> list[Candidate] | None:
-        """The members trained on all of the data, unless time runs out or the arithmetic fails."""
+        """The members trained on all of the data, unless time runs out or the arithmetic fails.
+
+        Linear models and their corrections all come to about the same fit, so the second of them is hedged.
+        """
+        linear = [each for each in entries if self._counts_as(each) == "linear"]
+
+        def finish(entry: Entry) -> Candidate:
+            family = self.families[entry.family]
+            if len(linear) > 1 and entry is linear[1]:
+                return family.hedge(entry.member)
+            finished = family.finish(entry.member)
+            return family.safer(entry.member, finished, *self._anchor()) if self.linear else finished
+
         with contextlib.suppress(TimeoutError, FloatingPointError):
-            members = self.job.each(self._finish, entries)
+            members = self.job.each(finish, entries)
             if len(members) == len(entries):
                 return self._prepared(entries, members, True)
         self.cut_short = True
@@ -215,7 +225,7 @@ class Search:
         return stacking.Contest(
             np.stack([factor * each.errors for factor, each in zip(factors, entries, strict=True)]),
             np.array([each.score for each in entries]) + np.log(factors),
-            [self.families[each.family].counts_as or each.family for each in entries],
+            [self._counts_as(each) for each in entries],
         )
 
     def _chosen(self) -> tuple[list[Entry], np.ndarray]:

@@ -235,4 +235,4 @@ def test_only_a_correction_that_grows_under_new_inputs_counts_as_straying():
     assert extrapolation.straying(np.stack([large] * 3), linear, 0.4) == 1
     assert extrapolation.straying(np.stack([0 * small, small, small]), linear, 0.4) == 1
     assert extrapolation.straying(np.stack([small, large / 3, large / 3]), linear, 0.4) == pytest.approx(2)
-    assert extrapolation.straying(np.stack([small, large, large]), linear, 0.4) == 3
+    assert extrapolation.straying(np.stack([small, large, large]), linear, 0.4) == pytest.approx(6)

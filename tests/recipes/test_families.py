@@ -1,5 +1,7 @@
 """What the default recipe makes of plants that lags alone cannot learn."""
 
+import warnings
+
 import keras
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import signal
 
 import keras_drgp as kd
 from keras_drgp.identify import extrapolation
+from keras_drgp.recipes.families import plants
 
 
 def levels(rng, length, hold):
@@ -102,6 +105,27 @@ def test_a_gp_that_strays_under_other_inputs_loses_its_share(monkeypatch):
     charged = error()
     monkeypatch.setattr(extrapolation, "straying", lambda *_: 1.0)
     assert charged < 0.7 * error()
+
+
+@pytest.mark.parametrize(("second_heater", "hedged"), [([0.5, 0, 0.9, 0.6], True), ([0, 0, 0.01, 1], False)])
+def test_the_second_linear_member_stays_as_it_was_judged_unless_the_blocks_held_news(
+    monkeypatch, second_heater, hedged
+):
+    rng, time = np.random.default_rng(3), [60, 140, 150, 70]
+    u = np.c_[np.repeat([0, 1, 0.1, 0.8], [15, 130, 150, 125]), np.repeat(second_heater, time)]
+    draught = signal.lfilter([0.02], [1, -0.9], rng.normal(size=420))
+    y = signal.lfilter([0, 0.001], np.poly([0.98, 0.95]), u @ [1, 0.6] + draught) + 0.002 * rng.normal(size=420)
+
+    def simulations():
+        model = kd.DRGP(family="linear")
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(u, y, verbose=0)
+        return np.array([np.ravel(each(u[None, :100])) for each in model.members])
+
+    usual = simulations()
+    monkeypatch.setattr(plants, "UNLEARNED", 1e-9)
+    changed = np.abs(usual - simulations()).max(1) > 1e-6
+    assert len(changed) > 1 and changed.sum() == hedged
 
 
 def test_a_gp_that_runs_off_after_its_last_steps_goes_back_to_how_it_was_judged(real_records):

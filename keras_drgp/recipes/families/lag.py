@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_drgp.identify.holdout import SEARCH_LENGTH, Holdout
+from keras_drgp.identify.holdout import SEARCH_LENGTH, Holdout, errors_of
 from keras_drgp.identify.series import Series, cut, rows_of, thinned
 from keras_drgp.maths.initial import Values
 from keras_drgp.recipes import starts
@@ -35,7 +35,7 @@ def with_first_states(member: Candidate, data: Series) -> Candidate:
 class LagFamily(Family):
     """The bound needs no gaps in its states, so it trains on the stretches between the held-out blocks."""
 
-    log_prior = 1.0
+    log_prior = 0.75
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
@@ -109,7 +109,7 @@ class LagFamily(Family):
         rows = slice(max(record.start, record.stop - SEARCH_LENGTH), record.stop)
         free = Stretches(job.data.without(slice(None)), [rows])
         mean = free.run(group(job.arch, values), job.settings.moments, typical_belief(job.arch, values)).mean[:, :, 0]
-        errors = (np.nan_to_num(mean, nan=np.inf).swapaxes(0, 1) - job.data.y[rows]).clip(-10, 10)
+        errors = errors_of(np.asarray(mean).swapaxes(0, 1), job.data.y[rows])
         return members[int(np.argmin(job.cluster.agree({"scores": stacking.score(errors[:, None])})["scores"]))]
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:

@@ -95,6 +95,13 @@ class ModalFamily(PlantFamily):
         steps = int(np.ceil(min(_FINAL_SHARE * len(member.curve), _FINAL_WORK / len(data))))
         return self._trained(name, replace(member, values=values, origin=linear), data, steps)
 
+    def unfinished(self, member: Candidate) -> Candidate:
+        """Its banks start at rest in every record."""
+        assert isinstance(member.arch, Modal)
+        linear = self._for_all_records(member.origin)
+        first = modal.first_states(member.arch, linear.plant, self.job.data)
+        return replace(member, values=member.values | {"first_states": first}, origin=linear)
+
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """They get the engine's parameters, and their states."""
         prepared = []

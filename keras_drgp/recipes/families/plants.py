@@ -11,12 +11,13 @@ import numpy as np
 from keras_drgp.identify import extrapolation, kalman
 from keras_drgp.identify.estimation import TOLERANCE, Estimate
 from keras_drgp.identify.features import with_features
-from keras_drgp.identify.holdout import Holdout
+from keras_drgp.identify.holdout import Holdout, errors_of
 from keras_drgp.identify.linear import LOW_ORDER, LinearSearch, charge, sample_size, simplicity, unsettled_gains
 from keras_drgp.identify.plant import Plant
 from keras_drgp.identify.series import Series
 from keras_drgp.maths.initial import Values
 from keras_drgp.recipes.families.base import Family, Ranked
+from keras_drgp.select import stacking
 from keras_drgp.training import plants
 from keras_drgp.training.candidate import Candidate
 from keras_drgp.training.job import Job
@@ -31,6 +32,7 @@ _SMOOTH = 0.25  # on one start's frequencies. Such features are nearly polynomia
 _NEAR = 0.55  # in the score, within which a linear model may start a GP: three times the squared error
 _HIGHEST_ORDER = 6
 _WILDER = 2.0  # times its straying when it was judged, past which a GP's training on all of the data is undone
+UNLEARNED = 2.0  # the RMSE on the held-out blocks over that in training. `benchmarks/development.py` compares
 _PLENTY = 150  # independent errors, with fewer of which spare modes learn the record's own course
 
 
@@ -107,6 +109,24 @@ class PlantFamily(Family):
         name = f"final-{type(self).__name__}-{member.number}-{len(member.curve)}"
         return plants.candidate(self.on_all_data(name, member.origin), member.number)
 
+    def unfinished(self, member: Candidate) -> Candidate:
+        """The member as it was judged, made ready for all of the job's records."""
+        return plants.candidate(self._for_all_records(member.origin), member.number)
+
+    def hedge(self, member: Candidate) -> Candidate:
+        """It stays as it was judged, unless the blocks hold a response that it has not learned.
+
+        Fits that are about as good on a slow plant's log can part widely after it, and their mean is steadier.
+        """
+        held = self.holdout.held
+        if not held.any():
+            return self.finish(member)
+        errors = errors_of(self.forecasts(member)[:1], self.holdout.data.y)
+        excess = stacking.score(errors[:, held]) - stacking.score(errors[:, ~held])
+        if self.job.cluster.agree({"excess": np.asarray(excess)})["excess"] > np.log(UNLEARNED):
+            return self.finish(member)
+        return self.unfinished(member)
+
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
         """They are padded to one size, to run side by side, and get the directions in which they are unsure."""
         size = max(each.arch.width for each in members), max(each.arch.num_features for each in members)
@@ -170,7 +190,7 @@ def _without_spare_modes(ranked: list[tuple[Estimate, float]]) -> list[tuple[Est
 class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
-    log_prior = -0.5
+    log_prior = 0.5
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
@@ -185,7 +205,7 @@ class StateSpaceFamily(PlantFamily):
         plant = replace(finished.origin.plant, first_states=judged.origin.plant.first_states)
         on_the_searched_records = replace(finished, origin=replace(finished.origin, plant=plant))
         if self.straying(on_the_searched_records, linear, error) > _WILDER * self.straying(judged, linear, error):
-            return plants.candidate(self._for_all_records(judged.origin), judged.number)
+            return self.unfinished(judged)
         return finished
 
     def _bases(self, linear: Ranked) -> list[_Base]:

@@ -20,7 +20,7 @@ CHANGES = {
     "select.stacking.SHARPNESS": (1, 4),
     "select.stacking.MOST_OF_A_FAMILY": (2, 4),
     "recipes.families.LinearFamily.log_prior": (-1, 1),
-    "recipes.families.StateSpaceFamily.log_prior": (-20, -0.5, 1.5),
+    "recipes.families.StateSpaceFamily.log_prior": (-20, -1.5, 0.5),
     "recipes.families.LagFamily.log_prior": (-20, 0, 2),
     "select.calibration.MOST_DEGREES": (None, 5, 15),
     "select.calibration._MOST_SHORTFALL": (1, 16),

@@ -20,8 +20,8 @@ class Family(abc.ABC):
     Until `finish`, a member sees only `holdout.training`. Those that descend from one start share their `number`.
     """
 
-    # On its share, in nats. A GP in a loop gains more from training on all of the data than a linear model does, and
-    # lag members return to the mean beyond the data.
+    # On its share, in nats. State-space members run off furthest beyond the data, which held-out blocks inside its
+    # range do not show. Lag members return to the mean there, and gain most from training on all of it.
     log_prior = 0.0
     counts_as: str | None = None  # another family, whose share its members divide with that one's
 

@@ -35,7 +35,7 @@ def with_first_states(member: Candidate, data: Series) -> Candidate:
 class LagFamily(Family):
     """The bound needs no gaps in its states, so it trains on the stretches between the held-out blocks."""
 
-    log_prior = 0.75
+    log_prior = 1.0
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)

@@ -190,7 +190,7 @@ def _without_spare_modes(ranked: list[tuple[Estimate, float]]) -> list[tuple[Est
 class StateSpaceFamily(PlantFamily):
     """A GP on top of a linear model, whose prior is loosened round by round."""
 
-    log_prior = 0.5
+    log_prior = -0.5
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)

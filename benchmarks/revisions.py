@@ -1,5 +1,6 @@
 """Running a benchmark's worker on the working tree, or on the package as a commit had it."""
 
+import ast
 import functools
 import hashlib
 import os
@@ -25,11 +26,21 @@ def _snapshot(revision: str) -> tempfile.TemporaryDirectory:
     return folder
 
 
+def _code(path: Path) -> bytes:
+    """A file without its comments and docstrings, which cannot change a result."""
+    tree = ast.parse(path.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
+            del node.body[0]
+    return ast.unparse(tree).encode()
+
+
 def source_hash(revision: str, *further: str) -> str:
     """Changes with the recipe's source and any `further` folders, so that old results are not taken for new ones."""
     root = Path(_snapshot(revision).name, "keras_drgp")
     files = sorted(path for path in root.rglob("*.py") if revision != TREE or {*path.parts} & {*_RECIPE, *further})
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
+    read = _code if revision == TREE else Path.read_bytes
+    return hashlib.sha256(b"".join(map(read, files))).hexdigest()[:8]
 
 
 def call(revision: str, function, *arguments):

@@ -44,7 +44,7 @@ def __dir__() -> list[str]:
 
 
 def _started_as_command() -> bool:
-    """Whether this import is the command line's own, which reports a wrong backend in its own way."""
+    """Tell whether this import is the command line's own, which reports a wrong backend in its own way."""
     program = (getattr(sys, "argv", None) or [""])[0]
     if program == "-m":  # Python is still looking for the module, whose name precedes the arguments
         return sys.orig_argv[-len(sys.argv)] == __name__

@@ -24,7 +24,7 @@ _ROUND, _PATIENCE = 25, 300  # batches between two held-out simulations, and wit
 
 
 class Standardised:
-    """Training records in standard units, and the way there and back."""
+    """This holds training records in standard units, and converts to and from those."""
 
     def __init__(self, train: Records) -> None:
         self._input, self._output = (records.centre_and_scale(parts) for parts in train)
@@ -32,27 +32,27 @@ class Standardised:
         self.y = [self.outputs(y) for y in train.y]
 
     def inputs(self, u: np.ndarray) -> np.ndarray:
-        """Further inputs (time, inputs) in standard units."""
+        """Convert further inputs (time, inputs) to standard units."""
         return (u - self._input[0]) / self._input[1]
 
     def outputs(self, y: np.ndarray) -> np.ndarray:
-        """Further outputs (time, outputs) in standard units."""
+        """Convert further outputs (time, outputs) to standard units."""
         return (y - self._output[0]) / self._output[1]
 
     def simulation(self, mean: np.ndarray, variance: np.ndarray) -> Simulation:
-        """Standard outputs (time, outputs), with a variance that broadcasts to them, in the record's units."""
+        """Convert standard outputs (time, outputs), and a variance that broadcasts to them, to the record's units."""
         centre, scale = self._output
         return Simulation(centre + scale * mean, np.square(scale) * np.maximum(variance, 1e-12) + 0 * mean)
 
 
 def mean(train: Records, following: Sequence[np.ndarray]) -> list[Simulation]:
-    """The training outputs' mean and variance."""
+    """Predict the training outputs' mean and variance."""
     data = Standardised(train)
     return [data.simulation(np.zeros((len(u), train.y[0].shape[1])), np.ones(1)) for u in following]
 
 
 def arx(train: Records, following: Sequence[np.ndarray], largest_order: int) -> list[Simulation]:
-    """A linear ARX model of the best order. Its variance is that of its simulation error in training."""
+    """Simulate with a linear ARX model of the best order. Its variance is that of its simulation error in training."""
     data = Standardised(train)
     model = ARX.choose(Series.join(data.u, data.y), largest_order)
     first, errors, found = model.order, [], []
@@ -64,21 +64,21 @@ def arx(train: Records, following: Sequence[np.ndarray], largest_order: int) -> 
 
 
 def lstm(units: int, outputs: int) -> list[keras.layers.Layer]:
-    """A stock recurrent layer under a linear one."""
+    """Make a stock recurrent layer under a linear one."""
     return [keras.layers.LSTM(units, return_sequences=True), keras.layers.Dense(outputs)]
 
 
 def compiled(
     layers: Sequence[keras.layers.Layer], inputs: int, jit_compile: bool | str = True, rate: Any = _RATE
 ) -> keras.Model:
-    """The layers as a model on sequences, under Adam and the squared error."""
+    """Compile the layers as a model on sequences, under Adam and the squared error."""
     model = keras.Sequential([keras.Input((None, inputs)), *layers])
     model.compile(keras.optimizers.Adam(rate, clipnorm=1.0), "mse", jit_compile=jit_compile)
     return model
 
 
 def simulator(model: keras.Model) -> Callable[[np.ndarray], np.ndarray]:
-    """Its outputs for sequences (batch, time, inputs), from one graph for all lengths."""
+    """Return a function that runs the model on sequences (batch, time, inputs), with one graph for all lengths."""
     graph = tf.function(model, input_signature=[tf.TensorSpec([None, None, model.input_shape[-1]])], autograph=False)
     return lambda u: np.asarray(graph(np.float32(u)))
 
@@ -93,7 +93,7 @@ def train(
 ) -> np.ndarray:
     """Train on windows of each record up to its split, or on the `whole` of that, and stop by simulating the rest.
 
-    Returns each output's mean squared error there, under the best weights, which the model is left with.
+    It returns each output's mean squared error there, under the best weights, which the model is left with.
     """
     length, simulate = None if whole else min(_WINDOW, *splits), simulator(model)
     seen_u, seen_y = ([x[:split] for x, split in zip(each, splits, strict=True)] for each in (u, y))
@@ -130,7 +130,7 @@ def network(
     batches: int = 1000,
     seed: int = 0,
 ) -> list[Simulation]:
-    """A network of the layers `make(units, outputs)`, trained on windows.
+    """Train a network of the layers `make(units, outputs)` on windows, and simulate with it.
 
     One GP layer alone is adapted, and trained on whole records at a falling rate, as the manual advises.
 

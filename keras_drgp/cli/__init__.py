@@ -12,7 +12,7 @@ from keras_drgp.cli import arguments, console
 
 
 def _result(options: argparse.Namespace) -> console.Result:
-    """What the command returns, or its error."""
+    """Run the command, and return its result or its error."""
     try:
         return {"status": 0, **importlib.import_module(f"keras_drgp.cli.{options.command}").run(options)}
     except KeyboardInterrupt:

@@ -192,7 +192,7 @@ def _add_watch(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of the whole command line."""
+    """Build the parser of the whole command line."""
     top = _Parser(
         prog="keras-drgp", description="Learn a dynamical system from a log, and simulate it with error bars."
     )

@@ -18,13 +18,13 @@ Position = int | float  # of a row: its date in nanoseconds, or else its time as
 
 
 def positions(log: Log) -> np.ndarray:
-    """Those of a record that is on its clock."""
+    """Return the positions of a record's rows on its clock."""
     index = log.y.index
     return np.asarray(index.as_unit("ns").asi8 if isinstance(index, pd.DatetimeIndex) else index)
 
 
 def between(logs: list[Log], after: Position | None, until: Position | None = None) -> list[Log]:
-    """The parts of the records that lie after one position, up to and with another. None is no bound."""
+    """Return the parts of the records that lie after one position, up to and with another. None is no bound."""
     parts = []
     for log in logs:
         own = positions(log)
@@ -38,7 +38,7 @@ def between(logs: list[Log], after: Position | None, until: Position | None = No
 
 @dataclass
 class Bookmark:
-    """The state of a watch.
+    """A bookmark holds the state of a watch between its runs.
 
     Attributes:
         models: The fingerprints of the models that it holds for, each with the position of the last row that it took
@@ -61,7 +61,7 @@ class Bookmark:
 
     @classmethod
     def read(cls, path: Path) -> "Bookmark":
-        """A new one if there is no such file."""
+        """Read a bookmark, or make a new one if there is no such file."""
         if not path.exists():
             return cls()
         try:
@@ -70,7 +70,7 @@ class Bookmark:
             raise ValueError(f"'{path}' is not a watch's state. Delete it, or name another with --state.") from None
 
     def write(self, path: Path) -> None:
-        """Whole or not at all, and only if it has changed."""
+        """Write the bookmark whole or not at all, and only if it has changed."""
         text = console.as_json(formats.stamped(dataclasses.asdict(self)))
         if not path.exists() or path.read_text() != text:
             with atomic.writing(path) as scratch:

@@ -35,7 +35,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_json(value: Any) -> str:
-    """One line of strict JSON, in which a number that is not finite is null, and a date is text."""
+    """Format a value as one line of strict JSON, in which a number that is not finite is null, and a date is text."""
     return json.dumps(_plain(value), default=str, allow_nan=False)
 
 

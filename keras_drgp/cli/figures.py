@@ -17,7 +17,7 @@ from keras_drgp.plots.canvas import legend
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure that needs no screen."""
+    """Make a figure that needs no screen."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
@@ -28,7 +28,7 @@ def save(figure: Figure, path: atomic.PathLike) -> None:
 
 
 def _axis(log: Log) -> pd.Series | None:
-    """The clock as numbers or dates, if it rises throughout."""
+    """Return the clock as numbers or dates, if it rises throughout."""
     if log.time is None:
         return None
     time = log.time
@@ -47,7 +47,7 @@ def _axis(log: Log) -> pd.Series | None:
 
 
 def draw(model: Any, results: Mapping[str, Simulation], log: Log, title: str) -> Figure:
-    """Each output's simulation with its scores, over the inputs, the calibration and the inputs' relevance."""
+    """Draw each output's simulation with its scores, over the inputs, the calibration and the inputs' relevance."""
     y, time, (outputs, inputs) = log.y.to_numpy(), _axis(log), (log.y.shape[1], log.u.shape[1])
     heights = [2.6] * outputs + [0.9] * min(inputs, 6) + [2.6]
     figure = new_figure(11, sum(heights) + 0.8)

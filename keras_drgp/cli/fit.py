@@ -30,7 +30,7 @@ def _trained(length: int, holdout: float) -> int:
 
 
 def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[str], float | None]:
-    """The records, a line on each file, and the seconds in a unit of --resample."""
+    """Return the records, a line on each file, and the seconds in a unit of --resample."""
     logs: list[Log] = []
     lines: list[str] = []
     units: list[float | None] = []
@@ -66,7 +66,7 @@ def _read(options: argparse.Namespace, horizon: int) -> tuple[list[Log], list[st
 
 
 def _timing(logs: list[Log], ends: list[int], unit: float | None) -> Timing:
-    """That of a model which has learned each record up to its end, and goes on from the last row of all."""
+    """Return the clock of a model that has learned each record up to its end, and goes on from the last row."""
     timing, last = Timing.from_seconds(logs[0].step if unit else None), Times.of(logs[-1].y.index)
     for log, end in zip(logs, ends, strict=True):
         timing = timing.after(Times.of(log.y.index[:end]))
@@ -92,7 +92,7 @@ def _fit(
 def _rivals(
     options: argparse.Namespace, model: Any, train: records.Records, held: records.Records
 ) -> dict[str, Simulation]:
-    """The held-out ends as the model and its rivals simulate them."""
+    """Simulate the held-out ends with the model and with its rivals."""
     from keras_drgp import baselines
 
     runs = [
@@ -108,7 +108,7 @@ def _rivals(
 
 
 def _shown(logs: list[Log], firsts: list[int]) -> Log:
-    """The records from these rows on, as one."""
+    """Join the records from these rows on into one."""
     parts = ([getattr(log, name) for log in logs] for name in ("u", "y", "time"))
     u, y, time = (
         None if any(x is None for x in each) else pd.concat([x.iloc[at:] for x, at in zip(each, firsts, strict=True)])

@@ -36,7 +36,7 @@ def _clock(found: survey.Survey) -> list[str]:
 
 
 def _roles(signals: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """A guess: the output is the last signal that moves in small steps, and the inputs are those that jump."""
+    """Guess that the output is the last signal that moves in small steps, and the inputs are those that jump."""
     values = {name: column.dropna().to_numpy() for name, column in signals.items() if column.nunique() > 1}
     values = {name: x for name, x in values.items() if np.ptp(np.diff(x)) > 0 or len(x) < 3} or values  # no counters
     smooth = [name for name, x in values.items() if Signal(np.arange(len(x)), x).is_smooth]
@@ -65,7 +65,7 @@ def _plot(found: survey.Survey, path: str) -> None:
 
 
 def _flags(options: argparse.Namespace) -> list[str]:
-    """Those that were given, again."""
+    """Spell out the flags that were given, for another command."""
     found = []
     for name, value in reading.given(options).items():
         flag = f"--{name.replace('_', '-')}"

@@ -27,7 +27,7 @@ def check_target(flag: str, path: str | Path, suffixes: Sequence[str], sources: 
 
 
 def model_file(path: str) -> dict[str, Any]:
-    """A .keras file's description of its model, read without TensorFlow."""
+    """Return a .keras file's description of its model, read without TensorFlow."""
     try:
         with zipfile.ZipFile(path) as archive:
             stored = json.loads(archive.read("config.json"))
@@ -38,7 +38,7 @@ def model_file(path: str) -> dict[str, Any]:
 
 
 def fitted_config(path: str) -> dict[str, Any]:
-    """That of a fitted `DRGP`."""
+    """Return the config of the fitted `DRGP` in a .keras file."""
     stored = model_file(path)
     if stored.get("class_name") != "DRGP" or not stored["config"]["channels"]:
         raise ValueError(f"{path} is not a fitted DRGP. Make one with 'keras-drgp fit'.")
@@ -46,7 +46,7 @@ def fitted_config(path: str) -> dict[str, Any]:
 
 
 def load_model(path: str) -> Any:
-    """The model in a .keras file."""
+    """Load the model in a .keras file."""
     from keras_drgp.common.backend import require_tensorflow
 
     require_tensorflow()

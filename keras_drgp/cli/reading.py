@@ -18,21 +18,21 @@ _LAYOUT = ("delimiter", "encoding", "header_row", "sheet", "where", "time_format
 
 
 def given(options: argparse.Namespace) -> dict[str, Any]:
-    """The fields of `ReadOptions` that the flags set."""
+    """Return the fields of `ReadOptions` that the flags set."""
     found = {name: value for name in ReadOptions._fields if (value := getattr(options, name)) is not None}
     found |= {"where": dict(found["where"])} if "where" in found else {}
     return found | ({"time": False} if found.get("time", "").lower() == "none" else {})
 
 
 def with_defaults(fields: dict[str, Any]) -> ReadOptions:
-    """An uneven clock is evened out, unless a flag says what to do with gaps."""
+    """Make options that even out an uneven clock, unless a flag says what to do with gaps."""
     usual = None if fields.keys() & {"hold", "fill_gaps", "split_gaps"} else "auto"
     resample = fields.get("resample", usual)
     return ReadOptions(**fields)._replace(resample=None if resample == "none" else resample)
 
 
 def describe(path: str, reading: Reading) -> str:
-    """A file's size, its clock, its step, and what was done to it."""
+    """Describe a file's size, its clock, its step, and what was done to it."""
     first, count = reading.logs[0], sum(len(log.y) for log in reading.logs)
     unit = " s" if reading.unit else " (in its own unit)"
     if first.time is not None:
@@ -47,7 +47,7 @@ def describe(path: str, reading: Reading) -> str:
 
 
 def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[ReadOptions]:
-    """How the model's log was read, then less and less of that, always under what the flags say."""
+    """List the options to try: how the model's log was read, then less and less of that, always under the flags."""
     known = {name: value for name, value in metadata.get("reading", {}).items() if name in ReadOptions._fields}
     known.pop("skip_rows", None)  # they were the damaged rows of one file
     if metadata.get("time"):
@@ -57,7 +57,7 @@ def _attempts(options: argparse.Namespace, metadata: dict[str, Any]) -> list[Rea
 
 
 def _first_reading(path: str, columns: tuple[Any, Any], attempts: list[ReadOptions], *further: Any) -> Reading:
-    """A reading that found no clock is only taken where the model's own clock is not in the file."""
+    """Return the first reading that works. One without a clock counts only if the file lacks the model's own clock."""
     errors: list[ValueError] = []
     for number, attempt in enumerate(attempts):
         if number == 2 and not isinstance(errors[-1], MissingColumn):
@@ -75,7 +75,7 @@ def _first_reading(path: str, columns: tuple[Any, Any], attempts: list[ReadOptio
 
 
 def for_model(options: argparse.Namespace, needs_outputs: bool) -> Reading:
-    """`options.file` with the columns that `options.model` remembers, unless the flags name others. It says so."""
+    """Read `options.file` with the columns that `options.model` remembers, unless the flags name others, and say so."""
     config = paths.fitted_config(options.model)
     metadata, (count_u, count_y) = config["metadata"], config["channels"]
     inputs, outputs = options.input or config["columns"][0], options.output or config["columns"][1]
@@ -110,7 +110,7 @@ def for_model(options: argparse.Namespace, needs_outputs: bool) -> Reading:
 
 
 def on_their_clocks(reading: Reading) -> list[Log]:
-    """The records with their clocks as indexes, so that a model checks the dates and its messages name the time.
+    """Index the records by their clocks, so that a model checks the dates and its messages name the time.
 
     Dates that are less even than a model asks for, as local ones across a change of the clocks, become numbers.
     """
@@ -123,12 +123,12 @@ def on_their_clocks(reading: Reading) -> list[Log]:
 
 
 def by_position(log: Log) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The inputs and outputs without their names, since they are in the model's order whatever the file calls them."""
+    """Strip the names off the inputs and outputs, which are in the model's order whatever the file calls them."""
     return log.u.set_axis(range(log.u.shape[1]), axis=1), log.y.set_axis(range(log.y.shape[1]), axis=1)
 
 
 def long_enough(logs: list[Log], least: int) -> list[Log]:
-    """The records of at least so many samples."""
+    """Return the records of at least so many samples."""
     found = [log for log in logs if len(log.y) >= least]
     if not found:
         raise ValueError(f"this takes {least} samples in a row, but the file has {max(len(x.y) for x in logs)}.")

@@ -14,7 +14,7 @@ _NARROW = 0.8  # coverage of the 95% interval
 
 
 def scores_of(found: Simulation, y: np.ndarray, index: int) -> Scores:
-    """Those of one output."""
+    """Return the scores of one output."""
     own = Roots.of(found).at(slice(None), slice(index, index + 1))
     return replace(found, **own.fields(), names=None).score(y[:, index])
 
@@ -36,7 +36,7 @@ def print_scores(
 
 
 def verdict(results: Mapping[str, Simulation], y: pd.DataFrame, is_linear: bool) -> list[str]:
-    """A sentence on each output, and a warning for each that the model is not worth using for."""
+    """Give a sentence on each output, and a warning for each that the model is not worth using for."""
     lines = []
     for index, name in enumerate(y):
         if y[name].isna().all():

@@ -15,7 +15,7 @@ from keras_drgp.files import Log, writing
 
 
 def _warm_up(options: argparse.Namespace, y: np.ndarray, horizon: int) -> int:
-    """How many rows set the state: all that are measured if they stop early, or else two horizons."""
+    """Count the rows that set the state: all that are measured if they stop early, or else two horizons."""
     measured = np.flatnonzero(~np.isnan(y).all(1))
     if options.warm_up is not None:
         return min(options.warm_up, len(y)) if len(measured) else 0
@@ -26,7 +26,7 @@ def _warm_up(options: argparse.Namespace, y: np.ndarray, horizon: int) -> int:
 
 
 def _simulated(options: argparse.Namespace, model: Any, log: Log, is_first: bool) -> tuple[Simulation, np.ndarray]:
-    """One record's predictions, and which of them measurements just before had corrected."""
+    """Return one record's predictions, and which of them measurements just before had corrected."""
     (u, y), simulator = reading.by_position(log), model._simulator()
     record = simulator.measured(u, y)
     first = len(y) if options.filter or options.delay else _warm_up(options, record.y, model.settings.horizon)

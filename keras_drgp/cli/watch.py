@@ -34,7 +34,7 @@ def _name_of(model: Any) -> str:
 
 
 class _Run:
-    """One run over a log's records."""
+    """This is one run of the watch over a log's records."""
 
     def __init__(self, options: argparse.Namespace, model: Any, logs: list[Log], mark: Bookmark, unit: float | None):
         self.options, self.model, self.logs, self.mark, self.unit = options, model, logs, mark, unit
@@ -55,7 +55,7 @@ class _Run:
         return bool(step and abs(apart * (1 / SECOND if self.dated else self.unit or 1) / step - 1) <= JITTER)
 
     def _resumed(self) -> "Watch":
-        """The stored watch. Under a model that a person has changed, it begins again, and without its alarm."""
+        """Return the stored watch. Under a model that a person has changed, it begins again, and without its alarm."""
         from keras_drgp.models.watching import Watch
 
         mark, simulator, own = self.mark, self.simulator, _name_of(self.model)
@@ -78,7 +78,7 @@ class _Run:
         return watch
 
     def _baselines(self) -> Result | None:
-        """Each output's RMSE over the horizon, beside those of the baselines."""
+        """Return each output's RMSE over the horizon, beside those of the baselines."""
         backtest = self.watch.backtest(self.simulator, self.model._about.rival, self.options.horizon)
         if backtest is None:
             return None
@@ -118,7 +118,7 @@ class _Run:
         return len(y)
 
     def forecast(self, future: list[Log]) -> pd.DataFrame | None:
-        """Of the log's rows after its last measurement, and then of the `future` ones."""
+        """Forecast the log's rows after its last measurement, and then the `future` ones."""
         parts = [*between(self.logs, self.mark.last), *future]
         if not parts:
             return None

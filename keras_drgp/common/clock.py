@@ -16,25 +16,25 @@ Span = tuple[int, int]  # the first and the last time of some rows
 
 
 def index_of(table: Any) -> Any:
-    """A pandas object's index, or None. (A list has a method of that name.)"""
+    """Return a pandas object's index, or None. (A list has a method of that name.)"""
     return table.index if hasattr(table, "to_numpy") and hasattr(table, "index") else None
 
 
 def duration(time: float, digits: int = 4) -> str:
-    """Nanoseconds in the longest unit that they fill, such as "1.5 h"."""
+    """Format nanoseconds in the longest unit that they fill, such as "1.5 h"."""
     unit = next((name for name, size in _UNITS.items() if abs(time) >= size), "s")
     return f"{time / _UNITS[unit]:.{digits}g} {'days' if unit == 'D' else unit}"
 
 
 def _inferred_frequency(index: Any) -> str | None:
-    """Pandas gives a name today, and warns that it will give an offset."""
+    """Return an index's inferred frequency. Pandas gives a name today, and warns that it will give an offset."""
     with warnings.catch_warnings(action="ignore"):
         frequency = index.inferred_freq
     return frequency and str(getattr(frequency, "freqstr", frequency))
 
 
 def _workdays(frequency: Any) -> Any:
-    """The pandas offset of a frequency that skips weekends or nights, or None for any other."""
+    """Return the pandas offset of a frequency that skips weekends or nights, or None for any other."""
     if not frequency:
         return None
     import pandas as pd
@@ -44,7 +44,7 @@ def _workdays(frequency: Any) -> Any:
 
 
 class Times:
-    """The clock of one record.
+    """This is the clock of one record.
 
     Attributes:
         index: A pandas index of dates or of durations.
@@ -63,7 +63,10 @@ class Times:
 
     @classmethod
     def of(cls, index: Any) -> "Times | None":
-        """Of a pandas index of dates, periods or durations, however it is stored. Any other index has no clock."""
+        """Take the times from a pandas index of dates, periods or durations, however it is stored.
+
+        Any other index has no clock.
+        """
         if not hasattr(index, "inferred_type") or not len(index):
             return None
         import pandas as pd
@@ -79,16 +82,19 @@ class Times:
         return None
 
     def at(self, row: int) -> int:
-        """The time of one row."""
+        """Return the time of one row."""
         return int(self.index.asi8[row]) * self._tick
 
     @property
     def are_dates(self) -> bool:
-        """Whether they count from 1970. Durations start anew with each experiment."""
+        """Tell whether the times count from 1970. Durations start anew with each experiment."""
         return bool(self.index.dtype.kind == "M")
 
     def first_uneven(self) -> int | None:
-        """The row that the first odd step leaves from. A calendar's own frequencies, such as months, have none."""
+        """Return the row that the first odd step leaves from.
+
+        A calendar's own frequencies, such as months, have none.
+        """
         if self.step is None:
             return None
         usual = self.step / self._tick
@@ -107,14 +113,17 @@ class Times:
             )
 
     def apart(self, other: "Times") -> int:
-        """The most by which a row's time differs from that of the same row in another record of this length."""
+        """Return the most by which a row's time differs from that of the same row in another record of this length."""
         own = (self.index.asi8 - self.index.asi8[0]) * float(self._tick)
         theirs = (other.index.asi8 - other.index.asi8[0]) * float(other._tick)
         return round(np.abs(own - theirs + float(self.first - other.first)).max())
 
 
 def shared(one: Any, other: Any, names: str = "`u` and `y`") -> Times | None:
-    """The clock of two indexes whose rows are taken to be of the same times. If they are not, it refuses them."""
+    """Return the clock of two indexes whose rows are taken to be of the same times.
+
+    If they are not, it refuses them.
+    """
     first, second = Times.of(one), Times.of(other)
     if first is None or second is None:
         return first or second
@@ -127,13 +136,13 @@ def shared(one: Any, other: Any, names: str = "`u` and `y`") -> Times | None:
 
 
 def _restored(step: float, end: float) -> float:
-    """The shortest decimal that a difference of float seconds near `end` may have been rounded from."""
+    """Return the shortest decimal that a difference of float seconds near `end` may have been rounded from."""
     rounded = (float(f"{step:.{digits}g}") for digits in range(1, 18))
     return next(each for each in rounded if abs(each - step) <= abs(np.spacing(end)))
 
 
 class Timing(NamedTuple):
-    """A model's clock. None is unknown."""
+    """A timing is what a model knows of its clock. A field that is None is unknown."""
 
     step: int | None = None
     end: int | None = None  # the time of the sample that it goes on from
@@ -142,7 +151,7 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, records: Sequence[Times | None]) -> "Timing":
-        """Of the records that a model is fitted to. They are refused unless they share one step."""
+        """Take the timing from the records that a model is fitted to. They are refused unless they share one step."""
         timed = [(place, each) for place, each in enumerate(records) if each is not None and each.step]
         if not timed:
             return cls()
@@ -160,7 +169,10 @@ class Timing(NamedTuple):
 
     @classmethod
     def from_seconds(cls, step: float | None, end: float | None = None) -> "Timing":
-        """As format 3 kept it. It did not keep where the data began, so all earlier dates count as seen."""
+        """Read a timing as format 3 kept it.
+
+        It did not keep where the data began, so all earlier dates count as seen.
+        """
         if not step:
             return cls()
         if end is None:
@@ -170,14 +182,14 @@ class Timing(NamedTuple):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Timing":
-        """From the JSON of `_asdict`."""
+        """Make a timing from the JSON of `_asdict`."""
         return cls(**config)._replace(seen=tuple((first, last) for first, last in config["seen"]))
 
     def __str__(self) -> str:
         return f"a step of {duration(self.step or 0)}" + (" in working time" if _workdays(self.frequency) else "")
 
     def _rule(self) -> str:
-        """What pandas's `resample` takes for this step."""
+        """Return what pandas's `resample` takes for this step."""
         step = self.step or 0
         unit = next(name for name, size in _UNITS.items() if not step % size)
         return self.frequency or f"{step // _UNITS[unit]}{unit}"
@@ -203,7 +215,7 @@ class Timing(NamedTuple):
             )
 
     def follows(self, last: int | None, times: Times | None) -> bool:
-        """Whether a record may begin one step after the `last` sample. Without times, it may."""
+        """Tell whether a record may begin one step after the `last` sample. Without times, it may."""
         if not self.step or last is None or times is None:
             return True
         step = self.step
@@ -223,7 +235,7 @@ class Timing(NamedTuple):
             )
 
     def has_seen(self, times: Times) -> np.ndarray:
-        """A mask of the rows whose dates it has learned from. If it does not know where its data ended, of none."""
+        """Mark the rows whose dates the model has learned from, or none if it does not know where its data ended."""
         seen = np.zeros(len(times.index), bool)
         if self.end is not None and times.are_dates:
             rows, margin = range(len(seen)), round(JITTER * (self.step or 0))
@@ -233,7 +245,7 @@ class Timing(NamedTuple):
         return seen
 
     def after(self, times: Times | None) -> "Timing":
-        """Once the model has learned from one more record, and goes on from its end."""
+        """Return the timing once the model has learned from one more record, and goes on from its end."""
         if times is None:
             return self._replace(end=None)
         seen = self.seen
@@ -245,7 +257,7 @@ class Timing(NamedTuple):
 
 
 class State(np.ndarray):
-    """A model's state, which is an ordinary array but for two notes. Copies and pickles keep them.
+    """A model's state is an ordinary array, but for two notes. Copies and pickles keep them.
 
     Attributes:
         nanoseconds: The time of its last sample, if that is known.
@@ -258,23 +270,23 @@ class State(np.ndarray):
 
     @classmethod
     def at(cls, values: np.ndarray, nanoseconds: int | None, pending: Any = None) -> "State":
-        """A state with its notes."""
+        """Make a state with its notes."""
         state = np.array(values).view(cls)
         state.nanoseconds, state.pending = nanoseconds, pending
         return state
 
     @classmethod
     def of(cls, values: np.ndarray, time: float | None, pending: Any = None) -> "State":
-        """A state whose time is in seconds, as the pickles of format 3 have it."""
+        """Make a state whose time is in seconds, as the pickles of format 3 have it."""
         return cls.at(values, None if time is None else round(time * SECOND), pending)
 
     @property
     def time(self) -> float | None:
-        """The time of its last sample in seconds, if that is known."""
+        """Return the time of its last sample in seconds, if that is known."""
         return None if self.nanoseconds is None else self.nanoseconds / SECOND
 
     def copy(self, *_: Any, **__: Any) -> "State":
-        """A copy with the same notes."""
+        """Return a copy with the same notes."""
         return State.at(self, self.nanoseconds, self.pending)
 
     __copy__ = __deepcopy__ = copy

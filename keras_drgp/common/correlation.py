@@ -4,13 +4,13 @@ import numpy as np
 
 
 def autocovariance(series: np.ndarray) -> np.ndarray:
-    """The sums of a series' products with itself (N,), at the lags from 0 to N − 1."""
+    """Return the sums of a series' products with itself (N,), at the lags from 0 to N − 1."""
     size = 2 * len(series) or 2
     return np.fft.irfft(np.square(np.abs(np.fft.rfft(series, size))), size)[: len(series)]
 
 
 def autocorrelation_time(series: np.ndarray) -> float:
-    """How many terms say as much as one independent term: the autocorrelations' sum, out to the first negative one."""
+    """Count the terms that are worth one independent term: the autocorrelations' sum, to the first negative one."""
     covariance = autocovariance(series)
     if not (len(series) and covariance[0] > 0):
         return 1.0
@@ -18,7 +18,7 @@ def autocorrelation_time(series: np.ndarray) -> float:
 
 
 def effective_sample_size(errors: np.ndarray) -> float:
-    """How many independent errors say as much of a variance as these (time,), which are NaN where there is none.
+    """Return how many independent errors say as much of a variance as these (time,), which are NaN where there is none.
 
     A variance is a mean of squares, whose autocorrelations are the squares of the errors' own.
     """
@@ -32,7 +32,7 @@ def effective_sample_size(errors: np.ndarray) -> float:
 
 
 def from_the_others(columns: np.ndarray) -> np.ndarray:
-    """Each of the columns (N, C) as the others predict it by least squares."""
+    """Predict each of the columns (N, C) from the others by least squares."""
     centred = columns - columns.mean(0)
     gram, found = centred.T @ centred, np.empty_like(columns)
     for index in range(columns.shape[1]):
@@ -42,12 +42,12 @@ def from_the_others(columns: np.ndarray) -> np.ndarray:
 
 
 def redundant(columns: np.ndarray) -> list[int]:
-    """The places of the columns (N, C) that vary, but of which the others explain all but a hundredth."""
+    """Return the places of the columns (N, C) that vary, but of which the others explain all but a hundredth."""
     return np.flatnonzero((columns - from_the_others(columns)).var(0) < 0.01 * columns.var(0)).tolist()
 
 
 def is_one_sine(series: np.ndarray) -> bool:
-    """Whether a series (N,) varies, and one sinusoid with an offset explains all but a hundredth of that."""
+    """Tell whether a series (N,) varies, and one sinusoid with an offset explains all but a hundredth of that."""
     from scipy import optimize
 
     times, centred = np.arange(len(series)), series - series.mean()

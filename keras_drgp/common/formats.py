@@ -15,12 +15,12 @@ _FORMAT_1: dict[str, dict[str, Any]] = {
 
 
 def stamped(config: dict[str, Any]) -> dict[str, Any]:
-    """A config with the format version added."""
+    """Add the format version to a config."""
     return {**config, "format_version": FORMAT_VERSION}
 
 
 def checked(config: dict[str, Any], what: str) -> dict[str, Any]:
-    """A stored config, brought up to this format, without its version."""
+    """Bring a stored config up to this format, and return it without its version."""
     config = dict(config)
     version = config.pop("format_version", FORMAT_VERSION)
     if version > FORMAT_VERSION:

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Kernel(NamedTuple):
-    """A stationary kernel."""
+    """This describes a stationary kernel."""
 
     prior_variances: Callable[[int, np.random.Generator], np.ndarray]  # draws one for each feature's frequency
     closed_form: bool = False  # whether its Gaussian integrals have one, which inducing points need

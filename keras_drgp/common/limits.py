@@ -23,7 +23,7 @@ _FORM = "`limits` must be a pair (low, high), such as (0, None). Each is None, a
 
 
 def _signed_root(x: Any, knee: np.ndarray, xp: Any) -> Any:
-    """It goes on below zero, so that a measurement beyond a limit is an error like any other."""
+    """Return a root that goes on below zero, so that a measurement beyond a limit is an error like any other."""
     return x / xp.sqrt(xp.maximum(xp.abs(x), _TINY)) * xp.sqrt(xp.abs(x) + 2 * knee)
 
 
@@ -35,7 +35,7 @@ def _side(given: Any, absent: float) -> np.ndarray:
 
 
 class Limits(NamedTuple):
-    """Each output's, or one pair for all. Infinity is no limit."""
+    """These are the limits of each output, or one pair for all. Infinity means no limit."""
 
     low: np.ndarray = np.array([-np.inf])
     high: np.ndarray = np.array([np.inf])
@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, outputs: int | None = None) -> "Limits":
-        """From what a user gives: None, a pair (low, high), or a list with such a tuple for each output."""
+        """Make limits from what a user gives: None, a pair (low, high), or a list with such a tuple for each output."""
         pair = (None, None) if given is None else given
         try:
             if isinstance(pair, list) and pair and all(isinstance(each, tuple) for each in pair):
@@ -59,30 +59,30 @@ class Limits(NamedTuple):
         return cls(*(np.resize(each, outputs or len(each)) for each in (low, high, np.ones(len(low)))))
 
     def suited_to(self, y: np.ndarray) -> "Limits":
-        """With knees for measurements (time, outputs)."""
+        """Return these limits with knees that suit the measurements (time, outputs)."""
         distance = np.nanmean(np.maximum(np.minimum(y - self.low, self.high - y), 0), 0)
         return self._replace(knee=np.where((distance > 0) & np.isfinite(distance), KNEE * distance, 1.0))
 
     @property
     def limited(self) -> np.ndarray:
-        """For each output, whether it has one."""
+        """Tell for each output whether it has a limit."""
         return np.asarray(np.isfinite(self.low) | np.isfinite(self.high))
 
     @property
     def exist(self) -> bool:
-        """Whether any output has one."""
+        """Tell whether any output has a limit."""
         return bool(self.limited.any())
 
     def config(self) -> list[list[float | None]] | None:
-        """As plain values, which `of` takes."""
+        """Return the limits as plain values, which `of` takes."""
         return [[x if np.isfinite(x) else None for x in side.tolist()] for side in self[:2]] if self.exist else None
 
     def at(self, places: Sequence[int] | slice) -> "Limits":
-        """Those of some outputs."""
+        """Return the limits of some outputs."""
         return Limits(*(each[places] for each in self))
 
     def clipped(self, y: np.ndarray) -> np.ndarray:
-        """With the measurements that are beyond a limit put on it."""
+        """Move the measurements that are beyond a limit onto it."""
         return np.asarray(np.clip(y, self.low, self.high))
 
     def check(self, y: np.ndarray, names: Sequence[str] | None) -> None:
@@ -97,11 +97,11 @@ class Limits(NamedTuple):
             )
 
     def _parts(self) -> tuple[np.ndarray, ...]:
-        """1 where there is a low limit and 0 elsewhere, the same of the high one, and both with 0 for infinity."""
+        """Return masks of the low and the high limits, and both limits with 0 in the place of infinity."""
         return (*(1.0 * np.isfinite(x) for x in self[:2]), *(np.where(np.isfinite(x), x, 0.0) for x in self[:2]))
 
     def rooted(self, y: Any, xp: Any = np) -> Any:
-        """Outputs as the model learns them."""
+        """Convert outputs to the roots that the model learns."""
         if not self.exist:
             return y
         below, above, low, high = self._parts()
@@ -109,12 +109,12 @@ class Limits(NamedTuple):
         return roots + (1 - below) * (1 - above) * y
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The limits' own roots."""
+        """Return the limits' own roots."""
         low, high = (np.where(np.isfinite(x), self.rooted(np.where(np.isfinite(x), x, 0.0)), x) for x in self[:2])
         return low, high
 
     def restored(self, roots: Any, xp: Any = np) -> Any:
-        """The inverse of `rooted`. A root beyond a limit gives that limit."""
+        """Convert roots back to outputs. A root beyond a limit gives that limit."""
         if not self.exist:
             return roots
         (below, above, low, high), (least, most) = self._parts(), self.edges()
@@ -127,7 +127,7 @@ class Limits(NamedTuple):
         return xp.minimum(xp.maximum(y, self.low), self.high)
 
     def slope(self, roots: np.ndarray) -> np.ndarray:
-        """That of `restored`."""
+        """Return the slope of `restored`."""
         y = self.restored(roots)
         with np.errstate(divide="ignore"):
             each = (np.sqrt(1 + self.knee**2 / (x * (x + 2 * self.knee))) for x in (y - self.low, self.high - y))
@@ -135,7 +135,7 @@ class Limits(NamedTuple):
             return np.where(self.limited, np.divide(1, inverse), 1.0)
 
     def moments(self, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The outputs' mean and variance from those of their roots, which count as Gaussian."""
+        """Return the outputs' mean and variance from those of their roots, which count as Gaussian."""
         if not self.exist:
             return mean, variance
         by_node = Limits(*(each[:, None] for each in self))

@@ -11,7 +11,7 @@ Names = tuple[str, ...] | None
 
 
 def column_names(value: Any) -> Names:
-    """A table's column names, if they are text and all differ."""
+    """Return a table's column names, if they are text and all differ."""
     first = value[0] if isinstance(value, (list, tuple)) and value else value
     names = tuple(first.columns if hasattr(first, "columns") else ())
     return names if names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names) else None
@@ -20,7 +20,7 @@ def column_names(value: Any) -> Names:
 def matrix(
     value: Any, name: str, channels: int | None = None, missing: bool = False, names: Names = None
 ) -> np.ndarray:
-    """One record as float64 (time, channels). NaN is allowed with `missing`; tables are read by `names`."""
+    """Convert one record to float64 (time, channels). NaN is allowed with `missing`; tables are read by `names`."""
     if times := clock.Times.of(clock.index_of(value)):
         times.check_even(name)
     if names and column_names(value):
@@ -57,7 +57,10 @@ def matrix(
 
 
 def _separate(value: Any) -> list[Any]:
-    """A list of arrays or tables, or a 3-D array, is several records. Nested lists of equal length are one."""
+    """Split a value into its records.
+
+    A list of arrays or tables, or a 3-D array, is several. Nested lists of equal length are one.
+    """
     if getattr(value, "ndim", None) == 3:
         return list(value)
     if not isinstance(value, (list, tuple)) or not value:
@@ -69,14 +72,14 @@ def _separate(value: Any) -> list[Any]:
 
 
 class Records(NamedTuple):
-    """Matching lists of inputs (time, inputs) and outputs (time, outputs)."""
+    """Records are matching lists of inputs (time, inputs) and outputs (time, outputs)."""
 
     u: list[np.ndarray]
     y: list[np.ndarray]
 
 
 class Tables(NamedTuple):
-    """Checked records, with the clocks that they came with."""
+    """Tables are checked records, with the clocks that they came with."""
 
     records: Records
     times: list[clock.Times | None]  # of each record
@@ -90,8 +93,9 @@ def tables(
     names: Sequence[Names] = (None, None),
     timing: clock.Timing | None = None,
 ) -> Tables:
-    """The one way in for inputs with their outputs: one record or several. `u` is None where there are no inputs.
+    """Check one record or several of inputs with their outputs, as every public call does.
 
+    `u` is None where there are no inputs.
     They must have a model's `channels`, `names` and `timing`, as far as those are given.
     """
     if y is None:
@@ -122,7 +126,7 @@ def tables(
 
 
 def pairs(u: Any, y: Any, channels: Sequence[int | None] = (None, None)) -> Records:
-    """The arrays of `tables`, for those that keep no clock."""
+    """Return the arrays of `tables`, for callers that keep no clock."""
     return tables(u, y, channels).records
 
 
@@ -146,7 +150,7 @@ def check_trainable(found: Records, lead: int, has_horizon: bool = True) -> None
 
 
 def centre_and_scale(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's mean and standard deviation. A constant channel is scaled by its size, or by 1."""
+    """Return each channel's mean and standard deviation. A constant channel is scaled by its size, or by 1."""
     values = np.concatenate(parts)
     centre, count = np.nanmean(values, 0), (~np.isnan(values)).sum(0)
     scale = np.sqrt(np.nansum(np.square(values - centre), 0) / np.maximum(count - 1, 1))

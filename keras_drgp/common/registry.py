@@ -18,7 +18,7 @@ def _load() -> None:
 
 
 class _StandIn:
-    """Registered under a class's name until that class is imported, which it does when Keras asks for one."""
+    """A stand-in is registered under a class's name, and imports that class when Keras asks for one."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -29,7 +29,7 @@ class _StandIn:
 
 
 class _AfterKeras(importlib.abc.MetaPathFinder):
-    """Waits for Keras's import. The classes cannot be imported then, since one of them may be the importer."""
+    """This import hook waits for Keras. The classes cannot be imported then, since one of them may be the importer."""
 
     busy = False
 
@@ -56,7 +56,7 @@ class _AfterKeras(importlib.abc.MetaPathFinder):
 
 
 def register() -> None:
-    """Now if Keras is imported, or else as soon as it is."""
+    """Register the classes now if Keras is imported, or else as soon as it is."""
     if "keras" in sys.modules:
         _load()
     else:

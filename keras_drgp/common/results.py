@@ -18,7 +18,7 @@ NO_BETTER = 0.9  # times the error of the mean. Choosing by held-out errors gets
 
 
 def half_width(level: float, degrees_of_freedom: float = np.inf) -> float:
-    """Half the width of a central interval, in standard deviations, of a Gaussian or a Student-t distribution."""
+    """Return half the width of a central interval, in deviations, of a Gaussian or a Student-t distribution."""
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, but got {level!r}.")
     if np.isinf(degrees_of_freedom):
@@ -29,7 +29,7 @@ def half_width(level: float, degrees_of_freedom: float = np.inf) -> float:
 
 
 def log_density(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
-    """Of errors under either distribution, given its variance."""
+    """Return the log density of errors under a Gaussian or a Student-t distribution of this variance."""
     squares, degrees = np.square(errors) / variance, degrees_of_freedom
     if np.isinf(degrees):
         return -(np.log(2 * np.pi * variance) + squares) / 2
@@ -38,46 +38,49 @@ def log_density(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: fl
 
 
 def _log_share_below(errors: np.ndarray, variance: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
-    """The log of the probability that an error is smaller than each of these."""
+    """Return the log of the probability that an error is smaller than each of these."""
     from scipy import stats
 
     return np.asarray(stats.t.logcdf(errors / np.sqrt(variance * (1 - 2 / degrees_of_freedom)), degrees_of_freedom))
 
 
 class Roots(NamedTuple):
-    """Predictions on the scale that a model learns on. Without limits, that is the outputs' own."""
+    """Roots are predictions on the scale that a model learns on. Without limits, that is the outputs' own."""
 
     mean: np.ndarray
     variance: np.ndarray
     limits: Limits = Limits()
 
     def fields(self) -> dict[str, Any]:
-        """Those of a `Simulation` or a `Backtest`."""
+        """Return the fields of a `Simulation` or a `Backtest`."""
         mean, variance = self.limits.moments(self.mean, self.variance)
         return {"mean": mean, "variance": variance, "roots": self if self.limits.exist else None}
 
     @classmethod
     def of(cls, result: Any) -> "Roots":
-        """The inverse of `fields`."""
+        """Take the roots from the fields of a `Simulation` or a `Backtest`."""
         return result.roots or cls(result.mean, result.variance)
 
     @classmethod
     def join(cls, results: Sequence[Any]) -> "Roots":
-        """Those of results, one after another."""
+        """Join the roots of results that follow one another."""
         means, variances, limits = zip(*map(cls.of, results), strict=True)
         return cls(np.concatenate(means), np.concatenate(variances), limits[0])
 
     def at(self, rows: Any, outputs: slice = slice(None)) -> "Roots":
-        """Some of the rows and outputs."""
+        """Return some of the rows and outputs."""
         mean, variance = (x[rows][..., outputs] for x in self[:2])
         return Roots(mean, variance, self.limits.at(outputs) if self.limits.exist else self.limits)
 
     def errors(self, y: np.ndarray) -> np.ndarray:
-        """Those of measurements, which count as on a limit if they are beyond it."""
+        """Return the errors of measurements, which count as on a limit if they are beyond it."""
         return np.asarray(self.limits.rooted(self.limits.clipped(y)) - self.mean)
 
     def log_density(self, y: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
-        """That of measurements in their own units. One on a limit has the log of its probability instead."""
+        """Return the log density of measurements in their own units.
+
+        One on a limit has the log of its probability instead.
+        """
         errors = self.errors(y)
         found = log_density(errors, self.variance, degrees_of_freedom)
         if not self.limits.exist:
@@ -200,7 +203,7 @@ class Simulation:
         return family.Normal(self.mean, scale) if np.isinf(degrees) else family.StudentT(degrees, self.mean, scale)
 
     def _measured(self, y: Any) -> np.ndarray:
-        """Outputs that have been checked, in the shape of `mean`."""
+        """Check measured outputs, and return them in the shape of `mean`."""
         clock.shared(self.index, clock.index_of(y), "the simulation and `y`")
         count = self.mean.shape[-1]
         if self.mean.ndim > 2 and np.shape(y) in (self.mean.shape, self.mean.shape[: -(count == 1)]):
@@ -212,12 +215,12 @@ class Simulation:
         return np.asarray(y.reshape(self.mean.shape))
 
     def _scaled_errors(self, y: Any) -> np.ndarray:
-        """In deviations, on the scale where their distribution is symmetric."""
+        """Return the errors in deviations, on the scale where their distribution is symmetric."""
         roots = Roots.of(self)
         return np.asarray(roots.errors(self._measured(y)) / np.sqrt(roots.variance))
 
     def _covers(self, y: Any, level: float) -> np.ndarray:
-        """For each measurement, whether the interval holds it."""
+        """Tell for each measurement whether the interval holds it."""
         (low, high), y = self.interval(level), Roots.of(self).limits.clipped(self._measured(y))
         return np.asarray(((low <= y) & (y <= high))[~np.isnan(y)])
 

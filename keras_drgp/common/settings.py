@@ -19,14 +19,17 @@ YES_OR_NO = (True, False)
 
 
 def _setting(default: Any, allowed: Callable[..., Any] | tuple[Any, ...], flag: str = "", lag: bool = False) -> Any:
-    """`allowed` is a check or the choices, and `flag` the command line's help. A `lag` setting, once it is changed,
-    asks for something that only that family does."""
+    """Declare a setting.
+
+    `allowed` is a check or the choices, and `flag` the command line's help. A `lag` setting, once it is changed, asks
+    for something that only that family does.
+    """
     return dataclasses.field(default=default, metadata={"allowed": allowed, "flag": flag, "lag": lag})
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`DRGP` documents these. None leaves a choice to the recipe."""
+    """These are a model's settings, which `DRGP` documents. None leaves a choice to the recipe."""
 
     hidden_layers: int = _setting(2, check_count, "recurrent GPs in a lag member (2)")
     horizon: int = _setting(10, check_count, "past samples that each of them reads (10)")
@@ -84,33 +87,33 @@ class Settings:
 
     @property
     def families(self) -> tuple[str, ...]:
-        """The kinds of member that a fit may try. All but the lag family start from the linear one."""
+        """Return the kinds of member that a fit may try. All but the lag family start from the linear one."""
         if self.family == "lag" or self._of_the_lag_family():
             return ("lag",)
         return FAMILIES if self.family is None else tuple(dict.fromkeys((self.family, "linear")))
 
     @property
     def moments(self) -> str:
-        """The propagation that a new model uses unless a call names another."""
+        """Return the propagation that a new model uses unless a call names another."""
         return self.propagation or ("linearised" if self.recipe == "auto" else "joint")
 
     @property
     def spec(self) -> Spec:
-        """The kind of every GP."""
+        """Return the kind of every GP."""
         return Spec(self.variant, self.kernel)
 
     @property
     def restart_count(self) -> int:
-        """How many starts a family may try."""
+        """Return how many starts a family may try."""
         return self.restarts or (RESTARTS if self.recipe == "auto" else 1)
 
     @property
     def members(self) -> int:
-        """The most members in a mixture."""
+        """Return the most members in a mixture."""
         return min(self.restart_count, MOST_MEMBERS) if self.recipe == "auto" else 1
 
     def architecture(self, inputs: int, outputs: int) -> Architecture:
-        """A lag member's wiring for these channels. Columns that the recipe may switch off are part of it."""
+        """Return a lag member's wiring for these channels. Columns that the recipe may switch off are part of it."""
         if not inputs and self.recurrent_first_layer is False:
             raise ValueError("With no inputs, the first layer must be recurrent. Leave `recurrent_first_layer` out.")
         return Architecture(

@@ -12,7 +12,7 @@ VARIANTS = ("ss", "vss", "ss-ip1", "vss-ip1", "ss-ip2", "vss-ip2", "nystrom")
 
 @dataclass(frozen=True)
 class Spec:
-    """The kind of a GP: a spectrum that is fixed or variational, an inducing-point prior, and a kernel."""
+    """A spec is the kind of a GP: a spectrum that is fixed or variational, an inducing-point prior, and a kernel."""
 
     variant: str = "ss"
     kernel: str = "squared_exponential"
@@ -29,25 +29,25 @@ class Spec:
 
     @property
     def variational(self) -> bool:
-        """Whether the frequencies are uncertain."""
+        """Tell whether the frequencies are uncertain."""
         return self.variant.startswith("vss")
 
     @property
     def nystrom(self) -> bool:
-        """Whether the features are the kernel itself."""
+        """Tell whether the features are the kernel itself."""
         return self.variant == "nystrom"
 
     @property
     def inducing(self) -> bool:
-        """Whether the bound pays for the variance that the pseudo-inputs leave unexplained."""
+        """Tell whether the bound pays for the variance that the pseudo-inputs leave unexplained."""
         return self.variant not in ("ss", "vss")
 
     @property
     def kernel_precision(self) -> bool:
-        """Whether the stored weights have prior precision K_MM. (Nyström's are stored whitened.)"""
+        """Tell whether the stored weights have prior precision K_MM. (Nyström's are stored whitened.)"""
         return self.variant.endswith("ip2")
 
     @property
     def periodic(self) -> bool:
-        """Whether the kernel has finite periods."""
+        """Tell whether the kernel has finite periods."""
         return KERNELS[self.kernel].periodic

@@ -11,7 +11,7 @@ from keras_drgp.common.spec import Spec
 
 
 class Stage(NamedTuple):
-    """One GP's place in a time step. Its columns are some of the known ones, then a slice of the state."""
+    """A stage is one GP's place in a time step. Its columns are some of the known ones, then a slice of the state."""
 
     known: slice
     reads: slice
@@ -23,35 +23,36 @@ class Stage(NamedTuple):
 
     @property
     def known_count(self) -> int:
-        """How many of its columns are measured inputs."""
+        """Count the stage's columns that are measured inputs."""
         return int(self.known.stop - self.known.start)
 
     @property
     def columns(self) -> int:
-        """Q, the number of its columns."""
+        """Return Q, the number of the stage's columns."""
         return self.known_count + int(self.reads.stop - self.reads.start)
 
 
 class Lags(NamedTuple):
-    """Columns that are past values of a series: column i is `channels[i]`, `lags[i]` steps ago."""
+    """Lags are columns of past values of a series: column i is `channels[i]`, `lags[i]` steps ago."""
 
     lags: np.ndarray
     channels: np.ndarray
 
     @classmethod
     def of(cls, lags: range, channels: range) -> "Lags":
-        """All channels at the first lag, then all at the second, and so on."""
+        """List all channels at the first lag, then all at the second, and so on."""
         return cls(np.repeat(np.array(lags, int), len(channels)), np.tile(np.array(channels, int), len(lags)))
 
     def part(self, columns: slice) -> "Lags":
-        """Some of the columns."""
+        """Return some of the columns."""
         return Lags(self.lags[columns], self.channels[columns])
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """The wiring of one deep recurrent GP. As it stands it is the paper's, and the other families derive from it.
+    """An architecture is the wiring of one deep recurrent GP.
 
+    As it stands it is the paper's, and the other families derive from it.
     The state holds the last `horizon` values of each hidden layer, newest first and lowest layer first. In a step,
     each hidden GP reads what comes from below and its own past, and the output GP reads the top layer.
     """
@@ -75,12 +76,15 @@ class Architecture:
     directions: int = 0  # in which the weights' uncertainty is carried through time
 
     def config(self) -> dict[str, Any]:
-        """As plain values."""
+        """Return the wiring as plain values."""
         return dataclasses.asdict(self) | {"family": self.family}
 
     @staticmethod
     def from_config(config: dict[str, Any]) -> Any:
-        """The inverse of any wiring's `config`. Format 2 named no family, and had dead times only in a state space."""
+        """Make a wiring of any family from its `config`.
+
+        Format 2 named no family, and had dead times only in a state space.
+        """
         fields: dict[str, Any] = config | {"spec": Spec(**config["spec"]), "delays": tuple(config["delays"] or ())}
         family = fields.pop("family", "lag" if config["delays"] is None else "state_space")
         return next(each for each in (Architecture, StateSpace, Modal, Hybrid) if each.family == family)(**fields)
@@ -92,39 +96,42 @@ class Architecture:
         )
 
     def undelayed(self) -> "Architecture":
-        """Without its dead times. Once the known columns are gathered, the same graph then serves all of those."""
+        """Return the wiring without its dead times.
+
+        Once the known columns are gathered, the same graph then serves all of those.
+        """
         return dataclasses.replace(self, delays=(0,) * self.inputs, input_horizon=1) if self.delays else self
 
     @property
     def names(self) -> list[str]:
-        """The GPs' names, from the input up."""
+        """Return the GPs' names, from the input up."""
         return [*(f"hidden_{index + 1}" for index in range(len(self.stages) - bool(self.outputs))), "output"]
 
     @property
     def lead(self) -> int:
-        """How many samples at the start of a record only serve as lags."""
+        """Return how many samples at the start of a record only serve as lags."""
         return max(self.horizon, self.input_horizon)
 
     @property
     def state_size(self) -> int:
-        """The number of lagged latent values."""
+        """Return the number of lagged latent values."""
         return self.hidden_layers * self.horizon * self.width
 
     @cached_property
     def known(self) -> Lags:
-        """The known columns of a step, as lags of the inputs."""
+        """Return the known columns of a step, as lags of the inputs."""
         return Lags.of(range(0 if self.feedthrough else 1, self.input_horizon + 1), range(self.inputs))
 
     @cached_property
     def state(self) -> Lags:
-        """The state after a step, as lags of the latent series (time, hidden_layers · width)."""
+        """Return the state after a step, as lags of the latent series (time, hidden_layers · width)."""
         firsts = range(0, self.hidden_layers * self.width, self.width)
         blocks = [Lags.of(range(self.horizon), range(first, first + self.width)) for first in firsts]
         return Lags(*map(np.concatenate, zip(*blocks, strict=True)))
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
-        """The GPs, in the order in which a step applies them."""
+        """Return the GPs, in the order in which a step applies them."""
         block, kind, found = self.horizon * self.width, (self.num_features, self.spec), []
         for index in range(self.hidden_layers):
             own = bool(index) or self.recurrent_first_layer
@@ -135,7 +142,10 @@ class Architecture:
         return (*found, Stage(slice(0, 0), top, None, self.outputs, *kind)) if self.outputs else tuple(found)
 
     def latent_columns(self, index: int) -> Lags:
-        """What a GP reads of the state, as lags of the latent series. The layers below it have taken their step."""
+        """Return what a GP reads of the state, as lags of the latent series.
+
+        The layers below it have taken their step.
+        """
         stage = self.stages[index]
         waiting = np.arange(self.state_size) >= (stage.writes.start if stage.writes else self.state_size)
         return Lags(self.state.lags + waiting, self.state.channels).part(stage.reads)
@@ -143,7 +153,7 @@ class Architecture:
 
 @dataclass(frozen=True)
 class StateSpace(Architecture):
-    """One layer and one lag, with a linear mean in both GPs.
+    """A state space has one layer and one lag, with a linear mean in both GPs.
 
     The transition reads each input one step before its dead time, and the read-out reads it at its dead time.
     """
@@ -156,7 +166,7 @@ class StateSpace(Architecture):
 
     @classmethod
     def of(cls, delays: tuple[int, ...], outputs: int, order: int, features: int, directions: int = 0) -> "StateSpace":
-        """With no `features` it is linear."""
+        """Make the wiring of a state space, which is linear if it has no `features`."""
         sizes = len(delays), outputs, 1, 1, max(delays, default=0) + 1, features, order
         return cls(Spec(), *sizes, delays=delays, directions=directions)
 
@@ -166,13 +176,13 @@ class StateSpace(Architecture):
 
     @cached_property
     def known(self) -> Lags:
-        """The transition's inputs, then the read-out's."""
+        """Return the transition's inputs, then the read-out's."""
         delays = np.array(self.delays, int)
         return Lags(np.r_[delays + 1, delays], np.tile(np.arange(self.inputs), 2))
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
-        """The transition and the read-out."""
+        """Return the transition and the read-out."""
         state, count = slice(0, self.width), self.inputs
         return (
             Stage(slice(0, count), state, state, self.width, self.num_features),
@@ -182,7 +192,7 @@ class StateSpace(Architecture):
 
 @dataclass(frozen=True)
 class Modal(Architecture):
-    """A bank of linear modes, a GP, a second bank and a second GP, with nothing nonlinear fed back.
+    """A modal wiring is a bank of linear modes, a GP, a second bank and a second GP. Nothing nonlinear is fed back.
 
     The state holds a linear model's, the first bank's, the signals that pass from each stage to the next, and the
     second bank's. The first signals are the linear model's outputs, which no stage changes. A bank's state is that
@@ -209,7 +219,7 @@ class Modal(Architecture):
         features: int,
         gates: int = 0,
     ) -> "Modal":
-        """With so many `channels` beside the linear model's outputs."""
+        """Make a modal wiring with so many `channels` beside the linear model's outputs."""
         width = order + 2 * (2 * modes + gates) + outputs + channels
         sizes = len(delays), outputs, 1, 1, max((1, *delays)), features, width
         return cls(spec, *sizes, delays=delays, order=order, modes=modes, gates=gates)
@@ -219,22 +229,25 @@ class Modal(Architecture):
 
     @property
     def bank_size(self) -> int:
-        """The number of states in each bank."""
+        """Return the number of states in each bank."""
         return 2 * self.modes + self.gates
 
     @property
     def signals(self) -> slice:
-        """The signals' place in the state."""
+        """Return the signals' place in the state."""
         return slice(self.order + self.bank_size, self.width - self.bank_size)
 
     @cached_property
     def known(self) -> Lags:
-        """Each input at its dead time."""
+        """Return each input at its dead time."""
         return Lags(np.array(self.delays, int), np.arange(self.inputs))
 
     @cached_property
     def stages(self) -> tuple[Stage, ...]:
-        """Each bank writes its own state and the signals. Its gated states have taken their step just before."""
+        """Return the stages.
+
+        Each bank writes its own state and the signals, just after its gated states take their step.
+        """
         inputs, none, signals, kind = slice(0, self.inputs), slice(0, 0), self.signals, (self.num_features, self.spec)
         later = slice(signals.start, self.width)
         first = (
@@ -258,7 +271,7 @@ class Modal(Architecture):
 
 @dataclass(frozen=True)
 class Hybrid:
-    """The members of a `HybridGP`, and the linear model that they start from.
+    """This describes the members of a `HybridGP`, and the linear model that they start from.
 
     On records that model is a state space with dead times. On windows it is least squares, and the last `ahead` steps
     each give a part of the outputs.
@@ -282,27 +295,27 @@ class Hybrid:
     ahead: int = 1
 
     def config(self) -> dict[str, Any]:
-        """As plain values."""
+        """Return the wiring as plain values."""
         return dataclasses.asdict(self) | {"family": self.family}
 
     @property
     def width(self) -> int:
-        """The number of outputs of each step."""
+        """Return the number of outputs of each step."""
         return self.outputs // self.ahead
 
     @property
     def members(self) -> int:
-        """Their number. The linear model is the last."""
+        """Return the number of members, of which the linear model is the last."""
         return self.modal_members + self.lstm_members + 1
 
     @property
     def modal(self) -> Modal:
-        """Of one modal member. The linear model's outputs are further inputs to it."""
+        """Return the wiring of one modal member. The linear model's outputs are further inputs to it."""
         delays = (0,) * (self.inputs + self.width)
         return Modal.of(self.spec, delays, self.width, 0, self.modes, self.channels, self.num_features, self.gates)
 
     @property
     def state_sizes(self) -> list[int]:
-        """Of the remembered inputs, the linear model, the modal members and the LSTMs."""
+        """Return the state sizes of the remembered inputs, the linear model, the modal members and the LSTMs."""
         modal = self.modal_members * 2 * self.modal.bank_size
         return [max(self.delays, default=0) * self.inputs, self.order, modal, self.lstm_members * 2 * self.lstm_units]

@@ -37,7 +37,7 @@ class Dataset(NamedTuple):
 
 
 def _columns(file: sources.File, names: tuple[str, ...]) -> np.ndarray:
-    """The named variables or columns of a file, (time, channels)."""
+    """Return the named variables or columns of a file, (time, channels)."""
     path = sources.find(file)
     if path.suffix == ".mat":
         from scipy.io import loadmat

@@ -26,7 +26,7 @@ def _matlab(file: File) -> Any:
 
 
 def _split(u: Any, y: Any, train: int | None = None) -> Parts:
-    """By default the first 70% is for training."""
+    """Split a record, by default with the first 70% for training."""
     at = train or round(0.7 * len(u))
     return u[:at], y[:at], u[at:], y[at:]
 
@@ -61,7 +61,7 @@ def _hoop_motor() -> Parts:
 
 
 def _motor_generator() -> Parts:
-    """Every 100th sample after the start-up."""
+    """Load every 100th sample after the start-up."""
     files = (published(*_SYSIDENTPY, f"datasets/generator/{name}_cc.csv") for name in "xy")
     u, y = (np.loadtxt(find(file))[10_000::100] for file in files)
     return _split(u, y)
@@ -73,14 +73,14 @@ def _buck_converter() -> Parts:
 
 
 def _soft_arm() -> Parts:
-    """Two runs in which the second of the three actuators is off."""
+    """Load two runs in which the second of the three actuators is off."""
     source = "ramvasudevan/soft-robot-koopman", "4b989a2168d8c203fe8038233bc4347bd241177d"
     runs = _matlab(published(*source, "datafiles/softrobot_train-13_val-4.mat"))
     return [x for run in (runs["train"][6], runs["val"][1]) for x in (run["u"][:, [0, 2]], run["y"])]
 
 
 def _tanker() -> Parts:
-    """Two zigzags, as means of five samples."""
+    """Load two zigzags, as means of five samples."""
     repository = "martinlarsalbert/System-identification-of-Vessel-Manoeuvring-Models"
     parts = []
     for angle in (35, 20):
@@ -101,7 +101,7 @@ def _race_car() -> Parts:
 
 
 def _well_karst() -> Parts:
-    """Daily, with the few missing days interpolated, and tested from 2017 on."""
+    """Load daily values, with the few missing days interpolated. The test part begins in 2017."""
     source = "gwmodeling/challenge", "4b1439d5267e8d0c77ae719648b8bfa18199b082"
     heads, weather = (
         _table(published(*source, f"data/Germany/{name}.csv"), index_col=0, parse_dates=True)

@@ -52,7 +52,7 @@ _SHA256 = {
 
 
 class File(NamedTuple):
-    """A published file, and the name that it is kept under."""
+    """This describes a published file, and the name that it is kept under."""
 
     name: str
     url: str
@@ -60,7 +60,7 @@ class File(NamedTuple):
 
 
 class Record(NamedTuple):
-    """The columns and rows that make a data set."""
+    """A record names the columns and rows that make a data set."""
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -71,13 +71,13 @@ class Record(NamedTuple):
 
 
 def published(repository: str, commit: str, path: str, name: str | None = None) -> File:
-    """A file on GitHub. If that is a .tar.gz archive, `name` is the member that is meant."""
+    """Describe a file on GitHub. If that is a .tar.gz archive, `name` is the member that is meant."""
     name = name or path.rpartition("/")[2]
     return File(name, f"https://raw.githubusercontent.com/{repository}/{commit}/{path}", _SHA256[name])
 
 
 def _taken_out(file: File, archive: Path, path: Path) -> Path:
-    """An archive is never unpacked. The one member is read, and written only if it has the pinned hash."""
+    """Read one member of an archive, which is never unpacked, and write it only if it has the pinned hash."""
     if not path.exists():
         content = b""
         with contextlib.suppress(tarfile.TarError, EOFError), tarfile.open(archive) as members:
@@ -109,7 +109,7 @@ def _downloaded(file: File) -> Path:
 
 
 def find(file: File) -> Path:
-    """The file, with its hash checked: from anywhere below the folder that the environment names, or downloaded."""
+    """Find a file anywhere below the folder that the environment names, or download it, and check its hash."""
     folder = os.environ.get(_VARIABLE)
     path = min(Path(folder).expanduser().rglob(file.name), default=None) if folder else _downloaded(file)
     if path is None:

@@ -8,7 +8,7 @@ Record = tuple[np.ndarray, np.ndarray]
 
 
 def _steps(length: int, rng: np.random.Generator, shortest: int, longest: int) -> np.ndarray:
-    """Random levels in [0, 1], each held for a random time."""
+    """Draw random levels in [0, 1], each held for a random time."""
     count = length // shortest + 1
     return np.repeat(rng.uniform(size=count), rng.integers(shortest, longest + 1, count))[:length]
 
@@ -19,7 +19,7 @@ def _integrate(
     u: np.ndarray,
     top: float = np.inf,
 ) -> np.ndarray:
-    """The states at each sample, by the midpoint rule, with each input held until the next sample."""
+    """Return the states at each sample, by the midpoint rule, with each input held until the next sample."""
     x, found = np.array(state), np.empty((len(u), len(state)))
     for time, held in enumerate(u):
         found[time] = x
@@ -34,7 +34,7 @@ def _tank_rate(level: np.ndarray, pump: np.ndarray) -> np.ndarray:
 
 
 def tank_step(levels: np.ndarray, pump: float) -> np.ndarray:
-    """Both tanks' levels a sample later, for closing a loop around them."""
+    """Return both tanks' levels a sample later, for closing a loop around them."""
     return _integrate(_tank_rate, list(levels), np.full(2, pump), top=10.0)[1]
 
 
@@ -45,7 +45,7 @@ def tanks(length: int, rng: np.random.Generator) -> Record:
 
 
 def servo(length: int, rng: np.random.Generator) -> Record:
-    """A motor with friction and a free position, which an operator steers back whenever it drifts far."""
+    """A motor has friction and a free position, which an operator steers back whenever it drifts far."""
     u, y = 2 * _steps(length, rng, 2, 8) - 1, np.empty(length)
     position = speed = 0.0
     for time in range(length):
@@ -57,7 +57,7 @@ def servo(length: int, rng: np.random.Generator) -> Record:
 
 
 def spring(length: int, rng: np.random.Generator) -> Record:
-    """A lightly damped mass on a hardening spring (the Duffing oscillator), driven by a force."""
+    """A force drives a lightly damped mass on a hardening spring, which is the Duffing oscillator."""
 
     def rate(x: np.ndarray, force: np.ndarray) -> np.ndarray:
         return 0.5 * np.array([x[1], force - 0.25 * x[1] - x[0] - 0.3 * x[0] ** 3])

@@ -10,7 +10,7 @@ FORMATS = {"tf_saved_model": "", "onnx": ".onnx", "onnx_plain": ".onnx", "c": ".
 
 
 def format_of(target: atomic.PathLike) -> str:
-    """The format that a name's suffix asks for. A folder that is there holds SavedModels, whatever its name."""
+    """Return the format that a name's suffix asks for. A folder that is there holds SavedModels, whatever its name."""
     suffix = "" if Path(target).is_dir() else Path(target).suffix
     return next((name for name, own in FORMATS.items() if own == suffix), "tf_saved_model")
 

@@ -57,12 +57,12 @@ _TEST_STEPS, _TEST_MEASURED = 8, 4
 
 
 def _wrapped(numbers: Iterable[str]) -> str:
-    """In lines that every C99 compiler must take."""
+    """Wrap numbers in lines that every C99 compiler must take."""
     return "\n".join(textwrap.wrap(", ".join(numbers), 4000)).replace(", ", ",")
 
 
 def _numbers(values: np.ndarray) -> str:
-    """Seven digits where those do, and else all."""
+    """Format numbers with seven digits where those do, and else with all."""
     form = "{:.7g}" if program.is_coarse(values) else "{!r}"
 
     def shown(x: float) -> str:
@@ -76,7 +76,10 @@ def _numbers(values: np.ndarray) -> str:
 
 
 class _Writer:
-    """Every buffer has a place in the work array `w`, which it gives up after its last use."""
+    """This writes a program as C.
+
+    Each buffer has a place in the work array `w`, which it gives up after its last use.
+    """
 
     def __init__(self, steps: program.Program) -> None:
         self.steps, self.lines, self.tables = steps, [], {}  # type: ignore[var-annotated]
@@ -100,7 +103,7 @@ class _Writer:
         return str(self.tables.setdefault((kind, text), f"t{len(self.tables)}"))
 
     def _index(self, places: np.ndarray, counters: list[str]) -> str:
-        """An expression for an array of places: linear in the counters if it can be, and else from tables."""
+        """Return an expression for an array of places: linear in the counters if it can be, and else from tables."""
         origin, terms = int(places.flat[0]), []
         rest = places - origin
         for axis, counter in enumerate(counters):  # take out each axis along which the places only add up
@@ -118,7 +121,7 @@ class _Writer:
         return "+".join([str(origin), *terms] if origin or not terms else terms)
 
     def entry(self, view: View, counters: list[str]) -> str:
-        """An expression for a view's entry at the counters, one for each of its axes."""
+        """Return an expression for a view's entry at the counters, one for each of its axes."""
         if not view.shape:
             return self.entry(view.arranged(np.atleast_1d), ["0"])
         if (values := self.steps.constant(view)) is not None:
@@ -181,7 +184,7 @@ class _Writer:
         return self.loops(each.shape, counters, f"{{{body}}}")
 
     def write(self) -> None:
-        """All operations, and then the results' way out."""
+        """Write all operations, and then the copying out of the results."""
         views = [*(each.operands for each in self.steps.operations), tuple(self.steps.results.values())]
         last_use = {
             buffer: step for step, some in enumerate(views) for x in some for buffer in np.unique(x.buffers).tolist()
@@ -196,7 +199,10 @@ class _Writer:
 
 
 def _test_vector(step: Step) -> np.ndarray:
-    """TensorFlow's own results. Each row has a step's u and y, its means and deviations, and the errors' unit."""
+    """Return TensorFlow's own results.
+
+    Each row has a step's u and y, its means and deviations, and the errors' unit.
+    """
     state, rows = tf.constant(step.first_state[None]), []
     function = tf.function(step.function, autograph=False)
     for time in range(_TEST_STEPS):
@@ -218,7 +224,7 @@ def _self_test(name: str, step: Step, code: _Writer, has_variance: bool) -> str:
 
 
 def write(step: Step, path: Path) -> None:
-    """Its functions are named after the file."""
+    """Write a step as a C file and a header, whose functions are named after the file."""
     name = re.sub(r"\W|^(?=\d)", "_", path.stem, flags=re.ASCII)
     if not re.fullmatch(r"[\w .+-]+", path.stem, re.ASCII):
         raise ValueError(f"C cannot include a header called '{path.stem}.h'. Use letters, digits and underscores.")

@@ -71,7 +71,7 @@ _USAGE = {
 
 
 def _places(prefix: str, names: Sequence[str]) -> list[str]:
-    """A macro for each column's place. If the names do not all give distinct words, each ends in its number."""
+    """Return a macro for each column's place. If the names do not all give distinct words, each ends in its number."""
     words = [re.sub(r"[^A-Z0-9]+", "_", name.upper()).strip("_")[:40] for name in names]
     if len(set(words)) < len(words) or not all(words):
         words = [f"{word}_{place + 1}".lstrip("_") for place, word in enumerate(words)]
@@ -94,7 +94,7 @@ def _macros(upper: str, step: Step, results: Sequence[str]) -> str:
 
 
 def text(name: str, step: Step, results: Sequence[str], work: int) -> str:
-    """Of a step with results of these names, and a work array of this size."""
+    """Return the header of a step with results of these names, and a work array of this size."""
     upper, fields = name.upper(), [each for each in results if each in _FIELDS]
     doubles = len(step.first_state) + work + sum(1 if each == "novelty" else len(step.y) for each in fields)
     return _HEADER.format(

@@ -37,7 +37,7 @@ def _lower_solve(size: int, columns: int) -> Any:
 
 
 def _function(name: str, steps: program.Program, outputs: list[str]) -> Any:
-    """Every array is a column, in NumPy's order."""
+    """Translate steps to a CasADi function, in which every array is a column in NumPy's order."""
     arguments = [casadi.MX.sym(key, size) for key, size in steps.arguments.items()]
     buffers = dict(enumerate(arguments, 1))
 
@@ -84,7 +84,7 @@ def _function(name: str, steps: program.Program, outputs: list[str]) -> Any:
 
 
 def step(simulator: Simulator) -> Any:
-    """`DRGP.to_casadi` documents it. The fingerprint passes through unchecked."""
+    """Return the step that `DRGP.to_casadi` documents. The fingerprint passes through unchecked."""
     size = simulator.frame.end_state.shape[0]
 
     def one_step(state: tf.Tensor, u: tf.Tensor) -> dict[str, tf.Tensor]:

@@ -13,7 +13,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 class Status(enum.IntFlag):
-    """What was wrong with a row, and what was done. docs/serving.md lists them for clients."""
+    """A status says what was wrong with a row, and what was done. docs/serving.md lists them for clients."""
 
     FOREIGN_STATE = 1  # it started from the cold state instead
     BAD_INPUT = 2  # the last finite input was held in its place
@@ -22,23 +22,23 @@ class Status(enum.IntFlag):
 
 
 def _finite_rows(*tensors: tf.Tensor) -> tf.Tensor:
-    """(B,): whether each row is finite, in float32 too."""
+    """Tell for each row (B,) whether it is finite, in float32 too."""
     rows = [tf.reduce_all(tf.abs(x) < _LARGEST, list(range(1, x.shape.rank))) for x in tensors]
     return tf.reduce_all(tf.stack(rows), 0)
 
 
 def _flag(status: Status, where: tf.Tensor) -> tf.Tensor:
-    """(B,): the status's bit where it holds."""
+    """Return the status's bit for the rows (B,) where it holds."""
     return int(status) * tf.cast(where, tf.int32)
 
 
 def input_status(u: tf.Tensor) -> tf.Tensor:
-    """(B,): `BAD_INPUT` for the rows of u that are not finite."""
+    """Return a status (B,) with `BAD_INPUT` for the rows of u that are not finite."""
     return _flag(Status.BAD_INPUT, ~_finite_rows(u))
 
 
 def held(u: tf.Tensor, before: tf.Tensor) -> tf.Tensor:
-    """Inputs (B, T, C) with each one that is not finite replaced by the last that is, or by the one `before` (B, C)."""
+    """Replace each input (B, T, C) that is not finite by the last that is, or by the one `before` (B, C)."""
     if u.shape[2] == 0:
         return u
     if u.shape[1] == 1:
@@ -49,7 +49,7 @@ def held(u: tf.Tensor, before: tf.Tensor) -> tf.Tensor:
 
 
 def usable(y: tf.Tensor, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Measurements with as many rows and steps as u, which are NaN where they cannot be used, and the status."""
+    """Return measurements with as many rows and steps as u, which are NaN where they cannot be used, and the status."""
     given, wanted, outputs = tf.shape(y)[:2], tf.shape(u)[:2], y.shape[2]
     y = tf.pad(y, [[0, wanted[0]], [0, wanted[1]], [0, 0]])[: wanted[0], : wanted[1]]
     sound = tf.reduce_all(given == wanted) & ~tf.reduce_any(tf.math.is_inf(y), [1, 2])
@@ -58,25 +58,25 @@ def usable(y: tf.Tensor, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def resized(state: tf.Tensor, rows: tf.Tensor, size: int) -> tuple[tf.Tensor, tf.Tensor]:
-    """States of any shape as (rows, size), and whether they had that shape."""
+    """Return states of any shape as (rows, size), and whether they had that shape."""
     shape = tf.shape(state)
     state = tf.pad(state, [[0, tf.maximum(rows - shape[0], 0)], [0, size]])[:rows, :size]
     return tf.ensure_shape(state, [None, size]), (shape[0] == rows) & (shape[1] == size)
 
 
 class Seal(NamedTuple):
-    """Opens the states that clients send, and closes a step. A sealed state ends in the model's fingerprint."""
+    """A seal opens the states that clients send, and closes a step. A sealed state ends in the model's fingerprint."""
 
     size: int  # of a state without it
     fingerprint: np.ndarray
     optional: bool = False  # whether a state may lack it, as those of format 1 do
 
     def sealed(self, state: tf.Tensor) -> tf.Tensor:
-        """States (B, size) as clients get them."""
+        """Return states (B, size) as clients get them."""
         return tf.pad(state, [[0, 0], [0, len(self.fingerprint)]]) + np.pad(self.fingerprint, (self.size, 0))
 
     def opened(self, given: tf.Tensor, cold: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """A client's states as (B, size), with the `cold` one in the place of each that is foreign, and the status."""
+        """Return a client's states as (B, size), with the `cold` one for each that is foreign, and the status."""
         rows = tf.shape(cold)[0]
         state, fits = resized(given, rows, self.size + len(self.fingerprint))
         own = fits & tf.reduce_all(state[:, self.size :] == self.fingerprint, 1)
@@ -86,7 +86,7 @@ class Seal(NamedTuple):
         return tf.where(own[:, None], state[:, : self.size], cold), _flag(Status.FOREIGN_STATE, ~own)
 
     def closed(self, results: Outputs, state: tf.Tensor, cold: tf.Tensor, status: tf.Tensor) -> Outputs:
-        """A step's results with its state and status. A row whose moments or state are unsound has `FAILED`."""
+        """Return a step's results with its state and status. A row whose moments or state are unsound has `FAILED`."""
         sound = _finite_rows(state, *(x for name, x in results.items() if name not in ("novelty", "drift")))
         if "variance" in results:
             sound &= ~tf.reduce_any(results["variance"] < 0, [1, 2])

@@ -25,7 +25,7 @@ _STATUS_BITS = np.array([1.0, 2.0, 4.0, 8.0])
 
 
 class _Graph:
-    """Nodes as they are added. Its arrays are float64."""
+    """A graph collects ONNX nodes as they are added. Its arrays are float64."""
 
     def __init__(self, prefix: str) -> None:
         self.nodes, self.tables, self._numbers, self._prefix = [], [], itertools.count(), prefix  # type: ignore[var-annotated]
@@ -39,7 +39,7 @@ class _Graph:
         return self._known[key]
 
     def __call__(self, op: str, *inputs: Any, name: str | None = None, **attributes: Any) -> str:
-        """An input that is not a name is a constant. The same node is made only once."""
+        """Add a node, unless the same one exists. An input that is not a name is a constant."""
         names = [each if isinstance(each, str) else self.table(np.asarray(each)) for each in inputs]
         key = op, *names, name, str(attributes)
         if key not in self._known:
@@ -56,7 +56,7 @@ def _info(name: str, shape: Any = None, kind: int = TensorProto.DOUBLE) -> Any:
 
 
 def _without_repeats(view: View) -> View:
-    """With length 1 along each axis that only repeats it, since broadcasting brings that back."""
+    """Give a view length 1 along each axis that only repeats it, since broadcasting brings that back."""
     for axis in range(len(view.shape)):
         if all(np.all(x == x.take([0], axis)) for x in view):
             view = view.arranged(lambda x, axis=axis: x.take([0], axis))  # type: ignore[misc]
@@ -64,7 +64,7 @@ def _without_repeats(view: View) -> View:
 
 
 class _Body:
-    """A program's operations as nodes."""
+    """A body turns a program's operations into nodes."""
 
     def __init__(self, steps: program.Program, graph: _Graph, arguments: list[str]) -> None:
         self.steps, self.node = steps, graph
@@ -80,7 +80,7 @@ class _Body:
         return name if own == shape else self.node("Reshape", name, np.array(shape, np.int64))
 
     def array(self, view: View) -> str:
-        """A view, by one gather from the buffers that it takes from."""
+        """Make a view's array by one gather from the buffers that it takes from."""
         if (values := self.steps.constant(view)) is not None:
             narrow = program.is_coarse(values) or (values.size > 64 and np.array_equal(np.float32(values), values))
             return (
@@ -124,7 +124,7 @@ class _Body:
         return self.node("Gather", x, np.array([index]), axis=axis)
 
     def cholesky(self, each: Operation) -> str:
-        """ONNX has no factorisations, so it goes column by column."""
+        """Factorise a matrix column by column, since ONNX has no factorisations."""
         node, rest, columns, size = self.node, self.array(each.operands[0]), [], each.shape[-1]
         for index in range(size):
             column = node("Mul", self._pick(rest, index, -1), 1.0 * (np.arange(size)[:, None] >= index))
@@ -134,7 +134,7 @@ class _Body:
         return node("Concat", *columns, axis=-1)
 
     def solve(self, each: Operation) -> str:
-        """Likewise, row by row."""
+        """Solve a triangular system row by row, since ONNX has no solver."""
         node, (factor, rest), rows = self.node, map(self.array, each.operands), []
         for index in range(each.shape[-2]):
             column = self._pick(factor, index, -1)
@@ -148,7 +148,7 @@ def _scan(graph: _Graph, body: Any, carried: list[str], scanned: list[str], outp
 
 
 def _input(graph: _Graph, name: str, shape: list[Any], default: Any = None) -> tuple[Any, str]:
-    """An input's declaration, and its value in float64. With the name of a `default`, it is optional."""
+    """Return an input's declaration, and its value in float64. With the name of a `default`, it is optional."""
     if default is None:
         return _info(name, shape, TensorProto.FLOAT), graph("Cast", name, to=TensorProto.DOUBLE)
     given, absent = _Graph(f"{name}_given"), _Graph(f"{name}_absent")
@@ -160,26 +160,29 @@ def _input(graph: _Graph, name: str, shape: list[Any], default: Any = None) -> t
 
 
 def _filled(graph: _Graph, value: float, u: str, channels: int) -> str:
-    """An array of one value, with the rows and steps of `u`."""
+    """Return an array of one value, with the rows and steps of `u`."""
     return graph("Expand", np.float64(value), graph("Concat", graph("Shape", u, end=2), np.array([channels]), axis=0))
 
 
 def _sized(graph: _Graph, x: str, sizes: str) -> str:
-    """An array, cut or padded with zeros to these sizes of its first two axes."""
+    """Return an array, cut or padded with zeros to these sizes of its first two axes."""
     cut = graph("Slice", x, np.zeros(2, np.int64), sizes)
     lacking = graph("Sub", sizes, graph("Shape", cut, end=2))
     return graph("Pad", cut, graph("Concat", np.zeros(3, np.int64), lacking, np.zeros(1, np.int64), axis=0))
 
 
 def _matched(graph: _Graph, y: str, u: str) -> str:
-    """Measurements with the rows and steps of `u`. Any others become infinity, which the step reports and ignores."""
+    """Return measurements with the rows and steps of `u`.
+
+    Any others become infinity, which the step reports and ignores.
+    """
     sizes = graph("Shape", u, end=2)
     apart = graph("ReduceMax", graph("Abs", graph("Sub", graph("Shape", y, end=2), sizes)), keepdims=0)
     return graph("Where", graph("Equal", apart, np.int64(0)), _sized(graph, y, sizes), np.float64(np.inf))
 
 
 def _row_by_row(step: Step) -> tuple[Any, list[str]]:
-    """The graph that takes one row's state, `u` and `y` through time, and the names of its results after the state."""
+    """Return the graph that takes one row's state, `u` and `y` through time, and the names of its other results."""
     inputs, outputs, size = len(step.u), len(step.y), len(step.first_state)
     steps = step.translated()
     names = [name for name in steps.results if name != "state"]
@@ -205,7 +208,7 @@ def _row_by_row(step: Step) -> tuple[Any, list[str]]:
 
 
 def _series(top: _Graph, step: Step, plain: bool) -> tuple[list[Any], str, str | None]:
-    """The arguments of a model that maps one series to another, and its `u` and `y` in float64."""
+    """Return the arguments of a model that maps one series to another, and its `u` and `y` in float64."""
     of_u, u = _input(top, "u", ["batch", "time", len(step.u)])
     unmeasured = None if plain else _filled(top, np.nan, u, len(step.y))
     of_y, y = _input(top, "y", ["batch", "time", len(step.y)], unmeasured)
@@ -213,7 +216,10 @@ def _series(top: _Graph, step: Step, plain: bool) -> tuple[list[Any], str, str |
 
 
 def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
-    """The same for a model's own inputs. What is constant over a sequence is repeated for each of its steps."""
+    """Return the arguments of a model with inputs of its own, and its `u` and `y` in float64.
+
+    What is constant over a sequence is repeated for each of its steps.
+    """
     arguments, parts, is_window = [], {}, layout.form == "window"
     timed = next((name for name, shape in layout.inputs.items() if len(shape) == 2), None)
     for name, shape in layout.inputs.items():
@@ -231,15 +237,16 @@ def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
 
 
 def _status(top: _Graph, found: str) -> str:
-    """Each bit that any step has."""
+    """Combine the steps' statuses into one that has each bit of any of them."""
     halved = top("Floor", top("Div", top("Unsqueeze", found, np.array([-1])), _STATUS_BITS))
     bits = top("ReduceMax", top("Mod", halved, 2.0, fmod=1), np.array([1]), keepdims=0)
     return top("MatMul", bits, _STATUS_BITS)
 
 
 def write(step: Step, path: Path, plain: bool) -> None:
-    """All goes in and out as float32. A model that gives a series carries a `state`.
+    """Write a step as an ONNX file, in which all goes in and out as float32.
 
+    A model that gives a series carries a `state`.
     Unless the export is `plain`, that and `y` are optional.
     """
     (in_batch, names), layout, size = _row_by_row(step), step.layout, len(step.first_state)

@@ -12,13 +12,13 @@ from keras_drgp.models.predicting import moments_of
 
 
 class Inputs(NamedTuple):
-    """A model's inputs. One alone is called "u", and several have their own names."""
+    """This describes a model's inputs. One alone is called "u", and several have their own names."""
 
     shapes: dict[str, tuple[int | None, ...]]  # without the batch
     structure: Any  # their names, nested as the model takes them
 
     def packed(self, tensors: Sequence[tf.Tensor]) -> Any:
-        """Tensors in the order of `shapes`, as the model takes them."""
+        """Pack tensors that are in the order of `shapes` as the model takes them."""
         return keras.tree.pack_sequence_as(self.structure, list(tensors))
 
 
@@ -35,7 +35,10 @@ def _symbolic_inputs(model: keras.Model) -> Any:
 
 
 def inputs_of(model: keras.Model) -> Inputs:
-    """Those of a built model. An open length is that of the windows which a layer in it is adapted to, if any."""
+    """Describe the inputs of a built model.
+
+    An open length is that of the windows which a layer in it is adapted to, if any.
+    """
     given = _symbolic_inputs(model) if model.built else None
     tensors = [] if given is None else keras.tree.flatten(given)
     if not tensors or not all(len(x.shape) > 1 and x.shape[-1] for x in tensors):
@@ -56,13 +59,13 @@ def inputs_of(model: keras.Model) -> Inputs:
 
 @contextlib.contextmanager
 def exporting() -> Iterator[None]:
-    """Layers that are called inside work out their variances, and add no terms."""
+    """Make the layers that are called in this context work out their variances, and add no terms."""
     with plain.variances_wanted(), terms.suppressed():
         yield
 
 
 def results(model: keras.Model, output: Any) -> dict[str, tf.Tensor]:
-    """The mean, and any variance, of the output that a model has just given inside `exporting`."""
+    """Return the mean, and any variance, of the output that a model has just given inside `exporting`."""
     if (found := moments_of(model, output)) is not None:
         return {"mean": found[0], "variance": found[1].variance}
     if not tf.is_tensor(output):
@@ -72,7 +75,7 @@ def results(model: keras.Model, output: Any) -> dict[str, tf.Tensor]:
 
 @contextlib.contextmanager
 def stock_layers_with(model: keras.Model, **settings: Any) -> Iterator[None]:
-    """Inside, the layers of a model that have attributes of these names have these values."""
+    """Set the attributes of these names in this context, on those of a model's layers that have them."""
     before = [(x, name, getattr(x, name)) for x in model._flatten_layers() for name in settings if hasattr(x, name)]
     try:
         for layer, name, _ in before:

@@ -40,23 +40,23 @@ CONSTANT = 0  # the buffer that holds all constants
 
 
 class View(NamedTuple):
-    """An array, each of whose entries is at a place in a buffer."""
+    """A view is an array, each of whose entries is at a place in a buffer."""
 
     buffers: np.ndarray
     places: np.ndarray
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Its own."""
+        """Return the shape of the view's own array."""
         return self.places.shape
 
     def arranged(self, move: Callable[[np.ndarray], np.ndarray]) -> "View":
-        """With its entries moved as an array's would be."""
+        """Return the view with its entries moved as an array's would be."""
         return View(move(self.buffers), move(self.places))
 
 
 class Operation(NamedTuple):
-    """It fills a new buffer, in NumPy's order.
+    """An operation fills a new buffer, in NumPy's order.
 
     An "elementwise" one's operands broadcast to its shape. A "reduce" runs along the last axis, a "product" takes
     (..., m, k) and (..., k, n), "cholesky" takes (..., n, n), and "solve" a lower triangle and (..., n, m).
@@ -70,7 +70,7 @@ class Operation(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Buffer 0 holds the constants, and the next ones the arguments."""
+    """A program is a list of operations. Buffer 0 holds the constants, and the next ones the arguments."""
 
     constants: np.ndarray
     arguments: dict[str, int]  # the size of each
@@ -78,23 +78,23 @@ class Program(NamedTuple):
     results: dict[str, View]
 
     def constant(self, view: View) -> np.ndarray | None:
-        """A view's values, if they are all constants."""
+        """Return a view's values, if they are all constants."""
         return None if view.buffers.any() else self.constants[view.places]
 
 
 def is_coarse(table: np.ndarray) -> bool:
-    """Whether seven digits do for a table: one of the large ones of a GP's features, whose terms do not cancel."""
+    """Tell whether seven digits do for a table: one of the large ones of a GP's features, whose terms do not cancel."""
     return table.size > 5000 and np.abs(table).max() < 30
 
 
 def _bias_shape(op: tf.Operation) -> list[int]:
-    """That in which the bias of a BiasAdd broadcasts."""
+    """Return the shape in which the bias of a BiasAdd broadcasts."""
     later_axes = op.inputs[0].shape.rank - 2 if op.get_attr("data_format") == b"NCHW" else 0
     return [-1, *[1] * later_axes]
 
 
 def _run(op: tf.Operation, inputs: Sequence[Any], **changed: Any) -> list[tf.Tensor]:
-    """The op, eagerly."""
+    """Run an op eagerly."""
     if op.type == "BiasAdd":  # Keras makes these of ordinary sums too, and of a scalar, which the op itself refuses
         return [inputs[0] + tf.reshape(inputs[1], _bias_shape(op))]
     given, function, arguments = list(inputs), getattr(tf.raw_ops, op.type), []
@@ -114,7 +114,7 @@ class _Builder:
         self.constants, self.operations, self.count = [np.zeros(1)], [], 1 + arguments  # type: ignore[var-annotated]
 
     def view(self, value: Any) -> View:
-        """Of a constant, unless it is one already."""
+        """Make a view of a constant, unless the value is a view already."""
         if isinstance(value, View):
             return value
         value, first = np.asarray(value, np.float64), sum(map(len, self.constants))
@@ -127,7 +127,7 @@ class _Builder:
         return whole(self.count - 1, shape)
 
     def elementwise(self, name: str, *operands: Any) -> View:
-        """Operations that would leave an operand as it is, or that pick by a constant, are left out."""
+        """Add an elementwise operation, unless it would leave an operand as it is, or picks by a constant."""
         views = list(map(self.view, operands))
         shape = np.broadcast_shapes(*(each.shape for each in views))
         wide = [each.arranged(lambda x: np.broadcast_to(x, shape)) for each in views]
@@ -198,7 +198,7 @@ class _Builder:
 
 
 def whole(buffer: int, shape: tuple[int, ...]) -> View:
-    """A buffer as an array."""
+    """View a whole buffer as an array."""
     return View(np.full(shape, buffer), np.arange(int(np.prod(shape))).reshape(shape))
 
 
@@ -212,7 +212,10 @@ def _needed(operations: Sequence[Operation], results: Sequence[View]) -> list[Op
 
 
 def translate(function: Callable[..., dict[str, tf.Tensor]], examples: dict[str, np.ndarray]) -> Program:
-    """A function of float64 tensors of fixed shapes. Whatever depends on them must have no control flow."""
+    """Translate a function of float64 tensors of fixed shapes to a program.
+
+    Whatever depends on them must have no control flow.
+    """
     specs = [tf.TensorSpec(each.shape, tf.float64) for each in examples.values()]
     concrete = tf.function(lambda *x: function(*x), autograph=False).get_concrete_function(*specs)
     build, given = _Builder(len(examples)), [*map(tf.constant, examples.values()), *concrete.captured_inputs]
@@ -248,7 +251,7 @@ def translate(function: Callable[..., dict[str, tf.Tensor]], examples: dict[str,
 
 
 def _run_loop(op: tf.Operation, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
-    """A loop among the constants, as in a factorisation's retries."""
+    """Run a loop among the constants, as in a factorisation's retries."""
     cond, body = (op.graph._functions[op.get_attr(name).name] for name in ("cond", "body"))
     while cond.call_flat(*inputs)[0]:
         inputs = list(body.call_flat(*inputs))

@@ -45,7 +45,7 @@ def _write(filepath: atomic.PathLike, overwrite: bool, save: Callable[[str], Non
 
 
 def _check_target(filepath: atomic.PathLike, overwrite: bool) -> bool:
-    """Whether an export is there, and may be replaced."""
+    """Tell whether an export is there, and may be replaced."""
     target = str(filepath).rstrip("/")
     if not remote.exists(target) or (tf.io.gfile.isdir(target) and not tf.io.gfile.listdir(target)):
         return False
@@ -90,7 +90,7 @@ def _export_simulator(simulator: Simulator, filepath: atomic.PathLike, overwrite
 
 
 def _stepping(step: steps.Step) -> dict[str, Callable[..., Any]]:
-    """The signatures that carry a chain's state."""
+    """Return the signatures that carry a chain's state."""
     size = len(step.first_state)
 
     def initial_state(u: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -116,7 +116,7 @@ def _stepping(step: steps.Step) -> dict[str, Callable[..., Any]]:
 
 
 def _series_step(model: keras.Model, inputs: ports.Inputs) -> steps.Step | None:
-    """The step of a model that maps one series to another, if it has one, and a state to carry."""
+    """Return the step of a model that maps one series to another, if it has one, and a state to carry."""
     if [len(shape) for shape in inputs.shapes.values()] == [2]:
         with contextlib.suppress(ValueError):
             step = steps.of(model)
@@ -126,7 +126,7 @@ def _series_step(model: keras.Model, inputs: ports.Inputs) -> steps.Step | None:
 
 
 def export(model: keras.Model, filepath: atomic.PathLike, overwrite: bool) -> None:
-    """`exports.export` documents it."""
+    """Write a SavedModel, as `exports.export` documents."""
     _check_target(filepath, overwrite)
     if hasattr(model, "simulate"):
         return _export_simulator(model._simulator(), filepath, overwrite)

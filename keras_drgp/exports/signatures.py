@@ -14,7 +14,7 @@ from keras_drgp.models.simulator import Simulator
 
 
 class Signatures:
-    """Functions of float64 tensors, with the batch first. The weights are constants of their graphs."""
+    """Signatures are functions of float64 tensors, with the batch first. The weights are constants of their graphs."""
 
     def __init__(self, simulator: Simulator) -> None:
         self.mixture, size = simulator.mixture, simulator.frame.end_state.shape[0]
@@ -28,7 +28,7 @@ class Signatures:
         return self.mixture.cold(tf.where(tf.math.is_finite(first), first, centre))
 
     def _limited(self, found: Forecast, y: Any) -> Outputs:
-        """The outputs' moments from those of their roots, and the 95% interval, which no longer follows from them."""
+        """Return the outputs' moments from those of their roots, and the 95% interval, which they do not determine."""
         if found.variance is None:
             return {"mean": self.limits.restored(found.mean, tf)}
         simulated, filtered = (np.float64(half_width(0.95, each)) for each in self._degrees.values())
@@ -58,20 +58,23 @@ class Signatures:
         return self.seal.closed({name: x for name, x in results.items() if x is not None}, found.state, cold, status)
 
     def whole(self, u: tf.Tensor) -> Outputs:
-        """A run from the end of training."""
+        """Simulate a whole run from the end of training."""
         return {name: x for name, x in self.step(u).items() if name != "state"}
 
     def initial_state(self, u: tf.Tensor) -> Outputs:
-        """The state at the end of training, and that of a plant of which nothing is known."""
+        """Return the state at the end of training, and that of a plant of which nothing is known."""
         states = {"state": self.mixture.continuing(u), "cold_state": self._cold(u)}
         return {name: self.seal.sealed(x) for name, x in states.items()} | {"status": guards.input_status(u[:, :1])}
 
     def degrees_of_freedom(self, u: tf.Tensor) -> Outputs:
-        """Those of a simulation and of a filter, (B,). They stand apart, since clients loop over a step's outputs."""
+        """Return the degrees of freedom (B,) of a simulation and of a filter.
+
+        They stand apart, since clients loop over a step's outputs.
+        """
         return {name: tf.fill(tf.shape(u)[:1], np.float64(each)) for name, each in self._degrees.items()}
 
     def by_name(self) -> dict[str, tuple[Callable[..., Outputs], list[str]]]:
-        """Each signature's function, and the names of its inputs."""
+        """Return each signature's function, and the names of its inputs."""
         return {
             "serving_default": (self.whole, ["u"]),
             "initial_state": (self.initial_state, ["u"]),

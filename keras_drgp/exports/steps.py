@@ -21,7 +21,7 @@ from keras_drgp.models.simulator import fingerprint
 
 
 class Layout(NamedTuple):
-    """How a Keras model's own inputs and output relate to those of its step.
+    """A layout says how a Keras model's own inputs and output relate to those of its step.
 
     The step's `u` holds all inputs but the `measured` one, which is its `y`. Its results are flat.
     """
@@ -32,13 +32,13 @@ class Layout(NamedTuple):
     measured: str | None = None
 
     def sizes(self) -> dict[str, int]:
-        """How many numbers of `u` each input has."""
+        """Return how many numbers of `u` each input has."""
         shapes = {name: x if self.form == "window" else x[-1:] for name, x in self.inputs.items()}
         return {name: int(np.prod(np.array(x))) for name, x in shapes.items() if name != self.measured}
 
 
 class Step(NamedTuple):
-    """`function(u, y, state)` maps float64 (B, 1, inputs), (B, 1, outputs) and (B, size) to tensors by name."""
+    """A step's `function(u, y, state)` maps float64 (B, 1, inputs), (B, 1, outputs) and (B, size) to named tensors."""
 
     function: Callable[..., Outputs]
     first_state: np.ndarray
@@ -50,13 +50,13 @@ class Step(NamedTuple):
     input_scale: Any = 1.0  # by which a usual input varies
 
     def translated(self) -> program.Program:
-        """As array operations on one row."""
+        """Translate the step to array operations on one row."""
         examples = {"u": self.u[None, None], "y": self.y[None, None], "state": self.first_state[None]}
         return program.translate(self.function, examples)
 
 
 def _intervals(simulated: float, filtered: float) -> dict[str, Any]:
-    """What a client needs to make an interval, from the degrees of freedom. None stands for a Gaussian's."""
+    """Return what a client needs to make an interval, from the degrees of freedom. None stands for a Gaussian's."""
     degrees = {"simulate": simulated, "filter": filtered}
     return {
         "degrees_of_freedom": {name: each if np.isfinite(each) else None for name, each in degrees.items()},
@@ -65,7 +65,7 @@ def _intervals(simulated: float, filtered: float) -> dict[str, Any]:
 
 
 def _measured_input(model: keras.Model, names: list[str]) -> str | None:
-    """The name of the input that a layer takes as its `measured` outputs."""
+    """Return the name of the input that a layer takes as its `measured` outputs."""
     if not isinstance(model, keras.Function):
         return None
     given = [node.arguments.kwargs.get("measured") for node in stepping.nodes_of(model)]
@@ -73,7 +73,7 @@ def _measured_input(model: keras.Model, names: list[str]) -> str | None:
 
 
 def _takes_measurements(model: keras.Model) -> bool:
-    """Whether a model of one input ends in a layer that a measured `y` can correct."""
+    """Tell whether a model of one input ends in a layer that a measured `y` can correct."""
     last = model.layers[-1]
     if isinstance(last, keras.Sequential):
         return _takes_measurements(last)
@@ -83,7 +83,7 @@ def _takes_measurements(model: keras.Model) -> bool:
 
 
 def _whole_window(model: keras.Model, inputs: ports.Inputs) -> stepping.Link:
-    """A model of fixed shapes, with its loops written out."""
+    """Make one step of a whole model of fixed shapes, with its loops written out."""
 
     def apply(_: list[tf.Tensor], tensors: list[tf.Tensor], **__: Any) -> Any:
         with loop.unrolled(), ports.stock_layers_with(model, unroll=True, use_cudnn=False):
@@ -93,7 +93,7 @@ def _whole_window(model: keras.Model, inputs: ports.Inputs) -> stepping.Link:
 
 
 def _linked(model: keras.Model, inputs: ports.Inputs) -> tuple[stepping.Link, str]:
-    """A model as a link, and its form. One that has no step goes as a whole window, if its shapes are fixed."""
+    """Return a model as a link, and its form. One that has no step goes as a whole window, if its shapes are fixed."""
     shapes = list(inputs.shapes.values())
     kinds = [Kind.SERIES if len(x) == 2 else Kind.STATIC for x in shapes]
     if not hasattr(model, "input_shape") or max(map(len, shapes)) > 2:
@@ -136,7 +136,7 @@ def _of_network(model: keras.Model) -> Step:
     first, seal = np.concatenate([*parts, own]), guards.Seal(sum(map(len, parts)), own)
 
     def tensors(u: tf.Tensor, y: Any) -> list[tf.Tensor]:
-        """The model's own inputs."""
+        """Return the model's own inputs."""
         given = dict(zip(sizes, tf.split(u, list(sizes.values()), -1), strict=True))
         if form == "window":
             return [tf.reshape(given[name], [-1, *shape]) for name, shape in inputs.shapes.items()]
@@ -170,7 +170,7 @@ def _of_network(model: keras.Model) -> Step:
 
 
 def of(model: Any) -> Step:
-    """Of a fitted `DRGP`, or of a Keras model."""
+    """Return the step of a fitted `DRGP`, or of a Keras model."""
     if not hasattr(model, "simulate"):
         return _of_network(model)
     simulator = model._simulator()

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Refusal(ValueError):
-    """A fault that further options may mend. The message is the fault alone."""
+    """A refusal is a fault that further options may mend. The message is the fault alone."""
 
     def __init__(self, fault: str, remedies: Sequence[Remedy], otherwise: str) -> None:
         super().__init__(fault)
@@ -21,13 +21,13 @@ class Refusal(ValueError):
 
 
 def skipping(rows: Sequence[int], options: ReadOptions) -> list[Remedy]:
-    """Leaving out some damaged rows, which may leave a gap in the clock."""
+    """List the remedies that leave out some damaged rows, which may leave a gap in the clock."""
     skip, flags = {"skip_rows": (*options.skip_rows, *rows)}, " ".join(f"--skip-row {row}" for row in rows)
     return [(skip, f"Read the rest with {flags}."), (skip | AUTO[0], f"Read the rest with {flags} --resample auto.")]
 
 
 def advised(attempt: Callable[[ReadOptions], T], options: ReadOptions, durations: Callable[[T], list[float]]) -> T:
-    """What `attempt` reads. If it refuses, the error offers the first remedy that works.
+    """Return what `attempt` reads. If it refuses, the error offers the first remedy that works.
 
     That must neither shred the log nor lose most of it, going by the `durations` of its records.
     """

@@ -15,7 +15,7 @@ from keras_drgp.files.table import Column, Table, TooLarge, check_size, folded
 
 @contextlib.contextmanager
 def refusing(what: str, fix: str) -> Iterator[None]:
-    """Around another library's parser, which may raise anything on a damaged file."""
+    """Turn whatever another library's parser raises on a damaged file into one plain error."""
     try:
         yield
     except TooLarge:
@@ -36,7 +36,7 @@ def _checked_archive(content: bytes, suffix: str) -> io.BytesIO:
 
 
 def workbook(content: bytes, wanted: Sequence[Column], sheet: str | None, header_row: int | None) -> Table:
-    """The named sheet, or the only one that has the wanted columns."""
+    """Read the named sheet, or the only one that has the wanted columns."""
     file = _checked_archive(content, ".xlsx")
     with refusing("a workbook", "Save it again"), pd.ExcelFile(file, engine="openpyxl") as book:
         every = [str(name) for name in book.sheet_names]
@@ -61,7 +61,7 @@ def workbook(content: bytes, wanted: Sequence[Column], sheet: str | None, header
 
 
 def _columns(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """Each vector by its name, and a matrix's columns as name[1], name[2], …, with time along its longer side."""
+    """Yield each vector by its name, and a matrix's columns as name[1], name[2], …, with time along its longer side."""
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _columns(value, f"{prefix}{name}.")
@@ -79,7 +79,7 @@ def _columns(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
 
 
 def of_arrays(variables: Mapping[str, Any]) -> Table:
-    """The vectors and matrices among some variables, and among the fields of those that have any."""
+    """Return the vectors and matrices among some variables, and among the fields of those that have any."""
     found, size = {}, 0
     for name, values in _columns(variables):
         check_size(size := size + 8 * len(values) + 1000)
@@ -90,7 +90,7 @@ def of_arrays(variables: Mapping[str, Any]) -> Table:
 
 
 def archive(content: bytes) -> Table:
-    """The numeric arrays of an .npz file. Pickled objects are never loaded."""
+    """Read the numeric arrays of an .npz file. Pickled objects are never loaded."""
     file, variables = _checked_archive(content, ".npz"), {}
     with refusing("a .npz file", "Save it again"), np.load(file, allow_pickle=False) as arrays:
         for name in arrays:
@@ -100,7 +100,7 @@ def archive(content: bytes) -> Table:
 
 
 def parquet(content: bytes) -> Table:
-    """Numbers stay numbers, and all else goes on as text."""
+    """Read a Parquet file, in which numbers stay numbers, and all else goes on as text."""
     try:
         from pyarrow import parquet as reader
     except ImportError:

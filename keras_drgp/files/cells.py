@@ -37,17 +37,17 @@ def _clean(cell: str) -> str:
 
 @functools.lru_cache(2**16)
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
+    """Tell whether a cell is a number under either decimal mark."""
     return any(pattern.fullmatch(_clean(cell)) for pattern in _NUMBER.values())
 
 
 def is_text(cell: str) -> bool:
-    """Whether a cell is neither a number nor a missing value."""
+    """Tell whether a cell is neither a number nor a missing value."""
     return not is_number(cell) and _clean(cell) not in MISSING
 
 
 def _evidence(column: pd.Series) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """Return the decimal marks that some cell can only be read with."""
     shapes = "\0".join(column.iloc[:: len(column) // _SAMPLE + 1].tolist()).translate(_ONES)
     cells = map(_clean, set(shapes.split("\0")))
     marks = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)] for cell in cells)
@@ -55,7 +55,7 @@ def _evidence(column: pd.Series) -> set[str]:
 
 
 def _decimal_mark(table: Table, position: int) -> str:
-    """The mark that the column shows, or else the rest of the file."""
+    """Return the mark that the column shows, or else the rest of the file."""
     column = table.columns[position]
     marks = _evidence(column)
     if not marks:
@@ -98,7 +98,7 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
 
 
 def numbers(table: Table, position: int, decimal: str | None = None, missing: Collection[str] = ()) -> pd.Series:
-    """A column as float64, with NaN where a value is missing or is spelled as one of `missing`."""
+    """Return a column as float64, with NaN where a value is missing or is spelled as one of `missing`."""
     column = table.columns[position]
     if column.dtype.kind != "f":
         column = _parse(table, position, decimal, missing)

@@ -42,7 +42,7 @@ def _share(column: pd.Series, pattern: str | re.Pattern[str]) -> float:
 
 
 def _joined(table: Table, positions: Sequence[int], rows: Any) -> pd.Series:
-    """Some columns as one. Whole numbers get back the leading zeros that a column of their own drops."""
+    """Join some columns into one. Whole numbers get back the leading zeros that a column of their own drops."""
     first, *later = (_text(table.columns[index].iloc[rows]) for index in positions)
     for column in later:
         first = first + " " + (column.str.zfill(column.str.len().max()) if column.str.isdecimal().all() else column)
@@ -50,13 +50,13 @@ def _joined(table: Table, positions: Sequence[int], rows: Any) -> pd.Series:
 
 
 def _are_dates(written: pd.Series) -> bool:
-    """Whether they can be read as dates with a year, which move one way."""
+    """Tell whether the cells can be read as dates with a year, which move one way."""
     clocks = [] if cells.is_number(written.iloc[0]) else dates.readings(written)[0].values()
     return any(x.origin and np.ptp(x.ticks) and dates.unevenness(x)[0] <= len(written) // 20 for x in clocks)
 
 
 def _values(table: Table, index: int) -> np.ndarray:
-    """A column's numbers, or none if it holds anything else."""
+    """Return a column's numbers, or none if it holds anything else."""
     column = table.columns[index]
     if column.dtype.kind == "f" or all(map(cells.is_number, column.iloc[:9])):
         with contextlib.suppress(ValueError):
@@ -71,7 +71,10 @@ def _moves_one_way(values: np.ndarray) -> bool:
 
 
 def _rank(table: Table, index: int) -> int | None:
-    """How surely a column is the clock, from 0; None if it is not. A capital T is usually a temperature."""
+    """Rank how surely a column is the clock, from 0, or return None if it is not.
+
+    A capital T is usually a temperature.
+    """
     name, column = table.names[index], table.columns[index]
     if re.match(r"T\b|T_", name) or (column.dtype.kind != "f" and not (column != "").any()):
         return None
@@ -92,7 +95,7 @@ def _rank(table: Table, index: int) -> int | None:
 
 
 def _extended(table: Table, run: list[int], free: list[int]) -> list[int]:
-    """Columns that begin a date, with the next ones that go on with it; none if they make no date.
+    """Extend the columns that begin a date by the next ones that go on with it. Return none if they make no date.
 
     A column belongs to it if the stamps repeat without it. After a whole date it must also be named as a time.
     """
@@ -110,7 +113,7 @@ def _extended(table: Table, run: list[int], free: list[int]) -> list[int]:
 
 
 def columns(table: Table, time: Column | bool, taken: Sequence[int]) -> list[int]:
-    """Those that hold the time, which may be several. True looks for them by name and by content."""
+    """Find the columns that hold the time, which may be several. True looks for them by name and by content."""
     if isinstance(time, str) and "," in time and not table.matches(time):
         return [table.find(name)[0] for name in time.split(",")]
     length = len(table.columns[taken[0] if taken else 0])
@@ -133,7 +136,7 @@ def columns(table: Table, time: Column | bool, taken: Sequence[int]) -> list[int
 
 
 def doubt(table: Table, taken: Sequence[int], options: ReadOptions) -> str | None:
-    """Where no clock is used, a column may still show that rows are missing, or that the newest come first."""
+    """Where no clock is used, look for a column that shows rows to be missing, or the newest to come first."""
     if options.time is False:
         with contextlib.suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             time = columns(table, True, taken)
@@ -155,7 +158,7 @@ def doubt(table: Table, taken: Sequence[int], options: ReadOptions) -> str | Non
 
 
 def _readings(written: pd.Series, header: str, options: ReadOptions) -> tuple[dict[str, Clock], int]:
-    """The clock of each way to read text, in the order of convention, and a row at which they fail."""
+    """Return the clock of each way to read text, in the order of convention, and a row at which they fail."""
     if options.time_format:
         return dates.formatted(written, options.time_format, options.timezone)
     if all(re.fullmatch(TIME_OF_DAY, cell.lower()) for cell in written):
@@ -167,7 +170,7 @@ def _readings(written: pd.Series, header: str, options: ReadOptions) -> tuple[di
 
 
 def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) -> Clock:
-    """The clock in some columns, in the rows that are `kept`."""
+    """Read the clock from some columns, in the rows that are `kept`."""
     name, unit = table.names[positions[-1]], table.units.get(positions[-1], "").strip("()[]")
     header, written = f"{name} ({unit})" if unit else name, _joined(table, positions, kept)
     if len(positions) > 2 or (positions[1:] and not _share(table.columns[positions[1]], TIME_OF_DAY)):

@@ -33,7 +33,10 @@ _MIRROR = str.maketrans("dm", "md")
 
 
 def _pattern(order: str) -> str:
-    """A date's fields all stand apart, or none does. Without a year of four digits, a colon belongs to the time."""
+    """Return the pattern of a date whose fields have this order.
+
+    They all stand apart, or none does. Without a year of four digits, a colon belongs to the time.
+    """
     gap = _GAP if "Y" in order else f"(?:(?!:){_GAP})"
     date, *rest = (_FIELDS[x] for x in order.replace("T", "") or "T")
     later = rest.pop() if order.endswith("TY") else ""
@@ -55,7 +58,7 @@ def _month(word: str) -> float:
 
 
 def _moments(written: pd.Series, order: str) -> tuple[pd.Series, bool]:
-    """Under one reading, with NaT where it fails, and whether they are in local time."""
+    """Return the moments under one reading, with NaT where it fails, and whether they are in local time."""
     parts = stamps.fields(written, _pattern(order))
     parts["month"] = parts["month"].map({x: _month(x) for x in parts["month"].dropna().unique()})
     names = ["year", "month", "day", "ordinal", "hour", "minute", "second", "ahead", "more"]
@@ -70,7 +73,10 @@ def _moments(written: pd.Series, order: str) -> tuple[pd.Series, bool]:
 
 
 def _clock(written: pd.Series, moments: pd.Series, is_local: bool, fields: str, timezone: str | None) -> Clock:
-    """A time that does not exist in the zone is NaN. Without a year, the largest of the `fields` wraps around."""
+    """Make a clock of the moments.
+
+    A time that does not exist in the zone is NaN. Without a year, the largest of the `fields` wraps around.
+    """
     dated = bool(re.search("[Yy]", fields))
     if timezone and is_local and dated:
         try:
@@ -90,7 +96,7 @@ def _clock(written: pd.Series, moments: pd.Series, is_local: bool, fields: str, 
 
 
 def readings(written: pd.Series, timezone: str | None = None) -> tuple[dict[str, Clock], int]:
-    """The clock of each valid reading, and a row that the most nearly valid one fails on."""
+    """Return the clock of each valid reading, and a row that the most nearly valid one fails on."""
     clocks, failed, cell, some = {}, [], written.iloc[0].lower(), written.iloc[:: len(written) // 1000 + 1]
     for order in _READINGS:
         if re.fullmatch(_pattern(order), cell) and order.replace("Ydm", "Ymd") not in clocks:
@@ -105,7 +111,7 @@ def readings(written: pd.Series, timezone: str | None = None) -> tuple[dict[str,
 
 
 def formatted(written: pd.Series, form: str, timezone: str | None) -> tuple[dict[str, Clock], int]:
-    """As `readings`, but only in a format that is given."""
+    """Return what `readings` does, but only for a format that is given."""
     try:
         moments = pd.to_datetime(written, format=form, errors="coerce", utc=True).dt.tz_localize(None)
     except (ValueError, re.error):
@@ -116,7 +122,7 @@ def formatted(written: pd.Series, form: str, timezone: str | None) -> tuple[dict
 
 
 def unevenness(clock: Clock) -> tuple[int, int]:
-    """How many steps go against the others, and how many are not the usual one."""
+    """Count the steps that go against the others, and those that are not the usual one."""
     steps = np.nan_to_num(np.diff(clock.ticks))
     usual = np.median(steps[steps != 0]) if steps.any() else 0.0
     odd = np.abs(steps - usual) >= TOLERANCE * abs(usual)
@@ -124,7 +130,7 @@ def unevenness(clock: Clock) -> tuple[int, int]:
 
 
 def evenest(clocks: dict[str, Clock], day_first: bool | None) -> Clock:
-    """Of those that tie the first is taken, unless nothing says which of the day and the month comes first."""
+    """Choose the most even clock. Of a tie the first is taken, unless nothing says whether the day or month leads."""
     if day_first is not None:
         unwanted = "md" if day_first else "dm"
         clocks = {

@@ -35,7 +35,7 @@ def warn_of_status(rows: Sequence[int], first: str) -> None:
 
 
 def strip_preamble(lines: list[str], head: int) -> float | None:
-    """Blank the headers that end in a marker, as LabVIEW's do. Returns the step in seconds, if one is given."""
+    """Blank the headers that end in a marker, as LabVIEW's do. Return the step in seconds, if one is given."""
     steps = (found[1] for line in lines[:head] if (found := _STEP.match(line[:200])))
     step = next((float(each.replace(",", ".")) for each in steps), None)
     markers = [index for index, line in enumerate(lines) if len(line) < 200 and _DATA_MARK.fullmatch(line)]
@@ -66,7 +66,7 @@ def strip_received(lines: list[str], head: int) -> pd.Series | None:
 
 
 def _pairs(line: str) -> list[tuple[str, str]]:
-    """The line's names and values, if it holds no other number."""
+    """Return the line's names and values, if it holds no other number."""
     line = line[:_LONGEST_LINE]
     if not re.search("[:=]", line) or re.search(r"\d", _PAIR.sub("", line)):
         return []
@@ -74,7 +74,7 @@ def _pairs(line: str) -> list[tuple[str, str]]:
 
 
 def named_values(lines: Sequence[str], head: int) -> Table | None:
-    """Lines such as `u:0, y=20.1 C`, if most are. A sample ends where a name comes again."""
+    """Read lines such as `u:0, y=20.1 C`, if most are like that. A sample ends where a name comes again."""
     some = [line for line in lines[:head] if line.strip()]
     some = some[len(some) // 2 :]
     if 2 * sum(bool(_pairs(line)) for line in some) <= len(some):

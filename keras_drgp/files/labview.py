@@ -14,7 +14,7 @@ _LATE = 10  # steps, or else one second, by which a segment may start off the en
 
 
 class Segment(NamedTuple):
-    """What one header says."""
+    """A segment holds what one header says."""
 
     row: int  # its last
     steps: dict[int, float]  # by the position of the channel's column
@@ -22,7 +22,7 @@ class Segment(NamedTuple):
 
 
 def segments(lines: Sequence[str]) -> list[Segment]:
-    """Those of a file; none if it is not LabVIEW's."""
+    """Return the segments of a file, or none if it is not LabVIEW's."""
     if not lines[0].startswith("LabVIEW Measurement"):
         return []
     found, fields, separator = [], {}, "," if lines[0].rstrip().endswith(",") else "\t"
@@ -41,7 +41,7 @@ def segments(lines: Sequence[str]) -> list[Segment]:
 
 
 def timed(table: Table, parts: Sequence[Segment], wanted: Sequence[Column]) -> Table:
-    """With a row for each time at which a wanted channel has a sample, unless the rows are that already."""
+    """Give a table a row for each time at which a wanted channel has a sample, unless its rows are that already."""
     channels = [at for at in parts[0].steps if at < len(table.names) and all(at in each.steps for each in parts)]
     chosen = [at for at in channels if any(at in table.matches(each) for each in wanted)] or channels
     if not chosen:

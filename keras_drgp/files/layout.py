@@ -18,7 +18,7 @@ _LONE_NUMBER = re.compile(r"(^|\s)[+-]?\d+[.,]?\d*($|\s)")
 
 
 def _numeric_columns(head: np.ndarray) -> np.ndarray:
-    """Which columns hold mostly numbers, judged by the later rows."""
+    """Return which columns hold mostly numbers, judged by the later rows."""
     counted = [row for row in head if any(map(is_number, row))]
     if not counted:
         raise ValueError("it has no rows of numbers. If it should, check --delimiter, --encoding and --sheet.")
@@ -27,7 +27,7 @@ def _numeric_columns(head: np.ndarray) -> np.ndarray:
 
 
 def _is_label(cells: Sequence[str]) -> bool:
-    """Whether these cells of the numeric columns belong above the data: a title, names or units."""
+    """Tell whether these cells of the numeric columns belong above the data: a title, names or units."""
     words, figures = sum(map(is_text, cells)), sum(map(is_number, cells))
     return words > figures or (
         words > 0 and words == figures and not any(map(_LONE_NUMBER.search, filter(is_text, cells)))
@@ -35,14 +35,14 @@ def _is_label(cells: Sequence[str]) -> bool:
 
 
 def _is_units(row: np.ndarray, numeric: np.ndarray) -> bool:
-    """Whether a row that could be the first of the data is one more line of the header."""
+    """Tell whether a row that could be the first of the data is one more line of the header."""
     if any(re.match(r"\d+[-/.:]\d", cell) and not is_number(cell) for cell in row[~numeric]):  # a time stamp
         return False
     return _is_label(row[numeric]) or all(is_text(cell) or cell in ("", "-") for cell in row)
 
 
 def _is_numbered(row: np.ndarray, later: np.ndarray) -> bool:
-    """Whether a row names its channels by number, as "time,1,2" does: after a word, in a column of figures."""
+    """Tell whether a row names its channels by number, as "time,1,2" does: after a word, in a column of figures."""
     figures = [cell for cell in row if is_number(cell)]
     whole = all(map(str.isdecimal, figures)) and len(set(figures)) == len(figures)
     named = is_text(row[0]) and not re.search(r"\d", row[0]) and bool(re.search(r"\d", later[0]))
@@ -50,7 +50,7 @@ def _is_numbered(row: np.ndarray, later: np.ndarray) -> bool:
 
 
 def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> int | None:
-    """The fullest row that has most of the wanted names, or else the fullest row of labels above the data."""
+    """Return the fullest row that has most of the wanted names, or else the fullest row of labels above the data."""
     names = {folded(each) for each in wanted if isinstance(each, str) and not each.strip().isdecimal()}
     full = [index for index, row in enumerate(head) if all(map(is_number, row[numeric]))]
     width = np.median([(row != "").sum() for row in head[full]]) if full else 0
@@ -62,7 +62,7 @@ def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> 
         return max(above, key=lambda index: (hits[index], min((head[index] != "").sum(), width), index))
 
     def fitness(index: int) -> tuple[int, bool]:
-        """How many of the data's columns it names, and whether it stands below all figures about the site."""
+        """Rank a row by how many of the data's columns it names, and whether it is below all figures about the site."""
         own = head[index, (head[data:] != "").any(0) | (data == len(head))]
         below = head[max(index, labels[0] + 1) : data, numeric]
         return len({x for x in own if x and x[0] not in "(["}), not any(map(is_number, below.flat))
@@ -74,7 +74,7 @@ def _header(head: np.ndarray, numeric: np.ndarray, wanted: Sequence[Column]) -> 
 
 
 def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
-    """Totals, and prose: a line that begins with a word, where samples do not or where it is alone."""
+    """Drop totals and prose from the end: lines that begin with a word, where samples do not or where it is alone."""
     head, stop = grid.iloc[:HEAD], len(grid)
     usual, digits = (head != "").sum(axis=1).median(), head.iloc[:, 0].str.match(_BEGINS).mean() > 0.5
     while stop:
@@ -93,7 +93,7 @@ def _without_footer(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
 
 
 def _without_status(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
-    """Lines among the samples that are mostly words and do not begin as a sample does, or end after its time."""
+    """Drop lines among the samples that are mostly words and do not begin as a sample does, or end after its time."""
     if grid.shape[1] < 2 or len(grid) < 3:
         return grid
     filled, begins = (grid != "").sum(axis=1), grid.iloc[:, 0].str.match(_BEGINS)
@@ -115,7 +115,7 @@ def _without_status(grid: pd.DataFrame, numeric: np.ndarray) -> pd.DataFrame:
 
 
 def arrange(grid: pd.DataFrame, wanted: Sequence[Column], header_row: int | None) -> tuple[Table, int | None]:
-    """The table in a grid of text whose index is the rows' numbers, and the row of its header."""
+    """Return the table in a grid of text whose index is the rows' numbers, and the row of its header."""
     grid = grid.apply(lambda column: column.str.strip())
     grid = grid[(grid != "").any(axis=1)]
     head = grid.iloc[:HEAD].to_numpy(object)

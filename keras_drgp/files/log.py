@@ -38,7 +38,7 @@ class Log(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A file's records, with what the command line tells of them."""
+    """A reading holds a file's records, with what the command line tells of them."""
 
     logs: list[Log]
     clocks: list[pd.Index]  # of each record: its dates, or its times as numbers, or its rows if it has no clock
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
 
 
 def table_of(path: Path, wanted: list[Column], options: ReadOptions) -> Table:
-    """The first two stages."""
+    """Load a file and lay it out as a table, which are the first two stages of reading."""
     content, kind = source.load(path)
     if kind == "text":
         table = text.read(content, wanted, options)
@@ -66,7 +66,7 @@ def table_of(path: Path, wanted: list[Column], options: ReadOptions) -> Table:
 def _signals(
     table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: ReadOptions
 ) -> tuple[Samples, list[int]]:
-    """The chosen columns as numbers, and their positions."""
+    """Return the chosen columns as numbers, and their positions."""
     present = outputs if required else [column for column in outputs if table.matches(column)]
     taken = [index for column in (*inputs, *present) for index in table.find(column)]
     if twice := [index for index in taken if taken.count(index) > 1]:
@@ -92,7 +92,7 @@ def _signals(
 def timed(
     table: Table, inputs: list[Column], outputs: list[Column], required: bool, options: ReadOptions
 ) -> tuple[Samples, Clock | None]:
-    """The signals and the clock, without the empty rows at either end."""
+    """Return the signals and the clock, without the empty rows at either end."""
     wanted, found = [*inputs, *outputs], None
     if (tag := tags.column_of(table, wanted)) is not None:
         if not (time := clock.columns(table, options.time, [tag])):
@@ -124,7 +124,7 @@ def timed(
 
 
 def _even(signals: Samples, found: Clock, options: ReadOptions) -> Stretches:
-    """The stretches between the clock's gaps, if it may be split there, each with its step in ticks."""
+    """Return the stretches between the clock's gaps, if it may be split there, each with its step in ticks."""
     resample, usual = options.resample, steps.usual(found.ticks)
     if resample and found.serial and usual / resample > DAY**0.5:  # given in days, as the column is
         resample *= DAY
@@ -152,7 +152,7 @@ def _even(signals: Samples, found: Clock, options: ReadOptions) -> Stretches:
 
 
 def _in_order(signals: Samples, found: Clock | None, options: ReadOptions) -> tuple[Samples, Clock | None, list[str]]:
-    """From oldest to newest and with the inputs held if that is asked for, and what was done."""
+    """Put the rows from oldest to newest, hold the inputs if that is asked for, and say what was done."""
     notes = []
     if found is not None:
         found, places = steps.ordered(found, options.resample is not None)
@@ -171,7 +171,7 @@ def _in_order(signals: Samples, found: Clock | None, options: ReadOptions) -> tu
 
 
 def _reading(stretches: Stretches, found: Clock | None, longest: int, split: bool) -> tuple[Reading, int]:
-    """The records in some stretches, and how many inputs were filled in."""
+    """Return the records in some stretches, and how many inputs were filled in."""
     reading, filled = Reading([], [], found.unit if found else stretches[0][1] and 1.0, []), 0
     for stretch, step in stretches:
         records, count = samples.completed(stretch, longest, split)
@@ -186,7 +186,7 @@ def _reading(stretches: Stretches, found: Clock | None, longest: int, split: boo
 
 
 def _automatic(signals: Samples, found: Clock, fill_gaps: int, step: float | None) -> Reading:
-    """The last stage under "auto", which takes the given step if there is one."""
+    """Make the records under "auto", which takes the given step if there is one."""
     stretches, how = uneven.evened(signals, found, step and step / (found.unit or 1))
     usable = [each for each in stretches if len(stretches) == 1 or not each[0].u.isna().to_numpy().any(1).all()]
     reading = _reading(usable, found, fill_gaps, True)[0]
@@ -200,7 +200,7 @@ def _automatic(signals: Samples, found: Clock, fill_gaps: int, step: float | Non
 
 
 def _as_asked(signals: Samples, found: Clock | None, declared: float | None, options: ReadOptions) -> Reading:
-    """The last stage under the explicit flags. `declared` is the step that the file states."""
+    """Make the records under the explicit flags. `declared` is the step that the file states."""
     if options.resample is not None and (found is None or len(found.ticks) < 2):
         raise ValueError("--resample needs a time column. Name it with --time.")
     stretches = [(signals, declared)] if found is None else _even(signals, found, options)
@@ -222,7 +222,10 @@ def read(
     require_outputs: bool = True,
     step: float | None = None,
 ) -> Reading:
-    """As `read_log`. If "auto" has to resample, it takes the given `step`, which is as `Log.step` is."""
+    """Read a log as `read_log` does.
+
+    If "auto" has to resample, it takes the given `step`, which is as `Log.step` is.
+    """
     inputs, outputs = ([each] if isinstance(each, (str, int)) else list(each) for each in (inputs, outputs))
     check_choice("decimal", options.decimal, (None, ".", ","))
     check_count("fill_gaps", options.fill_gaps, 0)

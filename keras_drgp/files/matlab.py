@@ -30,7 +30,7 @@ def _check_unpacked(content: bytes) -> None:
 
 
 def _version_73(content: bytes) -> dict[str, Any]:
-    """The variables as SciPy gives those of earlier versions."""
+    """Return the variables as SciPy gives those of earlier versions."""
     import h5py
 
     size = 0
@@ -60,7 +60,7 @@ def _version_73(content: bytes) -> dict[str, Any]:
 
 
 def _modelica(raw: dict[str, Any], wanted: Sequence[Column]) -> dict[str, Any]:
-    """The trajectories by name. `dataInfo` gives each one's matrix, and its row with a sign."""
+    """Return the trajectories by name. `dataInfo` gives each one's matrix, and its row with a sign."""
     names, info, data = raw["name"], raw["dataInfo"], raw["data_2"]
     if "".join(raw["Aclass"][3]).startswith("binTrans"):
         names, info, data = names.T, info.T, data.T
@@ -77,7 +77,7 @@ def _modelica(raw: dict[str, Any], wanted: Sequence[Column]) -> dict[str, Any]:
 
 
 def _signals(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The signals of Simulink's structures, by their labels where they have any."""
+    """Yield the signals of Simulink's structures, by their labels where they have any."""
     for name, value in variables.items():
         if not isinstance(value, dict):
             continue
@@ -90,7 +90,7 @@ def _signals(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def read(content: bytes, wanted: Sequence[Column]) -> Table:
-    """The numeric variables, struct fields and signals of a .mat file."""
+    """Read the numeric variables, struct fields and signals of a .mat file."""
     from scipy import io as scipy_io
 
     with binary.refusing("a MATLAB file", "Save it again with '-v7'"):

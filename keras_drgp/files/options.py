@@ -7,7 +7,7 @@ from keras_drgp.files.table import Column
 
 
 class ReadOptions(NamedTuple):
-    """`read_log` documents them, and the command line has a flag for each."""
+    """These are the options that `read_log` documents. The command line has a flag for each."""
 
     time: Column | bool = True
     resample: Any = None

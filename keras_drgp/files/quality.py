@@ -17,12 +17,12 @@ _FAR = 3  # times the range of the other values
 
 
 def is_flag(name: str) -> bool:
-    """Whether a column's name is that of quality flags."""
+    """Tell whether a column's name is that of quality flags."""
     return bool(re.fullmatch(rf"quality|qualität|status|.+[\W_]({_WORDS})\W?", folded(name)))
 
 
 def _flags_of(table: Table, position: int) -> list[int]:
-    """The column that is named after this one, or that follows it, or the table's only one for quality."""
+    """Return the column that is named after this one, or that follows it, or the table's only one for quality."""
     names = [folded(name) for name in table.names]
     own = [i for i, x in enumerate(names) if re.fullmatch(rf"{re.escape(names[position])}[\W_]+({_WORDS})\W?", x)]
     bare = [i for i, name in enumerate(names) if name in ("quality", "qualität", "status")]
@@ -31,7 +31,10 @@ def _flags_of(table: Table, position: int) -> list[int]:
 
 
 def is_bad(flags: pd.Series, is_validity: bool = False) -> np.ndarray:
-    """Which flags say so, in words or in OPC's codes. In a column of validity, 0 and "false" do too."""
+    """Mark the flags that call a value bad, in words or in OPC's codes.
+
+    In a column of validity, 0 and "false" do too.
+    """
     codes = pd.to_numeric(flags, errors="coerce")
     if (codes == _OPC_GOOD).any():
         return np.asarray(codes < _OPC_BAD)
@@ -41,7 +44,7 @@ def is_bad(flags: pd.Series, is_validity: bool = False) -> np.ndarray:
 def without_flagged(
     table: Table, position: int, validity: Column | None, found: dict[int, bool] | None = None
 ) -> pd.Series:
-    """A column, without the values that are flagged as bad, and with a warning of them.
+    """Blank the values of a column that are flagged as bad, and warn of them.
 
     The flags are those of `validity`, or the columns that were `found`, each with whether it is one of validity, or
     else the one that is named for this column.
@@ -62,7 +65,7 @@ def without_flagged(
 
 
 def without_stand_ins(column: pd.Series, name: str) -> pd.Series:
-    """Numbers, without those that loggers write for a missing value, where they lie far from all others."""
+    """Blank the numbers that loggers write for a missing value, where they lie far from all others."""
     others = column[~column.isin((*_STAND_INS, *_HIGH_STAND_INS))].dropna()
     kinds = others.nunique()  # a switch may well go between 0 and its largest number
     far = (column - others.median()).abs() > _FAR * (others.max() - others.min())

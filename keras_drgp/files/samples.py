@@ -15,14 +15,14 @@ GAP = 2.5  # steps; resampling bridges anything shorter
 
 
 class Samples(NamedTuple):
-    """Inputs and outputs, indexed by their rows in the file, and their time column if there is one."""
+    """Samples are inputs and outputs, indexed by their rows in the file, with their time column if there is one."""
 
     u: pd.DataFrame
     y: pd.DataFrame
     time: pd.Series | None = None
 
     def at(self, places: np.ndarray | slice) -> "Samples":
-        """Some of the rows, by position."""
+        """Return some of the rows, by position."""
         return Samples(*(x if x is None else x.iloc[places] for x in self))  # type: ignore[arg-type]
 
 
@@ -30,12 +30,12 @@ Stretches = list[tuple[Samples, float | None]]  # each with its step, in ticks
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
-    """The first and the stop of each unbroken run of true, (runs, 2)."""
+    """Return the first and the stop of each unbroken run of true, (runs, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def grid(duration: float, step: float, usual: float) -> np.ndarray:
-    """Even times from 0."""
+    """Return a grid of even times from 0."""
     if not 1 <= (count := duration / step + 1 + 1e-6) <= _MOST_SAMPLES:
         raise ValueError(
             f"a step of {step:g} would give {count:,.0f} samples. Try --resample {usual:g}, its usual step."
@@ -44,7 +44,7 @@ def grid(duration: float, step: float, usual: float) -> np.ndarray:
 
 
 def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
-    """A record's dates, or else its times as numbers, or else its rows in the file."""
+    """Return a record's dates, or else its times as numbers, or else its rows in the file."""
     if clock is None or record.time is None:
         return pd.Index(record.y.index, name="row")
     if not record.time.equals(clock.written.reindex(record.time.index)):  # it has been resampled
@@ -57,7 +57,7 @@ def clock_of(record: Samples, clock: Clock | None) -> pd.Index:
 
 
 def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: bool) -> Samples:
-    """On even steps, each indexed by the file's row at or before it.
+    """Put the samples on even steps, each indexed by the file's row at or before it.
 
     An input is held until its next sample, and averaged over each new step. An output is interpolated. Inside a gap
     of more than 2.5 steps both are missing, except that `hold` keeps the inputs.
@@ -89,7 +89,7 @@ def resampled(clock: Clock, step: float, usual: float, found: Samples, hold: boo
 
 
 def _remedies(column: pd.Series, length: int, others_seen: bool) -> list[Remedy]:
-    """What would not ramp a step, or make up a long stretch."""
+    """List the remedies for a gap that would not ramp a step, or make up a long stretch."""
     values, seen = column.to_numpy(), column.dropna().to_numpy()
     split: Remedy = {"split_gaps": True}, "Split the file into records there with --split-gaps."
     if others_seen and column.isna().mean() > 0.4:
@@ -103,7 +103,7 @@ def _remedies(column: pd.Series, length: int, others_seen: bool) -> list[Remedy]
 
 
 def completed(found: Samples, longest: int, split: bool) -> tuple[list[Samples], int]:
-    """Records whose inputs have their short gaps interpolated, and the number of values that were filled in."""
+    """Interpolate the inputs' short gaps, and return the records and the number of values that were filled in."""
     u, broken, filled, worst = found.u.copy(), np.zeros(len(found.u), bool), 0, None
     for name in u:
         absent = u[name].isna().to_numpy()

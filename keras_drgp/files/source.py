@@ -30,14 +30,14 @@ _BLOCK = 2**24
 
 
 class Source(NamedTuple):
-    """A file's content. Its `kind` is "text", "workbook", "matlab", "archive" or "parquet"."""
+    """A source holds a file's content. Its `kind` is "text", "workbook", "matlab", "archive" or "parquet"."""
 
     content: bytes
     kind: str
 
 
 def _unpacked(path: Path, packer: Any) -> bytes:
-    """It is measured first, so that a file past the limit is refused without being held."""
+    """Unpack a file. It is measured first, so that one past the limit is refused without being held."""
     try:
         with packer.open(path) as file:
             size = 0

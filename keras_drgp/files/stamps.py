@@ -36,7 +36,7 @@ _EPOCHS = {(2e4, 8e4): "1899-12-30", (7e5, 7.8e5): None}  # of spreadsheets' and
 
 
 class Clock(NamedTuple):
-    """A time column, as written and as numbers: seconds for dates, its own unit otherwise."""
+    """A clock is a time column, as written and as numbers: seconds for dates, and its own unit otherwise."""
 
     written: pd.Series
     ticks: np.ndarray
@@ -46,24 +46,27 @@ class Clock(NamedTuple):
     serial: bool = False
 
     def at(self, places: Any) -> "Clock":
-        """Some of its rows, by position."""
+        """Return some of the clock's rows, by position."""
         return self._replace(written=self.written.iloc[places], ticks=self.ticks[places])
 
     def times(self, ticks: np.ndarray, rows: pd.Index) -> pd.Series:
-        """Any ticks as a time column."""
+        """Convert any ticks to a time column."""
         found = ticks if self.origin is None else self.origin + pd.to_timedelta(np.round(ticks, 9), "s")
         return pd.Series(found, rows, name=self.written.name)
 
 
 def unit_of(header: str) -> float | None:
-    """A unit that is written as one: in brackets, or after a slash, a comma or "in"."""
+    """Find a unit in a header: in brackets, or after a slash, a comma or "in"."""
     found = re.search(r"(?:[\[(/,{]|\bin )\s*(\w+)\s*[\])}]?$", folded(header))
     word = found[1] if found else folded(header)
     return _SIZES.get(word) if found or len(word) > 2 else None
 
 
 def of_numbers(written: pd.Series, header: str) -> Clock:
-    """Counts. Without a unit in the header, their size may show them to be serial days or Unix times."""
+    """Make a clock of counts.
+
+    Without a unit in the header, their size may show them to be serial days or Unix times.
+    """
     ticks, unit = written.to_numpy(), unit_of(header)
     low, high, step = ticks.min(), ticks.max(), np.median(np.abs(np.diff(ticks))) if len(ticks) > 1 else 0.0
     crooked = 0 < step < 1 and abs(step / float(f"{step:.2g}") - 1) > 1e-4  # unless it is counted in seconds
@@ -80,7 +83,7 @@ def of_numbers(written: pd.Series, header: str) -> Clock:
 
 
 def fields(written: pd.Series, pattern: str) -> pd.DataFrame:
-    """Each cell's named groups, all of which are missing where it does not match."""
+    """Return each cell's named groups, all of which are missing where it does not match."""
     compiled = re.compile(pattern)
     found = map(compiled.fullmatch, written.str.lower().tolist())
     rows = [each.groups() if each else (None,) * compiled.groups for each in found]
@@ -88,7 +91,7 @@ def fields(written: pd.Series, pattern: str) -> pd.DataFrame:
 
 
 def seconds(parts: pd.DataFrame) -> np.ndarray:
-    """Since midnight, from `fields`."""
+    """Return the seconds since midnight, from the result of `fields`."""
     hour, minute, second = parts[["hour", "minute", "second"]].astype(np.float64).fillna(0).to_numpy().T
     fraction = [float(f"0.{each}") if isinstance(each, str) else 0.0 for each in parts["fraction"]]
     hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "p"))
@@ -96,14 +99,14 @@ def seconds(parts: pd.DataFrame) -> np.ndarray:
 
 
 def unwrapped(ticks: np.ndarray, period: float) -> np.ndarray:
-    """Going on where they start again."""
+    """Make ticks go on counting where they start again."""
     steps = np.diff(ticks, prepend=ticks[0])
     way = -1 if np.sign((steps + period / 2) % period - period / 2).sum() < 0 else 1
     return ticks + way * period * np.cumsum(way * steps < -period / 2)
 
 
 def of_durations(written: pd.Series) -> Clock:
-    """Cells that match `DURATION`."""
+    """Make a clock of cells that match `DURATION`."""
     counts = (re.findall(_COUNT, cell) for cell in written.str.lower())
     counted = [sum(float(x.replace(",", ".")) * _SIZES.get(unit, 60.0) for x, unit in each) for each in counts]
     parts = fields(written, _WITH_DAYS)
@@ -113,7 +116,10 @@ def of_durations(written: pd.Series) -> Clock:
 
 
 def of_times_of_day(written: pd.Series, header: str) -> Clock:
-    """Two fields are hours and minutes, unless a fraction, their size or the header makes them minutes and seconds."""
+    """Make a clock of times of day.
+
+    Two fields are hours and minutes, unless a fraction, their size or the header makes them minutes and seconds.
+    """
     parts, header = fields(written, TIME_OF_DAY), folded(header)
     first, plain = parts["hour"].to_numpy(np.float64), parts["half"].isna().all()
     if plain and parts["second"].isna().all():

@@ -15,20 +15,20 @@ _OTHERWISE = "Name another column with --time, or if the rows are in order and e
 
 
 def usual(ticks: np.ndarray) -> float:
-    """The median of the steps forward; 0 if there is none."""
+    """Return the median of the steps forward, or 0 if there is none."""
     steps = np.diff(ticks)
     return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if (steps > 0).any() else 0.0
 
 
 def _resolution(ticks: np.ndarray) -> float:
-    """The power of ten that the stamps are rounded to."""
+    """Return the power of ten that the stamps are rounded to."""
     offsets = ticks - ticks[0]
     sizes = (10.0**-power for power in range(10))
     return next((size for size in sizes if np.allclose(offsets / size, np.round(offsets / size), 0, 1e-3)), 0.0)
 
 
 def odd(ticks: np.ndarray) -> np.ndarray:
-    """Which steps are not the usual one, give or take jitter and one tick of rounding."""
+    """Return which steps are not the usual one, give or take jitter and one tick of rounding."""
     step, tick = usual(ticks), _resolution(ticks)
     return ~(np.abs(np.diff(ticks) - step) < max(TOLERANCE * step, 1.01 * tick * (step > 2.5 * tick)))
 
@@ -51,7 +51,7 @@ def check_clock_change(clock: Clock) -> None:
 
 
 def _is_coarse(ticks: np.ndarray) -> bool:
-    """Whether several samples share each stamp, in runs of about the same length."""
+    """Tell whether several samples share each stamp, in runs of about the same length."""
     distinct, counts = np.unique(ticks, return_counts=True)
     inner = counts[1:-1]
     if len(inner) < 2 or np.any(np.diff(ticks) < 0):
@@ -61,7 +61,7 @@ def _is_coarse(ticks: np.ndarray) -> bool:
 
 
 def ordered(clock: Clock, resampling: bool) -> tuple[Clock, Any]:
-    """The clock from oldest to newest and without repeats that it can explain, and the positions of its rows."""
+    """Return the clock from oldest to newest and without repeats that it can explain, and the positions of its rows."""
     steps, places = np.diff(clock.ticks), np.arange(len(clock.ticks))
     if np.sum(steps < 0) > 3 * np.sum(steps > 0):
         places = places[::-1]
@@ -92,13 +92,13 @@ def ordered(clock: Clock, resampling: bool) -> tuple[Clock, Any]:
 
 
 def breaks(ticks: np.ndarray, longest: float) -> np.ndarray:
-    """Which steps go back, or are longer than so many usual ones."""
+    """Return which steps go back, or are longer than so many usual ones."""
     steps = np.diff(ticks)
     return (steps < 0) | (steps > longest * (usual(ticks) or np.inf))
 
 
 def checked(clock: Clock, measured: np.ndarray, resampling: bool) -> float | None:
-    """The time between samples, in ticks. `measured` marks the rows that have an output."""
+    """Return the time between samples, in ticks. `measured` marks the rows that have an output."""
     steps, rows, name = np.diff(clock.ticks), clock.written.index[1:], clock.written.name
     if not len(steps):
         return None

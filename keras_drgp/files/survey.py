@@ -17,7 +17,7 @@ _MOST_TAGS = 50
 
 
 class Survey(NamedTuple):
-    """All of a file's signals, as outputs, before any resampling."""
+    """A survey holds all of a file's signals, as outputs, before any resampling."""
 
     signals: Samples
     clock: Clock | None
@@ -27,7 +27,7 @@ class Survey(NamedTuple):
 
 
 def _is_signal(table: Table, index: int, options: log.ReadOptions) -> bool:
-    """Whether it holds numbers. If it mostly does, the error of reading it is worth raising later."""
+    """Tell whether a column holds numbers. If it mostly does, the error of reading it is worth raising later."""
     name, column = table.names[index], table.columns[index]
     if quality.is_flag(name):
         return False
@@ -37,7 +37,7 @@ def _is_signal(table: Table, index: int, options: log.ReadOptions) -> bool:
 
 
 def of(path: Path, options: log.ReadOptions) -> Survey:
-    """Of the columns of the commonest length, or in a long table of the tags."""
+    """Survey the columns of the commonest length, or in a long table the tags."""
     return advice.advised(lambda own: _of(path, own), options, lambda found: [len(found.signals.y)])
 
 

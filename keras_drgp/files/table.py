@@ -30,18 +30,18 @@ def check_size(size: int) -> None:
 
 
 def folded(name: str) -> str:
-    """A name without the differences that people do not mean: case, outer spaces and Unicode forms."""
+    """Return a name without the differences that people do not mean: case, outer spaces and Unicode forms."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def spellings(name: str) -> set[str]:
-    """What a column or a tag may be called: its name, with or without the unit in brackets at its end."""
+    """Return what a column or a tag may be called: its name, with or without the unit in brackets at its end."""
     return {folded(name), re.sub(r"(?<=\S)\s*(\([^()]*\)|\[[^\[\]]*\])$", "", folded(name))}
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of text or numbers. Each is indexed by its rows' numbers in the file, counted from 1."""
+    """A table holds columns of text or numbers. Each is indexed by its rows' numbers in the file, counted from 1."""
 
     names: list[str]
     columns: list[pd.Series]
@@ -52,14 +52,14 @@ class Table:
     marks: list[set[str]] = field(default_factory=list, init=False)  # each column's decimal marks, once they are needed
 
     def rows(self, chosen: list[int]) -> pd.Index:
-        """The rows' numbers. Only the variables of a .mat or .npz file can differ in them."""
+        """Return the rows' numbers. Only the variables of a .mat or .npz file can differ in them."""
         lengths = {self.names[index]: len(self.columns[index]) for index in chosen}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"the chosen columns differ in length: {lengths}.")
         return self.columns[chosen[0] if chosen else 0].index
 
     def matches(self, column: Column) -> list[int]:
-        """The positions of a name, of a matrix's columns, or of a number counted from 1."""
+        """Return the positions of a name, of a matrix's columns, or of a number counted from 1."""
         text, names = str(column).strip(), list(enumerate(self.names)) if isinstance(column, str) else []
         found = [i for i, x in names if x.strip() == text] or [i for i, x in names if folded(x) == folded(text)]
         part = rf"{re.escape(folded(text))}\[\d+\]"
@@ -74,7 +74,7 @@ class Table:
         return found
 
     def find(self, column: Column) -> list[int]:
-        """As `matches`, but a column that is not there is an error."""
+        """Return the positions that `matches` gives, but refuse a column that is not there."""
         if found := self.matches(column):
             if not isinstance(column, str) and str(column) in self.names and self.names[found[0]] != str(column):
                 warnings.warn(
@@ -87,14 +87,14 @@ class Table:
         raise MissingColumn(f"there is no column {column!r}. The columns are: {listed}{more}.{self.hint}")
 
     def of_columns(self, places: list[int]) -> "Table":
-        """Some of its columns."""
+        """Return a table of some of the columns."""
         units = {new: self.units[old] for new, old in enumerate(places) if old in self.units}
         return replace(
             self, names=[self.names[i] for i in places], columns=[self.columns[i] for i in places], units=units
         )
 
     def where(self, column: Column, value: object) -> "Table":
-        """The rows in which a column has a value."""
+        """Return the rows in which a column has a value."""
         cells = self.columns[self.find(column)[0]]
         number = pd.to_numeric(str(value), errors="coerce")
         kept = (cells.astype(str).map(folded) == folded(str(value))) | (pd.to_numeric(cells, errors="coerce") == number)

@@ -27,14 +27,14 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def column_of(table: Table, wanted: Sequence[Column]) -> int | None:
-    """The column whose cells are the wanted names that no column has."""
+    """Return the column whose cells are the wanted names that no column has."""
     absent = {folded(str(each)) for each in wanted if not table.matches(each)}
     texts = (index for index, column in enumerate(table.columns) if absent and _is_text(column))
     return next((index for index in texts if any(absent & spellings(x) for x in table.columns[index].unique())), None)
 
 
 def likely_column(table: Table, value: Column | None) -> int | None:
-    """That of the tags, going by its name, if one other column holds their values."""
+    """Find the column of the tags by its name, if one other column holds their values."""
     names = dict(enumerate(map(folded, table.names)))
     for tag in (i for i, name in names.items() if _TAG.fullmatch(name) and _is_text(table.columns[i])):
         several = table.columns[tag].nunique() > 1 and len(_values(table, tag, [i for i in names if i != tag])) == 1
@@ -82,7 +82,7 @@ def check_not_mixed(table: Table, clock: Clock, time: Sequence[int]) -> None:
 
 
 def _values(table: Table, tag: int, others: list[int]) -> list[int]:
-    """The columns that may hold the values: by name, or else the numbers that are no flags, labels or clocks."""
+    """Return the columns that may hold the values: by name, or else the numbers that are no flags, labels or clocks."""
     named = [i for i in others if _VALUE.fullmatch(folded(table.names[i]))]
     found = named or [i for i in others if not _is_text(table.columns[i])]
     if len(found) == 1:
@@ -101,7 +101,7 @@ def _is_named_valid(name: str) -> bool:
 
 
 def _is_validity(column: pd.Series, name: str) -> bool:
-    """Whether it is named so, or has a few codes of which the commonest says that all is well."""
+    """Tell whether a column is named for validity, or has a few codes of which the commonest says that all is well."""
     counts = column.astype(str).str.lower().value_counts()
     return _is_named_valid(name) or (len(counts) <= 4 and counts.index[0] in _GOOD)
 
@@ -109,7 +109,7 @@ def _is_validity(column: pd.Series, name: str) -> bool:
 def widened(
     table: Table, tag: int, time: Sequence[int], clock: Clock, wanted: Sequence[Column], options: ReadOptions
 ) -> tuple[Table, Clock]:
-    """A column for each wanted tag, and a row for each time that any of them has, oldest first."""
+    """Make a table with a column for each wanted tag, and a row for each time that any of them has, oldest first."""
     others = [index for index in range(len(table.names)) if index != tag and index not in time]
     values = _values(table, tag, others) if options.value is None else table.find(options.value)
     if len(values) != 1:

@@ -29,7 +29,7 @@ _MOST_DAMAGED = 10  # rows that a refusal offers to leave out
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and a hint if the encoding is a guess. A wrong guess only garbles names, never numbers."""
+    """Return the text, and a hint if the encoding is a guess. A wrong guess only garbles names, never numbers."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:2000]
     if encoding is None and head.count(0) > len(head) / 4:
@@ -56,7 +56,7 @@ def _fields(line: str, delimiter: str) -> list[str]:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The one that splits the later lines evenly and leaves the most digits in numbers."""
+    """Choose the delimiter that splits the later lines evenly and leaves the most digits in numbers."""
     sample = [line for line in lines if re.search(r"\d", line)]
     sample = sample[len(sample) // 2 :] or [""]
 
@@ -75,7 +75,7 @@ def _delimiter(lines: Sequence[str]) -> str:
 
 
 def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimiter: str, options: ReadOptions) -> None:
-    """A row with more or fewer fields than the rest would put its numbers in the wrong columns."""
+    """Refuse a row with more or fewer fields than the rest, which would put its numbers in the wrong columns."""
     rows = table.columns[0].index
     filled = pd.Series(0, rows)
     for number, column in enumerate(table.columns, 1):
@@ -96,7 +96,7 @@ def _check_widths(table: Table, lines: Sequence[str], header: int | None, delimi
 
 
 def _has_row_names(table: Table, lines: Sequence[str], header: int, delimiter: str) -> bool:
-    """Whether the header is one field short because each row starts with its own name, as R writes them."""
+    """Tell whether the header is one field short because each row starts with its own name, as R writes them."""
     first = table.columns[0]
     if len(_fields(lines[header - 1], delimiter)) != len(table.columns) - 1 or not first.is_unique:
         return False
@@ -110,7 +110,7 @@ def _has_row_names(table: Table, lines: Sequence[str], header: int, delimiter: s
 
 
 def _spaced_names(table: Table, line: str, header: int) -> Table:
-    """In a file separated by spaces, names that contain one need quotes or two spaces between them."""
+    """Find the names in a header that is separated by spaces. One with a space needs quotes or two spaces around it."""
     width = sum(bool((column != "").any()) for column in table.columns)
     for names in (_fields(line, _SPACE), re.split(r"\s{2,}|\t", line.strip())):
         if len(names) == width:
@@ -121,12 +121,12 @@ def _spaced_names(table: Table, line: str, header: int) -> Table:
 
 
 def _head(lines: Sequence[str]) -> dict[int, str]:
-    """The first lines that hold more than separators, by their places."""
+    """Return the first lines that hold more than separators, by their places."""
     return dict(itertools.islice(((i, x) for i, x in enumerate(lines) if x.strip(' \t;,"')), layout.HEAD))
 
 
 def read(content: bytes, wanted: Sequence[Column], options: ReadOptions) -> Table:
-    """CSV, TSV and their relatives."""
+    """Read CSV, TSV and their relatives."""
     (text, hint), delimiter = _decode(content, options.encoding), options.delimiter
     lines = re.split(r"\r\n|\r|\n", text.lstrip("\ufeff").replace("\0", "").rstrip("\x1a"))
     for row in (each for each in options.skip_rows if 0 < each <= len(lines)):
@@ -145,7 +145,7 @@ def read(content: bytes, wanted: Sequence[Column], options: ReadOptions) -> Tabl
 
 
 def _commented_header(lines: list[str], comments: dict[int, str], delimiter: str, header_row: int | None) -> list[int]:
-    """The comments that may be the header: the last two above the data, unless another line is as wide as that."""
+    """Return the comments that may be the header: the last two above the data, unless another line is as wide."""
     if header_row:
         return [header_row - 1] if header_row - 1 in comments else []
     rows = {i: _fields(x, delimiter) for i, x in _head(lines).items()}

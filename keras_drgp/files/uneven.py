@@ -15,25 +15,25 @@ _GROWTH = 5  # the most samples that a row becomes on average, and the fewest ro
 
 
 class Signal(NamedTuple):
-    """A column's values, at rising times."""
+    """A signal holds a column's values, at rising times."""
 
     at: np.ndarray
     values: np.ndarray
 
     @classmethod
     def of(cls, column: pd.Series, ticks: np.ndarray) -> "Signal":
-        """Of two at one time, the later counts."""
+        """Make a signal of a column. Of two values at one time, the later counts."""
         merged = column.groupby(ticks).last().dropna()
         return cls(merged.index.to_numpy(), merged.to_numpy())
 
     @property
     def step(self) -> float:
-        """Its usual one. If it is written on change, that of its busy spells."""
+        """Return the signal's usual step, or if it is written on change, that of its busy spells."""
         return float(np.quantile(np.diff(self.at), 0.25)) if self.on_change else steps.usual(self.at)
 
     @property
     def on_change(self) -> bool:
-        """Whether it is often silent, and then goes on with the least change that it ever shows."""
+        """Tell whether the signal is often silent, and then goes on with the least change that it ever shows."""
         if len(self.at) < 10:
             return False
         waits, changes = np.diff(self.at), np.abs(np.diff(self.values))
@@ -44,22 +44,22 @@ class Signal(NamedTuple):
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it looks measured. A set-point stays where it is, and then jumps."""
+        """Tell whether the signal looks measured. A set-point stays where it is, and then jumps."""
         changes = np.diff(self.values)
         return bool(len(changes) >= 10 and np.mean(changes == 0) < 0.4 and changes.std() < self.values.std())
 
     def latest(self, times: np.ndarray) -> np.ndarray:
-        """The places of the samples at or before these times, or of the first."""
+        """Return the places of the samples at or before these times, or of the first."""
         return np.maximum(np.searchsorted(self.at, times, "right") - 1, 0)
 
     def averaged(self, starts: np.ndarray, step: float) -> np.ndarray:
-        """The mean of the samples in a step from each start; NaN where there is none."""
+        """Return the mean of the samples in a step from each start, or NaN where there is none."""
         first, stop = (np.searchsorted(self.at, edge - 1e-6 * step) for edge in (starts, starts + step))
         sums = np.r_[0, np.cumsum(self.values - self.values[0])]
         return self.values[0] + (sums[stop] - sums[first]) / np.where(stop > first, stop - first, np.nan)
 
     def kind(self, step: float, is_input: bool) -> str:
-        """How it gets onto even steps."""
+        """Say how the signal gets onto even steps."""
         if self.on_change:
             return "held"
         if 0 < self.step < step / 1.5:
@@ -67,7 +67,7 @@ class Signal(NamedTuple):
         return "held" if is_input and not self.is_smooth else "interpolated"
 
     def on(self, grid: np.ndarray, step: float, is_input: bool) -> np.ndarray:
-        """At even times. An input acts from each until the next, and an output is seen at it."""
+        """Return the values at even times. An input acts from each until the next, and an output is seen at it."""
         if not len(self.at):
             return np.full(len(grid), np.nan)
         kind, place = self.kind(step, is_input), self.latest(grid + step / 2)
@@ -88,13 +88,13 @@ class Signal(NamedTuple):
 
 
 def _rounded(step: float) -> float:
-    """To whole hours, minutes or two digits, if that is near."""
+    """Round a step to whole hours, minutes or two digits, if that is near."""
     rounder = (3600 * round(step / 3600), 60 * round(step / 60), float(f"{step:.2g}"))
     return float(next((each for each in rounder if abs(each - step) < 0.02 * step), step))
 
 
 def _snapped(ticks: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The times without their jitter and the step, if the clock is even but for lost samples."""
+    """Return the times without their jitter and the step, if the clock is even but for lost samples."""
     waits = np.diff(ticks) / steps.usual(ticks)
     counts = np.maximum(np.round(waits), 1)
     even = ~steps.odd(ticks)
@@ -105,7 +105,7 @@ def _snapped(ticks: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 class _Run:
-    """Rows in which the clock runs forward."""
+    """A run is a stretch of rows in which the clock goes forward."""
 
     def __init__(self, clock: Clock, found: Samples) -> None:
         self.clock, (self.ticks, self.own) = clock, _snapped(clock.ticks) or (clock.ticks, 0.0)
@@ -113,7 +113,10 @@ class _Run:
         self.outputs, self.rows = [each for each in self.y.values() if len(each.at) > 1], found.y.index
 
     def spans(self, step: float) -> np.ndarray:
-        """The first and the last row between outages. Outputs that are written on change must jump across one."""
+        """Return the first and the last row between outages.
+
+        Outputs that are written on change must jump across one.
+        """
         waits = np.diff(self.ticks)
         rows = np.flatnonzero(waits > OUTAGE * max(step, np.median(waits))) + 1
         if self.outputs and all(each.on_change for each in self.outputs):
@@ -125,7 +128,7 @@ class _Run:
         return np.c_[np.r_[0, rows], np.r_[rows, len(self.ticks)] - 1]
 
     def stretches(self, step: float) -> Stretches:
-        """On even steps. All are worked out together, so that the cost does not grow with outages times rows."""
+        """Put the stretches on even steps, all together, so that the cost does not grow with outages times rows."""
         spans, usual = self.spans(step), steps.usual(self.ticks)
         grids = [samples.grid(each + TOLERANCE * step, step, usual) for each in np.ptp(self.ticks[spans], axis=1)]
         firsts, offsets = np.repeat(spans[:, 0], list(map(len, grids))), np.concatenate(grids)
@@ -136,7 +139,7 @@ class _Run:
         return [(whole.at(slice(*x)), step) for x in itertools.pairwise(np.cumsum([0, *map(len, grids)]))]
 
     def account(self, step: float) -> str:
-        """Which columns are treated how."""
+        """Say which columns are treated how."""
         kinds: dict[str, list[str]] = {}
         for name, each in (self.u | self.y).items():
             exact = name in self.y and step == self.own and not each.on_change
@@ -145,7 +148,7 @@ class _Run:
 
 
 def _step(runs: list[_Run], longest: _Run) -> float:
-    """The clock's own, or that of the quickest output, unless that would swell the log or shred it into bursts."""
+    """Choose the clock's step, or the quickest output's, unless that would swell the log or shred it into bursts."""
     waits = np.concatenate([np.diff(run.ticks) for run in runs])
     first = longest.own or _rounded(min((x.step for x in longest.outputs), default=steps.usual(longest.ticks)))
     longer = (_rounded(x) for x in np.quantile(waits, [0.5, 0.75, 0.9], method="lower") if x > first)
@@ -157,12 +160,15 @@ def _step(runs: list[_Run], longest: _Run) -> float:
 
 
 def is_even(signals: Samples, found: Clock) -> bool:
-    """Whether there is nothing to do."""
+    """Tell whether the samples are on even steps already, so that there is nothing to do."""
     return len(found.ticks) < 2 or not (steps.odd(found.ticks).any() or signals.u.isna().to_numpy().any())
 
 
 def evened(signals: Samples, found: Clock, step: float | None) -> tuple[Stretches, str]:
-    """The stretches between outages, and a line on how they were made. A clock that goes back begins a new run."""
+    """Return the stretches between outages, and a line on how they were made.
+
+    A clock that goes back begins a new run.
+    """
     parts = np.split(np.arange(len(found.ticks)), np.flatnonzero(np.diff(found.ticks) < 0) + 1)
     if len(parts) * OUTAGE / 2 > len(found.ticks):
         steps.checked(found, np.ones(len(found.ticks), bool), False)

@@ -12,7 +12,7 @@ _MOST_ROWS = 20_000
 
 
 def _regression(data: Series, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that can be targets, and their regressors: 1, past outputs and past inputs."""
+    """Return the rows that can be targets, and their regressors: 1, past outputs and past inputs."""
     rows = np.flatnonzero((data.age >= order) & ~np.isnan(data.y).all(1))
     gaps = np.r_[0, np.cumsum(np.isnan(data.y).any(1))]
     whole = rows[gaps[rows] == gaps[rows - order]]  # interpolated outputs would blur the dynamics
@@ -23,19 +23,19 @@ def _regression(data: Series, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _residual_variance(x: np.ndarray, y: np.ndarray) -> float:
-    """The mean squared error of the least-squares fit to those of y (n,) that are not NaN."""
+    """Return the mean squared error of the least-squares fit to those of y (n,) that are not NaN."""
     x, y = x[~np.isnan(y)], y[~np.isnan(y)]
     return float(np.mean(np.square(y - x @ np.linalg.lstsq(x, y)[0]))) + 1e-12 if len(y) else 1.0
 
 
 def unexplained_variance(data: Series, order: int) -> float:
-    """The variance that a linear one-step predictor leaves, averaged over the outputs."""
+    """Return the variance that a linear one-step predictor leaves, averaged over the outputs."""
     rows, x = _regression(data, order)
     return float(np.mean([_residual_variance(x, y) for y in data.y[rows].T]))
 
 
 def has_feedthrough(data: Series, order: int) -> bool:
-    """Whether u[t] and its square explain enough more of some y[t] to pay for themselves, by the BIC."""
+    """Tell whether u[t] and its square explain enough more of some y[t] to pay for themselves, by the BIC."""
     rows, x = _regression(data, order)
     current = np.hstack([data.u[rows], np.square(data.u[rows])])
     for y in data.y[rows].T:
@@ -50,14 +50,17 @@ def has_feedthrough(data: Series, order: int) -> bool:
 
 @dataclass(frozen=True)
 class ARX:
-    """y[t] from `order` past outputs and inputs, and the current input."""
+    """An ARX model predicts y[t] from `order` past outputs and inputs, and the current input."""
 
     order: int
     coefficients: np.ndarray
 
     @classmethod
     def fit(cls, data: Series, order: int, direct: np.ndarray | float = 1.0) -> "ARX":
-        """Least squares on the one-step errors. `direct` is 0 for an input that does not act in the same sample."""
+        """Fit by least squares on the one-step errors.
+
+        `direct` is 0 for an input that does not act in the same sample.
+        """
         rows, x = _regression(data, order)
         x = np.hstack([x, direct * data.u[rows]])
         columns = [np.linalg.lstsq(x[~np.isnan(y)], y[~np.isnan(y)])[0] for y in data.y[rows].T]
@@ -65,7 +68,7 @@ class ARX:
 
     @classmethod
     def choose(cls, data: Series, largest: int) -> "ARX":
-        """The order up to `largest` that best simulates the last fifth of the last record, fitted to all."""
+        """Choose the order up to `largest` that best simulates the last fifth of the last record, and fit it to all."""
         record = data.records[-1]
         split = max(record.stop - (record.stop - record.start) // 5, record.start + largest)
         before = data.take(np.arange(split))
@@ -77,7 +80,7 @@ class ARX:
         return cls.fit(data, min(range(1, largest + 1), key=error))
 
     def simulate(self, before: Series, u: np.ndarray) -> np.ndarray:
-        """The outputs (time, outputs) on inputs that follow `before`. An unstable run is clipped."""
+        """Return the outputs (time, outputs) on inputs that follow `before`. An unstable run is clipped."""
         order = self.order
         y = np.vstack([before.filled()[-order:], np.zeros((len(u), before.y.shape[1]))])
         u = np.vstack([before.u[-order:], u])
@@ -88,7 +91,7 @@ class ARX:
 
 
 def plant(data: Series, lags: int, delays: np.ndarray, direct: np.ndarray) -> Plant:
-    """An ARX model as a state-space member, in the observer form: block k of the state is what lags k and up add."""
+    """Write an ARX model in the observer form, where block k of the state is what lags k and up add."""
     inputs, outputs = data.u.shape[1], data.y.shape[1]
     late = replace(data, u=data.lagged(data.u, np.arange(len(data)), Lags(delays, np.arange(inputs))))
     edges = np.cumsum([1, lags * outputs, lags * inputs])

@@ -13,7 +13,7 @@ _ROUNDING = 1e-14  # on each precision, so that a state which nothing has measur
 
 
 def _band(columns: np.ndarray) -> np.ndarray:
-    """LAPACK's storage of a lower triangle, from each step's diagonal block above the block below it, (T, 2n, n)."""
+    """Store a lower triangle as LAPACK does, from each step's diagonal block above the block below it, (T, 2n, n)."""
     steps, rows, size = columns.shape
     band = np.zeros((steps, size, rows))
     for column in range(size):
@@ -22,7 +22,7 @@ def _band(columns: np.ndarray) -> np.ndarray:
 
 
 def _in_blocks(a: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """The recurrence in about √T blocks of time side by side: each from zero, and then from the end of the last."""
+    """Solve the recurrence in about √T blocks side by side: each from zero, and then from the end of the last."""
     (steps, size, _), length = terms.shape, math.isqrt(len(terms))
     a = np.concatenate([np.zeros((1, size, size)), a])  # into each step
     reach = a.copy()  # from the step ahead of a block to each one in it
@@ -37,7 +37,7 @@ def _in_blocks(a: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def recurrence(a: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """x[t] = a[t − 1] · x[t − 1] + terms[t], for a (T − 1, n, n) and terms (T, n, R), which it may overwrite."""
+    """Solve x[t] = a[t − 1] · x[t − 1] + terms[t], for a (T − 1, n, n) and terms (T, n, R), which it may overwrite."""
     steps, size, width = terms.shape
     if size * width > _MOST_BANDED:
         return _in_blocks(a, terms)
@@ -48,7 +48,7 @@ def recurrence(a: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def predicted_covariances(a: np.ndarray, process: np.ndarray, information: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """A Kalman filter's covariance ahead of each measurement, (T, n, n), of which the `first` is given.
+    """Return a Kalman filter's covariance ahead of each measurement, (T, n, n), of which the `first` is given.
 
     `a` (T − 1, n, n) are the transitions between them, `process` (n,) the variances that each step adds, and
     `information` (T, n, n) is the precision that each

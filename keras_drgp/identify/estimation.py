@@ -27,12 +27,12 @@ Pause = Callable[[], None]  # is called at each iteration, and may raise to end 
 
 
 def _go_on() -> None:
-    """A `Pause` that never ends the work."""
+    """Do nothing, as a `Pause` that never ends the work."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A plant in training, with all that the training needs to go on."""
+    """An estimate is a plant in training, with all that the training needs to go on."""
 
     plant: Plant  # with the noise that it is trained under
     centre: Plant  # of its prior
@@ -44,12 +44,12 @@ class Estimate:
 
     @classmethod
     def start(cls, plant: Plant) -> "Estimate":
-        """A plant that has not been trained, as the centre of its own prior."""
+        """Make an estimate of a plant that has not been trained, as the centre of its own prior."""
         return cls(plant, plant, np.zeros(0), np.r_[plant.process, plant.noise])
 
     @classmethod
     def regressed(cls, data: Series, lags: int, like: Plant) -> "Estimate":
-        """An ARX model with another plant's dead times and feed-through."""
+        """Fit an ARX model with another plant's dead times and feed-through."""
         plant = cls.start(arx.plant(data, lags, like.delays, like.direct).stabilised()).whitened(data).plant
         estimate = cls.start(noise.likeliest(plant, data)).trained(data, 0)
         return replace(cls.start(estimate.plant), curve=estimate.curve, arx_lags=lags)
@@ -58,34 +58,37 @@ class Estimate:
         return f"{self.plant}, fitted as ARX" if self.arx_lags else str(self.plant)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The fields, for a checkpoint."""
+        """Return the fields, for a checkpoint."""
         own = {name: np.asarray(value) for name, value in vars(self).items() if not isinstance(value, Plant)}
         return own | self.plant.arrays() | {"centre": self.centre.vector()}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Estimate":
-        """The inverse of `arrays`."""
+        """Make an estimate from the result of `arrays`."""
         plant = Plant.from_arrays(arrays)
         numbers = (arrays[name].item() for name in ("prior_weight", "effective_sample_size", "arx_lags"))
         return cls(plant, plant.at(arrays["centre"]), arrays["curve"], arrays["levels"], *numbers)
 
     @property
     def deployed(self) -> Plant:
-        """The plant with the noise that suits it best."""
+        """Return the plant with the noise that suits it best."""
         return replace(self.plant, process=float(self.levels[0]), noise=self.levels[1:])
 
     def with_levels(self, data: Series) -> "Estimate":
-        """This estimate with the noise that suits it best found again."""
+        """Return this estimate with the noise that suits it best found again."""
         plant = noise.likeliest(self.plant, data, float(self.levels[0]))
         return replace(self, levels=np.r_[plant.process, plant.noise])
 
     def whitened(self, data: Series) -> "Estimate":
-        """This linear estimate in states that are uncorrelated on the data, with its prior centred on it."""
+        """Return this linear estimate in states that are uncorrelated on the data, with its prior centred on it."""
         plant = self.plant.whitened(kalman.states(self.plant, data))
         return replace(self, plant=plant, centre=plant)
 
     def trained(self, data: Series, iterations: int, pause: Pause = _go_on, tolerance: float = TOLERANCE) -> "Estimate":
-        """This estimate after more iterations. They end when the log squared error gains less than `tolerance`."""
+        """Return this estimate after more iterations.
+
+        They end when the log squared error gains less than `tolerance`.
+        """
         prior = Prior.around(self.centre, self.prior_weight)
 
         def linearise(point: Point) -> tuple[float, Proposal[Point]]:
@@ -109,7 +112,7 @@ class Estimate:
         )
 
     def directions(self, data: Series) -> np.ndarray:
-        """Changes of the plant's `vector` (·, `DIRECTIONS`), each one posterior deviation long.
+        """Return changes of the plant's `vector` (·, `DIRECTIONS`), each one posterior deviation long.
 
         They are those that move a simulation of the training inputs most, when these run backwards and are larger.
         They leave the spectrum as it is.

@@ -17,7 +17,7 @@ _FARTHEST = 100.0  # standard deviations; what a simulation that ran off counts 
 
 
 def simulations(plant: Plant, data: Series) -> np.ndarray:
-    """Free simulations (3, N, outputs) of the inputs as logged, run backwards, and mirrored about their mean."""
+    """Return free simulations (3, N, outputs) of the inputs as logged, run backwards, and mirrored about their mean."""
     backwards = np.concatenate([data.u[record][::-1] for record in data.records])
     free, unmeasured = replace(plant, process=0.0), data.without(slice(None))
     with np.errstate(all="ignore"):
@@ -27,7 +27,7 @@ def simulations(plant: Plant, data: Series) -> np.ndarray:
 
 
 def straying(own: np.ndarray, linear: np.ndarray, error: float) -> float:
-    """The factor, of 1 or more, by which two plants' `simulations` part further under the new inputs.
+    """Return the factor, of 1 or more, by which two plants' `simulations` part further under the new inputs.
 
     On the log they count as at least the linear plant's held-out `error` apart, so a small correction is not charged.
     """

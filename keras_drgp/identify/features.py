@@ -12,7 +12,7 @@ _SCALES = 0.7, 4.0  # of those that follow one line: down to a fifth of its rang
 
 
 def _spectrum(count: int, used: np.ndarray, lines: np.ndarray, kernel: str, rng: np.random.Generator) -> np.ndarray:
-    """Frequencies in the `used` columns, of which half follow the `lines`."""
+    """Draw frequencies in the `used` columns, of which half follow the `lines`."""
     spread = _SPREAD * np.sqrt(KERNELS[kernel].prior_variances(count, rng) / max(used.sum(), 1))
     frequencies = rng.normal(size=(count, len(used))) * spread[:, None] * used
     if len(lines) and count > 1:
@@ -24,7 +24,7 @@ def _spectrum(count: int, used: np.ndarray, lines: np.ndarray, kernel: str, rng:
 def with_features(
     plant: Plant, count: int, kernel: str, rng: np.random.Generator, sharpness: float = 1.0, affine: bool = False
 ) -> Plant:
-    """A whitened linear plant with features of zero weight, whose frequencies are scaled by `sharpness`.
+    """Give a whitened linear plant features of zero weight, whose frequencies are scaled by `sharpness`.
 
     Half of them point anywhere. The others each follow one column, or in the readout one linear output: friction,
     limits and sensors bend sharply in one variable. No feature reads an integrator, and in a plant that is

@@ -16,7 +16,7 @@ _WORST = 10.0  # standard deviations; what a diverged forecast is charged
 
 
 def _searched(whole: Series, lead: int) -> np.ndarray:
-    """All rows, or pieces spread evenly through long data, each of which spans several of the plant's slow swings."""
+    """Pick all rows, or pieces spread evenly through long data, each of which spans several slow swings."""
     slowness = max(autocorrelation_time(y - y.mean()) for y in whole.filled().T)
     piece = int(np.clip(_SWINGS * slowness, PIECE, _SWINGS * PIECE))
     length, pieces = max(SEARCH_LENGTH, 4 * piece), whole.records
@@ -27,7 +27,7 @@ def _searched(whole: Series, lead: int) -> np.ndarray:
 
 
 def _tenths(data: Series, targets: np.ndarray, first: int, stop: int, shortest: int) -> np.ndarray:
-    """A mask (N,) of some tenths of each record, where those hold more than `shortest` of the rows `targets`.
+    """Return a mask (N,) of some tenths of each record, where those hold more than `shortest` of the rows `targets`.
 
     The tenths are of those rows, so that gaps cannot swallow them.
     """
@@ -41,13 +41,13 @@ def _tenths(data: Series, targets: np.ndarray, first: int, stop: int, shortest: 
 
 
 def _distance(points: np.ndarray, others: np.ndarray) -> float:
-    """The mean squared distance of points (N, C) from the nearest of the others."""
+    """Return the mean squared distance of points (N, C) from the nearest of the others."""
     points, others = (x[:: -(-len(x) // _COMPARED)] for x in (points, others))
     return float(spatial.distance.cdist(points, others, "sqeuclidean").min(1).mean())
 
 
 def _held(data: Series, lead: int) -> np.ndarray:
-    """A mask (N,) of each record's end, and of one tenth before it, which meets another manoeuvre.
+    """Return a mask (N,) of each record's end, and of one tenth before it, which meets another manoeuvre.
 
     That is the tenth whose inputs and outputs lie at the median distance from the rest. One that holds the only
     manoeuvre of its kind would judge the members on what they have not seen, although the finished ones will have.
@@ -65,13 +65,13 @@ def _held(data: Series, lead: int) -> np.ndarray:
 
 
 def errors_of(forecasts: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """With NaN only where an output is missing. A forecast that has run off has the worst error."""
+    """Return errors that are NaN only where an output is missing. A forecast that has run off has the worst error."""
     with np.errstate(all="ignore"):
         return np.asarray(np.clip(np.nan_to_num(forecasts, nan=np.inf) - y, -_WORST, _WORST))
 
 
 class Holdout:
-    """The split that all candidates share.
+    """A holdout is the split that all candidates share.
 
     Attributes:
         searched: The rows of the whole data that the search sees. All other rows here are counted among those.
@@ -88,10 +88,10 @@ class Holdout:
 
     @property
     def blocks(self) -> list[slice]:
-        """The unbroken stretches of the scored rows."""
+        """Return the unbroken stretches of the scored rows."""
         rows = np.flatnonzero(self.scored)
         return [slice(rows[each.start], rows[each.stop - 1] + 1) for each in self.data.take(rows).records]
 
     def errors_of(self, forecasts: np.ndarray) -> np.ndarray:
-        """Forecasts (..., N, outputs) less the outputs, in the scored rows, with NaN where those are missing."""
+        """Return forecasts (..., N, outputs) less the outputs, in the scored rows, with NaN where those are missing."""
         return errors_of(forecasts[..., self.scored, :], self.data.y[self.scored])

@@ -28,7 +28,7 @@ _LOOPING = threading.Lock()
 
 
 class Piece(NamedTuple):
-    """The filter through T consecutive steps of one record."""
+    """A piece is the filter's run through T consecutive steps of one record."""
 
     record: int
     rows: slice
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 
     @classmethod
     def ahead_of(cls, record: int, state: np.ndarray, covariance: np.ndarray) -> "Piece":
-        """A piece of no steps, which ends in this belief."""
+        """Make a piece of no steps, which ends in this belief."""
         none = np.zeros((0, 0))
         return cls(record, slice(0), none, state[None], none, none, none, none, None, covariance)
 
@@ -52,12 +52,12 @@ Run = list[Piece]
 
 
 def usable(plant: Plant, data: Series) -> np.ndarray:
-    """The outputs, without those that follow from inputs ahead of the log."""
+    """Return the outputs, without those that follow from inputs ahead of the log."""
     return np.where(data.age[:, None] < plant.delays.max(initial=0), np.nan, data.y)
 
 
 def _free_path(transition: Function, inputs: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The states (T, n) of a free simulation, given the inputs (T + 1, m)."""
+    """Return the states (T, n) of a free simulation, given the inputs (T + 1, m)."""
     if not transition.count:
         terms = transition.at(inputs[:-1], np.zeros((len(inputs) - 1, len(first))))
         terms[0] += transition.linear_slope @ first
@@ -82,7 +82,7 @@ def _free_path(transition: Function, inputs: np.ndarray, first: np.ndarray) -> n
 
 
 class _Corrected(NamedTuple):
-    """What a filter with process noise finds at each step."""
+    """This holds what a filter with process noise finds at each step."""
 
     states: np.ndarray  # (T, n)
     predicted: np.ndarray  # (T, n)
@@ -92,7 +92,7 @@ class _Corrected(NamedTuple):
 
 
 def _noises(plant: Plant, y: np.ndarray) -> np.ndarray:
-    """The covariance of each step's measurement noise, (T, p, p)."""
+    """Return the covariance of each step's measurement noise, (T, p, p)."""
     return np.asarray(np.where(np.isnan(y), _UNMEASURED, plant.noise)[:, None] * np.eye(y.shape[1]))
 
 
@@ -107,7 +107,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _linearised(
     plant: Plant, inputs: np.ndarray, y: np.ndarray, first: np.ndarray, covariance: np.ndarray, near: Piece | None
 ) -> _Corrected:
-    """The Kalman filter of the plant's tangents along the states of a `near` run. A linear plant needs none."""
+    """Run the Kalman filter of the plant's tangents along the states of a `near` run. A linear plant needs none."""
     (transition, readout), seen = plant.functions, ~np.isnan(y)
     before, ahead = np.zeros((2, len(y), len(first))) if near is None else (near.states[:-1], near.predicted)
     step, read = transition.expansion(inputs[:-1], before), readout.expansion(inputs[1:], ahead)
@@ -152,12 +152,12 @@ def _extended(plant: Plant, inputs: np.ndarray, y: np.ndarray, state: np.ndarray
 
 
 def _whitener(covariances: np.ndarray) -> np.ndarray:
-    """The inverse of each Cholesky factor."""
+    """Return the inverse of each Cholesky factor."""
     return _inverse(np.sqrt(covariances) if covariances.shape[-1] == 1 else np.linalg.cholesky(covariances))
 
 
 def _piece(plant: Plant, before: Piece, rows: slice, inputs: np.ndarray, y: np.ndarray, near: Piece | None) -> Piece:
-    """The piece that follows the one `before`."""
+    """Return the piece that follows the one `before`."""
     (transition, readout), seen, gain = plant.functions, ~np.isnan(y), None
     first, covariance = before.states[-1], before.covariance
     states = predicted = np.full((len(y), plant.order), np.nan)
@@ -179,7 +179,7 @@ def _piece(plant: Plant, before: Piece, rows: slice, inputs: np.ndarray, y: np.n
 
 
 def run(plant: Plant, data: Series, near: Run | None = None, doubt: np.ndarray | None = None) -> Run:
-    """The filter through each record, from the plant's first state there, whose covariance is `doubt` or else 0.
+    """Run the filter through each record, from the plant's first state there, whose covariance is `doubt` or 0.
 
     Given a `near` run through the same data, a filter that corrects is linearised along that run and not along its
     own, which needs no loop.
@@ -199,27 +199,27 @@ def run(plant: Plant, data: Series, near: Run | None = None, doubt: np.ndarray |
 
 
 def outputs_of(pieces: Run) -> np.ndarray:
-    """A run's prediction of each output (N, outputs), from the measurements before it."""
+    """Return a run's prediction of each output (N, outputs), from the measurements before it."""
     return np.concatenate([piece.outputs for piece in pieces])
 
 
 def simulate(plant: Plant, data: Series) -> np.ndarray:
-    """The free simulation (N, outputs) of the mean functions."""
+    """Return the free simulation (N, outputs) of the mean functions."""
     return outputs_of(run(replace(plant, process=0.0), data))
 
 
 def states_of(pieces: Run) -> np.ndarray:
-    """The filtered states (N, order) of a run, which are finite even if the plant ran off."""
+    """Return the filtered states (N, order) of a run, which are finite even if the plant ran off."""
     return np.clip(np.nan_to_num(np.concatenate([piece.states[1:] for piece in pieces])), -_FARTHEST, _FARTHEST)
 
 
 def states(plant: Plant, data: Series) -> np.ndarray:
-    """The filtered states (N, order). Where the outputs are missing, they are simulated."""
+    """Return the filtered states (N, order). Where the outputs are missing, they are simulated."""
     return states_of(run(plant, data))
 
 
 def errors_of(pieces: Run, y: np.ndarray) -> Errors:
-    """The errors of a run on the `usable` outputs y."""
+    """Return the errors of a run on the `usable` outputs y."""
     whitened, log_variance, missing = np.empty_like(y), 0.0, np.isnan(y)
     with np.errstate(all="ignore"):
         for piece in pieces:
@@ -230,12 +230,12 @@ def errors_of(pieces: Run, y: np.ndarray) -> Errors:
 
 
 def errors(plant: Plant, data: Series, near: Run | None = None) -> Errors:
-    """The filter's errors."""
+    """Return the filter's errors."""
     return errors_of(run(plant, data, near), usable(plant, data))
 
 
 def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the whitened predictions in some steps (T, p, W + n), and of the last state, given the one `before`."""
+    """Differentiate some steps' whitened predictions (T, p, W + n) and the last state, given the one `before`."""
     (transition, readout), size = plant.functions, plant.order
     step = transition.expansion(piece.inputs[:-1][steps], piece.states[:-1][steps])
     read = readout.expansion(piece.inputs[1:][steps], piece.predicted[steps])
@@ -268,7 +268,7 @@ def _derivatives(plant: Plant, piece: Piece, steps: slice, before: np.ndarray) -
 
 
 def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, np.ndarray]]:
-    """In time's order, a record's number and the derivatives (rows, p, W + n) of some of its whitened predictions.
+    """Yield in time's order a record's number and the derivatives (rows, p, W + n) of some whitened predictions.
 
     They are in the plant's `vector`, and then in the record's first state. The gains count as fixed.
     """
@@ -283,7 +283,7 @@ def derivatives(plant: Plant, pieces: Run) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def gradient(plant: Plant, pieces: Run, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `derivatives` summed with factors (N, p): in the `vector` (W,), and in the first states (records, n).
+    """Sum the `derivatives` with factors (N, p): in the `vector` (W,), and in the first states (records, n).
 
     It takes one pass backwards in time, and so costs no more than a run.
     """

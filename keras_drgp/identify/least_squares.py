@@ -16,7 +16,10 @@ _TRIES = 12  # dampings, after which no step is taken to lower the cost
 def newton_step(
     curvature: np.ndarray, gradient: np.ndarray, limits: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
-    """The step to the top of a quadratic. With `limits` (room, slopes), the best one for which slopes · step ≤ room."""
+    """Return the step to the top of a quadratic.
+
+    With `limits` (room, slopes), the best one for which slopes · step ≤ room.
+    """
     factor = linalg.cho_factor(curvature)
     step = linalg.cho_solve(factor, gradient)
     if limits is not None and (limits[1] @ step > limits[0]).any():
@@ -28,7 +31,7 @@ def newton_step(
 
 
 class LevenbergMarquardt:
-    """Keeps the damping from one step to the next."""
+    """This optimiser keeps its damping from one step to the next."""
 
     def __init__(self, damping: float = 3.0) -> None:
         self.damping = damping
@@ -50,7 +53,7 @@ class LevenbergMarquardt:
         iterations: int,
         least_gain: float = 0.0,
     ) -> Iterator[Point]:
-        """Each point on the way down. `linearise` gives a point's cost, and the proposal of a step from there.
+        """Yield each point on the way down. `linearise` gives a point's cost, and the proposal of a step from there.
 
         It ends early if no step lowers the cost, or if two running lower it by less than `least_gain`.
         """

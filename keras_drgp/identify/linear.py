@@ -34,29 +34,29 @@ Kept = Callable[[str, Callable[[], Sequence[Estimate]]], list[Estimate]]
 
 
 def affordable(data: Series, orders: Sequence[int]) -> list[int]:
-    """The orders whose weights there are enough measurements for."""
+    """Return the orders whose weights there are enough measurements for."""
     measured, columns = np.count_nonzero(~np.isnan(data.y)), data.u.shape[1] + data.y.shape[1] + 1
     return [order for order in orders if _SAMPLES_PER_WEIGHT * order * columns <= measured]
 
 
 def sample_size(models: Sequence[Estimate]) -> float:
-    """How many independent errors the data is worth, by the model that fits it best."""
+    """Return how many independent errors the data is worth, by the model that fits it best."""
     return max(min(models, key=lambda each: each.curve[-1]).effective_sample_size, _LEAST_SAMPLE_SIZE)
 
 
 def charge(plant: Plant, size: float) -> float:
-    """Akaike's charge for a linear plant's weights, per sample, if the data is worth so many independent errors."""
+    """Return Akaike's charge per sample for a linear plant's weights, given so many independent errors."""
     return (plant.order * (len(plant.delays) + len(plant.noise)) - plant.integrators) / size
 
 
 def unsettled_gains(plant: Plant, data: Series) -> float:
-    """How many gains, of an input on a mode, the data cannot check, since the mode does not settle within a record."""
+    """Count the gains of an input on a mode that does not settle within a record, which the data cannot check."""
     rates = -np.log(np.abs(plant.poles) + 1e-300)
     return len(plant.delays) * float(np.sum(1 / np.maximum(rates * data.longest / _SETTLING, 1)))
 
 
 def growth(plant: Plant, short: int, long: int) -> float:
-    """A linear plant's mean deviation over `long` steps of a simulation from a known state, over that in `short`."""
+    """Return a linear plant's mean deviation over `long` steps from a known state, over that in `short` steps."""
     if not plant.bounded:
         return 1.0  # no simulation judges it
     power, impulses = plant.transition[plant.states], plant.readout[None, plant.states]
@@ -67,13 +67,16 @@ def growth(plant: Plant, short: int, long: int) -> float:
 
 
 def simplicity(model: Estimate) -> tuple[bool, int, int]:
-    """A key that puts low orders first, and integrators. Order 1 comes last, since it leaves a GP little to act on."""
+    """Return a key that puts low orders first, and integrators.
+
+    Order 1 comes last, since it leaves a GP little to act on.
+    """
     return model.plant.order == 1, model.plant.order, -model.plant.integrators
 
 
 @dataclass(frozen=True)
 class LinearSearch:
-    """The search on some data, with the choices that a user may have made."""
+    """This searches for linear models of some data, within the choices that a user may have made."""
 
     data: Series
     feedthrough: bool
@@ -103,24 +106,24 @@ class LinearSearch:
         return space.plant(order, 1.0 * ((space.delays > 0) | self.feedthrough))
 
     def first(self) -> Estimate:
-        """A quick model, for a fit that is stopped at once."""
+        """Return a quick model, for a fit that is stopped at once."""
         space = Subspace(self.data, np.zeros(self.data.u.shape[1], int), 1)
         order = self.order or min(self._orders[-1], 2)
         return self._model("first", lambda: self._fit(self._plant(space, order), _SCREENING))
 
     def _spaces(self, delays: np.ndarray) -> list[Subspace]:
-        """With blocks of one sample, and of each greater length that the data is enough for."""
+        """Return subspaces with blocks of one sample, and of each greater length that the data is enough for."""
         strides = [each for each in _STRIDES[1:] if _FEWEST_BLOCKS * each < self.data.longest]
         coarse = (Subspace(self.data, delays, stride) for stride in strides)
         return [Subspace(self.data, delays, 1), *(space for space in coarse if space.is_sound)]
 
     def _screened(self, spaces: list[Subspace], order: int) -> list[tuple[Subspace, Estimate]]:
-        """A few iterations on the free simulation's errors from each start, best first."""
+        """Return each start after a few iterations on the free simulation's errors, best first."""
         fits = [self._fit(self._plant(space, order), _SCREENING) for space in spaces]
         return sorted(zip(spaces, fits, strict=True), key=lambda pair: pair[1].curve[-1])
 
     def _best_spaces(self) -> tuple[list[Subspace], Subspace]:
-        """The two block lengths that suit a small model best, and blocks of one sample.
+        """Return the two block lengths that suit a small model best, and blocks of one sample.
 
         They have the estimated dead times if that model is better with them than without.
         """
@@ -139,12 +142,12 @@ class LinearSearch:
         return [space for space, _ in ranked[:2]], spaces[0]
 
     def _by_criterion(self, models: list[Estimate]) -> list[Estimate]:
-        """The models from best to worst by Akaike's criterion, in which correlated errors count as fewer."""
+        """Sort the models from best to worst by Akaike's criterion, in which correlated errors count as fewer."""
         size = sample_size(models)
         return sorted(models, key=lambda each: each.curve[-1] + charge(each.plant, size))
 
     def _by_order(self, fit: Callable[[int], Estimate]) -> Iterator[Estimate]:
-        """High orders are tried only on long data, or where the highest of the low ones was needed."""
+        """Fit each order. High ones are tried only on long data, or where the highest of the low ones was needed."""
         low = []
         for order in self._low_orders:
             low.append(fit(order))
@@ -153,16 +156,16 @@ class LinearSearch:
             yield from map(fit, self._orders[len(low) :])
 
     def _simulator(self, spaces: list[Subspace], order: int) -> Estimate:
-        """A model that is fitted to the errors of a free simulation."""
+        """Fit a model to the errors of a free simulation."""
         return self._model(f"{order}", lambda: self._fit(self._screened(spaces, order)[0][1].plant, _ITERATIONS))
 
     def _predicting(self, start: Plant) -> Estimate:
-        """The fit to the prediction errors, with the process noise that suits them."""
+        """Fit a start to the prediction errors, with the process noise that suits them."""
         plant = self._fit(start, _SCREENING).whitened(self.data).plant
         return self._fit(noise.likeliest(plant, self.data), 2 * _SCREENING)
 
     def _predictor(self, space: Subspace, simulators: list[Estimate], order: int) -> Estimate:
-        """A model that is fitted to the prediction errors, from the likelier of a subspace start and a simulator."""
+        """Fit a model to the prediction errors, from the likelier of a subspace start and a simulator."""
 
         def fit() -> Estimate:
             starts = [self._finished(self._fit(self._plant(space, order), 0)), *simulators]
@@ -172,7 +175,7 @@ class LinearSearch:
         return self._model(f"predicting-{order}", fit)
 
     def _integrating(self, model: Estimate) -> Iterator[Estimate]:
-        """The model with its slowest mode as an integrator, if that mode is slow and carries much of an output."""
+        """Yield the model with its slowest mode as an integrator, if that is slow and carries much of an output."""
         start = model.plant.integrating()
         if start is not None and np.abs(model.plant.poles - 1).min() * self.data.longest * _SLOW < 1:
             name = f"integrating-{start.order}-{bool(start.process)}"
@@ -181,12 +184,12 @@ class LinearSearch:
                 yield estimate
 
     def _settling(self, model: Estimate) -> Estimate:
-        """The model with modes that are all so brief that no error can build up in it."""
+        """Return the model with modes that are all so brief that no error can build up in it."""
         start = replace(model.plant, radius=float(np.exp(-1 / (_BRIEF * self.data.longest))))
         return self._model(f"settling-{start.order}", lambda: self._fit(start, _ITERATIONS))
 
     def _regressed(self, like: Plant) -> Iterator[Estimate]:
-        """ARX models."""
+        """Yield ARX models."""
         shortest = min(each.stop - each.start for each in self.data.records)
         for lags in sorted({order // self.data.y.shape[1] for order in affordable(self.data, _ARX_ORDERS)} - {0}):
             if self.order is None and shortest > 3 * lags:
@@ -194,7 +197,7 @@ class LinearSearch:
                 yield from self.kept(f"arx-{lags}", lambda n=lags: [Estimate.regressed(self.data, n, like)])  # type: ignore[misc]
 
     def _unstable(self, space: Subspace, stable: list[Estimate]) -> list[Estimate]:
-        """A model that grows, if it predicts clearly better than any that does not."""
+        """Return a model that grows, if it predicts clearly better than any that does not."""
 
         def criterion(model: Estimate) -> float:
             return float(model.curve[-1] + model.plant.order * np.log(len(self.data)) / len(self.data))
@@ -208,7 +211,7 @@ class LinearSearch:
         return sorted((each for each in models if grows(each.plant) and each.curve[-1] < bar), key=criterion)[:1]
 
     def models(self) -> Iterator[Estimate]:
-        """Every model that is worth judging. One that is unstable comes only if the plant clearly is."""
+        """Yield every model that is worth judging. One that is unstable comes only if the plant clearly is."""
         spaces, fine = self._best_spaces()
         simulators = []
         for model in self._by_order(functools.partial(self._simulator, spaces)):

@@ -21,7 +21,7 @@ _LEAST_SHRINK = 0.1  # on both noises together, which keeps the filter as it is
 
 
 def likeliest_level(deviance: Callable[[float], float], first: Sequence[float], low: float, high: float) -> float:
-    """The noise level from `low` to `high` with the least deviance, to within a factor of two.
+    """Return the noise level from `low` to `high` with the least deviance, to within a factor of two.
 
     It tries the `first` levels, and then walks from the best in factors of four.
     """
@@ -42,12 +42,12 @@ def likeliest_level(deviance: Callable[[float], float], first: Sequence[float], 
 
 
 def rescaled(plant: Plant, errors: Errors) -> Plant:
-    """The plant with the noise levels that suit its errors, at its ratio of process to measurement noise."""
+    """Return the plant with the noise levels that suit its errors, at its ratio of process to measurement noise."""
     return replace(plant, noise=np.clip(plant.noise * errors.mean_squares, _LEAST_NOISE, _MOST_NOISE))
 
 
 def likeliest(plant: Plant, data: Series, guess: float = 0.0) -> Plant:
-    """The plant with the process noise that suits its errors, to within a factor of two, and its measurement noise."""
+    """Give a plant the process noise that suits its errors, to within a factor of two, and its measurement noise."""
     near = kalman.run(plant, data) if plant.count else None
     errors = functools.cache(lambda level: kalman.errors(replace(plant, process=level), data, near))
     first = (*_FIRST_PROCESSES[:-1], guess or plant.process or _FIRST_PROCESSES[-1])
@@ -56,7 +56,7 @@ def likeliest(plant: Plant, data: Series, guess: float = 0.0) -> Plant:
 
 
 def with_fitting_spread(plant: Plant, data: Series) -> Plant:
-    """The plant with less process noise, if a free simulation would spread far more than it errs.
+    """Return the plant with less process noise, if a free simulation would spread far more than it errs.
 
     The likeliest noise suits one step, and may be far too large in a slow state that hardly shows in one step.
     """

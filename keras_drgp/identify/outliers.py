@@ -19,7 +19,7 @@ _ANSWERED = 0.1  # of the squares of those changes, likewise
 
 
 def _interpolation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The coefficients of a regression under a heavy-tailed loss, by reweighted least squares."""
+    """Return the coefficients of a regression under a heavy-tailed loss, by reweighted least squares."""
     some = slice(None, None, -(-len(y) // _MOST_ROWS))
     weights = np.ones(len(y[some]))
     for _ in range(10):
@@ -31,7 +31,7 @@ def _interpolation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _far_off(column: np.ndarray, rows: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """How far each of the `rows` of one output stands off, if it stands off alone, and else 0."""
+    """Return how far each of the `rows` of one output stands off, if it stands off alone, and else 0."""
 
     def regressors(values: np.ndarray) -> np.ndarray:
         return np.c_[values[rows[:, None] + np.r_[-_REACH:0, 1 : _REACH + 1]], inputs, np.ones(len(rows))]
@@ -55,7 +55,7 @@ def _far_off(column: np.ndarray, rows: np.ndarray, inputs: np.ndarray) -> np.nda
 
 
 def _responses(sizes: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """A mask of the samples that stand off by these `sizes` (N,) in answer to the inputs' changes.
+    """Return a mask of the samples that stand off by these `sizes` (N,) in answer to the inputs' changes.
 
     A fast plant answers each step with one such sample, at a fixed lag, in proportion to the step or to its size.
     """
@@ -73,7 +73,7 @@ def _responses(sizes: np.ndarray, u: np.ndarray) -> np.ndarray:
 
 
 def spikes(data: Series) -> np.ndarray:
-    """A mask (N, outputs) of the measurements that stand far off while those beside them agree with each other."""
+    """Mark the measurements (N, outputs) that stand far off while those beside them agree with each other."""
     found, y = np.zeros(data.y.shape, bool), data.filled()
     left = np.concatenate([np.arange(each.stop - each.start)[::-1] for each in data.records])
     rows = np.flatnonzero((data.age > _REACH) & (left >= _REACH))

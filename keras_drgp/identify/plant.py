@@ -17,7 +17,7 @@ _NEAR = 0.9  # of the radius, from which a step of training may well take a pole
 
 
 class Expansion(NamedTuple):
-    """A function's first-order terms at T points."""
+    """An expansion holds a function's first-order terms at T points."""
 
     values: np.ndarray  # (T, D)
     basis: np.ndarray  # what its table multiplies, (T, m + n + 1 + M)
@@ -27,7 +27,7 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """The transition or the readout: a line in [inputs, state, 1], plus M weighted cosines of such lines."""
+    """This is the transition or the readout: a line in [inputs, state, 1], plus M weighted cosines of such lines."""
 
     table: np.ndarray  # (m + n + 1 + M, D)
     spectrum: np.ndarray  # (M, m + n + 1)
@@ -35,42 +35,42 @@ class Function:
 
     @property
     def count(self) -> int:
-        """The number of features, M."""
+        """Return the number of features, M."""
         return len(self.spectrum)
 
     @property
     def amplitude(self) -> float:
-        """The size of each feature, under which weights of unit variance give a GP of unit variance."""
+        """Return the size of each feature, under which weights of unit variance give a GP of unit variance."""
         return float(np.sqrt(2 / max(self.count, 1)))
 
     @property
     def line(self) -> np.ndarray:
-        """The linear part, (m + n + 1, D)."""
+        """Return the linear part, (m + n + 1, D)."""
         return self.table[: self.states.stop + 1]
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The weights on plain cosines, (M, D)."""
+        """Return the weights on plain cosines, (M, D)."""
         return self.amplitude * self.table[self.states.stop + 1 :]
 
     @property
     def linear_slope(self) -> np.ndarray:
-        """The linear part's slope in the state, (D, n)."""
+        """Return the linear part's slope in the state, (D, n)."""
         return self.table[self.states].T
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        """What each feature's sine adds to the flattened slope, (M, D · n)."""
+        """Return what each feature's sine adds to the flattened slope, (M, D · n)."""
         products = -self.weights[:, :, None] * self.spectrum[:, None, self.states]
         return products.reshape(self.count, self.linear_slope.size)
 
     def at(self, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Its values (T, D) at inputs (T, m) and states (T, n)."""
+        """Evaluate the function (T, D) at inputs (T, m) and states (T, n)."""
         x = np.hstack([inputs, states, np.ones((len(states), 1))])
         return np.asarray(x @ self.line + np.cos(x @ self.spectrum.T) @ self.weights)
 
     def expansion(self, inputs: np.ndarray, states: np.ndarray) -> Expansion:
-        """Its first-order terms at inputs (T, m) and states (T, n)."""
+        """Expand the function to first order at inputs (T, m) and states (T, n)."""
         x = np.hstack([inputs, states, np.ones((len(states), 1))])
         angles = x @ self.spectrum.T
         sines = np.sin(angles)
@@ -79,7 +79,7 @@ class Function:
         return Expansion(basis @ self.table, basis, sines, slope)
 
     def tangents(self, inputs: np.ndarray) -> Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """For a loop over time: a function from a row of these inputs and a state to the value and the slope there."""
+        """Return a function for a time loop, from a row of these inputs and a state to the value and slope there."""
         (units, size), waves = self.linear_slope.shape, 2 * self.count
         rows = np.hstack([np.zeros((len(inputs), waves)), inputs, np.zeros((len(inputs), size + 1))])
         rows[:, -1] = 1
@@ -102,7 +102,7 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """A model of order n with m inputs, p outputs and M features, and its state ahead of each record."""
+    """A plant is a model of order n with m inputs, p outputs and M features, and its state ahead of each record."""
 
     transition: np.ndarray  # (m + n + 1 + M, n)
     readout: np.ndarray  # (m + n + 1 + M, p)
@@ -126,44 +126,44 @@ class Plant:
         delays: np.ndarray,
         direct: np.ndarray,
     ) -> "Plant":
-        """A model without features, whose noise and pace are still to be found."""
+        """Make a plant without features, whose noise and pace are still to be found."""
         spectra, pace = np.zeros((2, 0, len(transition))), np.ones(transition.shape[1])
         return cls(transition, readout, spectra, first_states, delays, direct, pace, np.full(readout.shape[1], 0.01))
 
     @property
     def order(self) -> int:
-        """The dimension of the state, n."""
+        """Return the dimension of the state, n."""
         return self.transition.shape[1]
 
     @property
     def count(self) -> int:
-        """The number of features, M."""
+        """Return the number of features, M."""
         return self.spectra.shape[1]
 
     @property
     def states(self) -> slice:
-        """The states' place among the rows of `transition` and `readout`."""
+        """Return the states' place among the rows of `transition` and `readout`."""
         return slice(len(self.delays), len(self.delays) + self.order)
 
     @property
     def settles(self) -> bool:
-        """Whether it has been denied slow modes."""
+        """Tell whether the plant has been denied slow modes."""
         return self.radius < 1
 
     @property
     def poles(self) -> np.ndarray:
-        """Of the linear part."""
+        """Return the poles of the linear part."""
         return np.linalg.eigvals(self.transition[self.states])
 
     @cached_property
     def functions(self) -> tuple[Function, Function]:
-        """The transition and the readout."""
+        """Return the transition and the readout."""
         transition, readout = self.spectra
         return Function(self.transition, transition, self.states), Function(self.readout, readout, self.states)
 
     @property
     def process_variances(self) -> np.ndarray:
-        """The variance that each step adds to each state, (n,)."""
+        """Return the variance that each step adds to each state, (n,)."""
         shares = self.process * np.square(self.pace)
         return np.asarray(self.noise.min() * np.where(shares > 0, shares, _IDLE_NOISE))
 
@@ -176,21 +176,21 @@ class Plant:
         return text if self.bounded else f"{text}, unstable"
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The fields, for a checkpoint."""
+        """Return the fields, for a checkpoint."""
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Plant":
-        """The inverse of `arrays`. Other entries are ignored."""
+        """Make a plant from the result of `arrays`. Other entries are ignored."""
         own = {field.name: arrays[field.name] for field in fields(cls) if field.name in arrays}
         return cls(**{name: each if each.ndim else each.item() for name, each in own.items()})  # type: ignore[arg-type]
 
     def vector(self) -> np.ndarray:
-        """The weights that training moves: each state's, the transition's spectrum, and each output's."""
+        """Return the weights that training moves: each state's, the transition's spectrum, and each output's."""
         return np.concatenate([self.transition.T.ravel(), self.spectra[0].ravel(), self.readout.T.ravel()])
 
     def at(self, vector: np.ndarray) -> "Plant":
-        """The inverse of `vector`."""
+        """Return the plant with the weights in a `vector`."""
         transition, spectrum, readout = np.split(vector, np.cumsum([self.transition.size, self.spectra[0].size]))
         spectra = np.stack([spectrum.reshape(self.spectra.shape[1:]), self.spectra[1]])
         rows = len(self.transition)
@@ -199,7 +199,7 @@ class Plant:
         )
 
     def padded(self, order: int, count: int | None = None) -> "Plant":
-        """The same function, with idle states and features added to reach a size that others share."""
+        """Return the same function, with idle states and features added to reach a size that others share."""
         more, extra = order - self.order, 0 if count is None else count - self.count
         places = [self.states.stop] * more
         gain = np.sqrt((self.count + extra) / self.count) if self.count else 1.0  # the amplitude falls with M
@@ -218,7 +218,7 @@ class Plant:
         )
 
     def rebased(self, to: np.ndarray, centre: np.ndarray) -> "Plant":
-        """The same linear model in the states z for which x = centre + z · to."""
+        """Return the same linear model in the states z for which x = centre + z · to."""
         transition, readout, back = self.transition.copy(), self.readout.copy(), np.linalg.inv(to)
         for table in (transition, readout):
             table[-1] += centre @ table[self.states]
@@ -228,7 +228,7 @@ class Plant:
         return replace(self, transition=transition @ back, readout=readout, first_states=first_states)
 
     def whitened(self, states: np.ndarray) -> "Plant":
-        """The same linear model in uncorrelated states of unit size, ordered from slow to fast, given a run of them."""
+        """Return the same linear model in uncorrelated states of unit size, from slow to fast, given a run of them."""
         blocks, centre = [], states.mean(0)
         for x in np.split(states - centre, [self.integrators], axis=1):
             sizes, axes = np.linalg.eigh(x.T @ x / len(x))
@@ -241,7 +241,7 @@ class Plant:
         return replace(self.rebased(to, centre), pace=pace)
 
     def integrating(self) -> "Plant | None":
-        """A linear model with its slowest mode turned into an exact integrator, if that mode does not oscillate."""
+        """Turn a linear model's slowest mode into an exact integrator, if that mode does not oscillate."""
         poles, left, right = linalg.eig(self.transition[self.states], left=True)
         slowest = np.argmin(np.abs(poles - 1))
         if poles[slowest].imag or abs(left[:, slowest] @ right[:, slowest]) < 1e-6:
@@ -253,11 +253,11 @@ class Plant:
 
     @property
     def _free_modes(self) -> tuple[slice, slice]:
-        """The part of `transition` whose eigenvalues are the poles that can move."""
+        """Return the part of `transition` whose eigenvalues are the poles that can move."""
         return slice(self.states.start + self.integrators, self.states.stop), slice(self.integrators, None)
 
     def pole_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """How far each pole near its circle is from it (P,), and the slope of its size in the `vector` (P, ·)."""
+        """Return how far each pole near its circle is from it (P,), and its size's slope in the `vector` (P, ·)."""
         poles, right = np.linalg.eig(self.transition[self._free_modes])
         near = np.flatnonzero((np.abs(poles) > _NEAR * self.radius) & (poles.imag >= 0) & self.bounded)
         left, slopes = np.linalg.pinv(right), np.zeros((len(near), len(self.vector())))
@@ -267,7 +267,7 @@ class Plant:
         return np.maximum(self.radius - np.abs(poles[near]), 0), slopes
 
     def reflected(self) -> "Plant | None":
-        """With each negative pole turned into the positive one of its size, if it has any."""
+        """Turn each negative pole into the positive one of its size, if the plant has any."""
         poles, vectors = np.linalg.eig(self.transition[self._free_modes])
         negative = (poles.imag == 0) & (poles.real < 0)
         if not negative.any():
@@ -277,7 +277,7 @@ class Plant:
         return replace(self, transition=transition)
 
     def stabilised(self) -> "Plant":
-        """With its linear part scaled down if a pole is outside its circle, as `linalg.stable` does in a graph.
+        """Scale the linear part down if a pole is outside its circle, as `linalg.stable` does in a graph.
 
         The features are bounded already.
         """

@@ -20,7 +20,7 @@ _CORRECTIONS = 2  # of a step with a GP, each of which costs a small part of the
 
 
 class Point(NamedTuple):
-    """A plant with its filter's run through the data."""
+    """A point is a plant with its filter's run through the data."""
 
     plant: Plant
     run: kalman.Run
@@ -28,13 +28,13 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant, data: Series, near: kalman.Run | None = None) -> "Point":
-        """With a `near` run, as in `kalman.run`."""
+        """Run a plant's filter, from a `near` run if there is one, as `kalman.run` does."""
         run = kalman.run(plant, data, near)
         return cls(plant, run, kalman.errors_of(run, kalman.usable(plant, data)))
 
 
 class Prior(NamedTuple):
-    """The prior on the W weights of a plant's `vector` that are free to move."""
+    """This is the prior on the W weights of a plant's `vector` that are free to move."""
 
     free: np.ndarray  # a mask of them
     mean: np.ndarray  # (W,)
@@ -43,7 +43,7 @@ class Prior(NamedTuple):
 
     @classmethod
     def around(cls, centre: Plant, weight: float) -> "Prior":
-        """The GP's share of it counts `weight` times."""
+        """Make a prior around a plant, in which the GP's share counts `weight` times."""
         inputs, ones = len(centre.delays), np.ones_like
         integrators = slice(inputs, inputs + centre.integrators)
         linear = (np.arange(len(centre.transition)) <= centre.states.stop)[:, None]
@@ -59,17 +59,17 @@ class Prior(NamedTuple):
         return cls(free, centre.vector()[free], precision[free], metric[free])
 
     def offset(self, plant: Plant) -> np.ndarray:
-        """The plant's free weights less the mean."""
+        """Return the plant's free weights less the mean."""
         return np.asarray(plant.vector()[self.free] - self.mean)
 
     def cost(self, point: Point) -> float:
-        """Twice the negative log posterior, less a constant."""
+        """Return twice the negative log posterior, less a constant."""
         first_states = _FIRST_STATE_PRIOR * np.square(point.plant.first_states).sum()
         return float(point.errors.deviance + self.precision @ np.square(self.offset(point.plant)) + first_states)
 
 
 class Quadratic(NamedTuple):
-    """The Gauss-Newton model of the cost at a point, in the W free weights and each record's first state."""
+    """This is the Gauss-Newton model of the cost at a point, in the W free weights and each record's first state."""
 
     point: Point
     prior: Prior
@@ -79,7 +79,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, prior: Prior) -> "Quadratic":
-        """From the derivatives of the point's predictions."""
+        """Build the model from the derivatives of the point's predictions."""
         plant, size = point.plant, len(prior.free)
         width = size + plant.order
         curvature, by_record = np.zeros((width, width), order="F"), np.zeros((*plant.first_states.shape, width))
@@ -92,17 +92,17 @@ class Quadratic(NamedTuple):
         return cls(point, prior, *(each / point.errors.scale for each in parts))
 
     def _through_states(self, columns: np.ndarray, damping: float) -> np.ndarray:
-        """Columns (records, n, ·) divided by the first states' damped curvature."""
+        """Divide columns (records, n, ·) by the first states' damped curvature."""
         floor = _FIRST_STATE_PRIOR + damping + 1e-12 * np.einsum("rii->r", self.states)
         return np.linalg.solve(self.states + floor[:, None, None] * np.eye(self.states.shape[1]), columns)
 
     def curvature(self, damping: float = 0.0) -> np.ndarray:
-        """That of the weights (W, W) without their prior, if the first states follow them."""
+        """Return the curvature (W, W) in the weights without their prior, if the first states follow them."""
         following = self._through_states(self.coupling, damping)
         return np.asarray(self.weights - np.concatenate(self.coupling).T @ np.concatenate(following))
 
     def _slopes(self, reached: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The downhill gradient in the weights and the first states, of a model that has the errors of `reached`."""
+        """Return the downhill gradient in the weights and first states, for a model with the errors of `reached`."""
         (plant, run, errors), prior = self.point, self.prior
         by_weight, by_state = kalman.gradient(plant, run, np.nan_to_num(reached.errors.whitened) / errors.scale)
         step, moves = prior.offset(reached.plant) - prior.offset(plant), reached.plant.first_states - plant.first_states
@@ -111,7 +111,7 @@ class Quadratic(NamedTuple):
         return by_weight - prior.precision * prior.offset(plant), by_state - _FIRST_STATE_PRIOR * plant.first_states
 
     def _moved(self, reached: Point, damping: float) -> Plant:
-        """The plant after a step that is damped in each weight's own units, and takes no pole out of the circle."""
+        """Take a step that is damped in each weight's own units, and takes no pole out of the circle."""
         plant, prior, (by_weight, by_state) = self.point.plant, self.prior, self._slopes(reached)
         by_size = damping if plant.count else damping * _BY_SIZE_IF_LINEAR
         curvature, (room, slopes) = self.curvature(by_size), plant.pole_limits()
@@ -124,7 +124,7 @@ class Quadratic(NamedTuple):
         return replace(plant.at(vector), first_states=plant.first_states + moves).stabilised()
 
     def propose(self, data: Series, damping: float) -> tuple[Point, float]:
-        """The point that a step reaches, and its cost.
+        """Return the point that a step reaches, and its cost.
 
         With a GP the cost has narrow, curved valleys, above all behind an integrator, and a straight step soon leaves
         them. So the step is taken again, allowing for the errors that it met. That is the geodesic acceleration of

@@ -11,7 +11,7 @@ from keras_drgp.common.wiring import Lags
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Inputs (N, inputs) and outputs (N, outputs), with NaN for a missing output.
+    """A series holds inputs (N, inputs) and outputs (N, outputs), with NaN for a missing output.
 
     `age` (N,) counts the samples since the start of each one's record, so that no lag crosses a border.
     """
@@ -31,23 +31,23 @@ class Series:
 
     @cached_property
     def records(self) -> list[slice]:
-        """The rows of each record."""
+        """Return the rows of each record."""
         starts = [*np.flatnonzero(self.age == 0).tolist(), len(self)]
         return [slice(*pair) for pair in zip(starts, starts[1:], strict=False)]  # noqa: RUF007
 
     @property
     def longest(self) -> int:
-        """The length of the longest record."""
+        """Return the length of the longest record."""
         return int(self.age.max()) + 1
 
     def take(self, rows: np.ndarray) -> "Series":
-        """The given rows, in ascending order. Each unbroken stretch becomes a record."""
+        """Return the given rows, in ascending order. Each unbroken stretch becomes a record."""
         begins = (np.diff(rows, prepend=-2) != 1) | (self.age[rows] == 0)
         position = np.arange(len(rows))
         return Series(self.u[rows], self.y[rows], position - np.maximum.accumulate(position * begins))
 
     def filled(self) -> np.ndarray:
-        """The outputs with their gaps interpolated, inside each record."""
+        """Return the outputs with their gaps interpolated, inside each record."""
         y = self.y.copy()
         for record in self.records:
             for column in y[record].T:
@@ -56,18 +56,18 @@ class Series:
         return y
 
     def lagged(self, values: np.ndarray, rows: np.ndarray, columns: Lags) -> np.ndarray:
-        """The columns (*rows.shape, Q) of values (N, C). Ahead of a record, its first values count as held."""
+        """Return the columns (*rows.shape, Q) of values (N, C). Ahead of a record, its first values count as held."""
         return values[rows[..., None] - np.minimum(columns.lags, self.age[rows][..., None]), columns.channels]
 
     def without(self, rows: np.ndarray | slice) -> "Series":
-        """The same records with the outputs of some rows, or a mask of them, missing."""
+        """Return the same records with the outputs of some rows, or a mask of them, missing."""
         y = self.y.copy()
         y[rows] = np.nan
         return Series(self.u, y, self.age)
 
 
 def cut(records: Sequence[slice], lead: int, length: int) -> list[slice]:
-    """Each record after its first `lead` rows, in nearly equal stretches of at most `length`."""
+    """Cut each record after its first `lead` rows into nearly equal stretches of at most `length`."""
     stretches = []
     for record in records:
         first = record.start + lead
@@ -78,11 +78,11 @@ def cut(records: Sequence[slice], lead: int, length: int) -> list[slice]:
 
 
 def thinned(stretches: Sequence[slice], most: int) -> list[slice]:
-    """At most `most` of the stretches, evenly spread and with the last among them."""
+    """Keep at most `most` of the stretches, evenly spread and with the last among them."""
     count = min(max(most, 1), len(stretches))
     return [stretches[index] for index in np.linspace(len(stretches) - 1, 0, count).round().astype(int)[::-1]]
 
 
 def rows_of(stretches: Sequence[slice]) -> np.ndarray:
-    """The rows that lie in any of the stretches, in ascending order."""
+    """Return the rows that lie in any of the stretches, in ascending order."""
     return np.unique(np.concatenate([np.arange(0), *(np.arange(each.start, each.stop) for each in stretches)]))

@@ -17,7 +17,7 @@ _TIME_CONSTANTS = (1.0, 3.0, 9.0, 27.0, 81.0)  # of the lags that a delayed inpu
 
 
 def _left(data: Series) -> np.ndarray:
-    """How many rows of its record follow each row."""
+    """Count for each row how many rows of its record follow it."""
     return np.concatenate([np.arange(each.stop - each.start)[::-1] for each in data.records])
 
 
@@ -26,7 +26,7 @@ def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 class Subspace:
-    """States that are the part of the future which the past predicts, both averaged in blocks of `stride` samples.
+    """This holds as states the part of the future that the past predicts, both averaged in blocks of `stride` samples.
 
     Long blocks find the slow dynamics of an oversampled record.
     """
@@ -63,7 +63,10 @@ class Subspace:
         self.states = past(self.rows) @ (weights @ (axes / np.sqrt(np.maximum(sizes, 1e-12)))[:, ::-1])
 
     def plant(self, order: int, direct: np.ndarray) -> Plant:
-        """The linear model between the first `order` states. Where they run out, fast lags of the inputs follow."""
+        """Return the linear model between the first `order` states.
+
+        Where they run out, fast lags of the inputs follow.
+        """
         count, found = len(self.delays), self.states[:, :order]
         found = np.pad(found, [(0, 0), (0, order - found.shape[1])])
         x = np.hstack([self.u[self.rows], found, np.ones((len(found), 1))])
@@ -77,7 +80,7 @@ class Subspace:
 
 
 def dead_times(data: Series) -> np.ndarray:
-    """For each input, the samples before it first acts; 0 unless the data clearly says so.
+    """Count for each input the samples before it first acts. That is 0 unless the data clearly says otherwise.
 
     Each delay is scored by regressing the outputs on their own recent past and on lags of the delayed input. If
     the inputs without delay still add to that, they only repeat themselves, as with the time of day.

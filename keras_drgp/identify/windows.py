@@ -12,14 +12,14 @@ FEWEST = 2 * _FOLDS  # windows
 
 
 class Line(NamedTuple):
-    """outputs = [the flattened window, 1] · table."""
+    """A line gives the outputs as [the flattened window, 1] · table."""
 
     table: np.ndarray  # (length · channels + 1, outputs)
     error: np.ndarray  # the RMSE on held-out windows, (outputs,)
 
 
 def steps_ahead(x: np.ndarray, outputs: int) -> int:
-    """How many of the last steps of windows (N, T, C) a channel marks as those that are forecast; 1 if none does.
+    """Count the last steps of windows (N, T, C) that a channel marks as forecast, or return 1 if none does.
 
     Such a channel is the same in every window, and changes once. The steps must divide the outputs evenly.
     """
@@ -31,7 +31,7 @@ def steps_ahead(x: np.ndarray, outputs: int) -> int:
 
 
 def in_time(past: np.ndarray) -> np.ndarray:
-    """An order of windows (N, T, C) in which each is followed by the one that is a step later, if there is one.
+    """Return an order of windows (N, T, C) in which each is followed by the one that is a step later, if there is one.
 
     Shuffled windows overlap those of other folds, and would make too small a penalty look best.
     """
@@ -52,7 +52,7 @@ def in_time(past: np.ndarray) -> np.ndarray:
 
 
 def _solutions(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
-    """The weights (penalties, Q + 1, outputs) from the sums over columns that end in a 1, which is not penalised."""
+    """Solve for weights (penalties, Q + 1, outputs) from sums over columns that end in a 1, which is not penalised."""
     count = gram[-1, -1]
     centre, level = gram[-1, :-1] / count, cross[-1] / count
     values, vectors = np.linalg.eigh(gram[:-1, :-1] - count * np.outer(centre, centre))
@@ -62,7 +62,7 @@ def _solutions(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
 
 
 def _cross_validated(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each output's weights under the penalty that suits consecutive folds best, and its mean squared error there."""
+    """Return each output's weights under the penalty that suits consecutive folds best, and its mean squared error."""
     gram, cross, squares = columns.T @ columns, columns.T @ y, np.zeros((len(_PENALTIES), y.shape[1]))
     for own, targets in zip(np.array_split(columns, _FOLDS), np.array_split(y, _FOLDS), strict=True):
         for place, weights in enumerate(_solutions(gram - own.T @ own, cross - own.T @ targets)):
@@ -71,7 +71,7 @@ def _cross_validated(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _fitted(x: np.ndarray, y: np.ndarray) -> Line:
-    """For outputs that are all measured. The penalty pulls each towards zero, or towards the input that is nearest.
+    """Fit outputs that are all measured. The penalty pulls each towards zero, or towards the input that is nearest.
 
     That input is one of the last step's, and is usually the last measurement.
     """
@@ -86,7 +86,7 @@ def _fitted(x: np.ndarray, y: np.ndarray) -> Line:
 
 
 def fit(x: np.ndarray, y: np.ndarray, ahead: int) -> Line:
-    """For standardised windows (N, T, C) and outputs (N, outputs), which are NaN where they were not measured."""
+    """Fit a line to standardised windows (N, T, C) and outputs (N, outputs), which are NaN where not measured."""
     order = in_time(x[:, : -ahead if ahead > 1 else None])
     x, y = x[order], y[order]
     found = Line(np.zeros((x[0].size + 1, y.shape[1])), np.zeros(y.shape[1]))

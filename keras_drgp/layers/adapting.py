@@ -12,7 +12,7 @@ _MOST_NUMBERS = 20_000_000  # of the inputs of windows; more are thinned evenly
 
 
 class Batch(NamedTuple):
-    """Sequences of one length."""
+    """A batch holds sequences of one length."""
 
     x: np.ndarray  # (N, T, channels), with zero where it is masked
     y: np.ndarray  # (N, ...), with NaN where it is missing or has no weight
@@ -53,7 +53,7 @@ def _batches(x: Any, y: Any, mask: Any) -> Any:
 
 
 def _warn_of_padding(u: Any, y: Any) -> None:
-    """Zeros that fill up sequences of unequal length would be taken for data."""
+    """Warn of zeros that fill up sequences of unequal length, which would be taken for data."""
     if getattr(u, "ndim", 0) == 3 and np.shape(y)[:2] == u.shape[:2]:
         empty = ~np.any(u, 2) & ~np.any(np.reshape(y, (*u.shape[:2], -1)), 2)
         if empty[:, [0, -1]].any() and not empty.any(1).all():
@@ -65,7 +65,7 @@ def _warn_of_padding(u: Any, y: Any) -> None:
 
 
 def as_records(u: Any, y: Any, mask: Any, channels: tuple[int | None, int]) -> records.Records:
-    """Records without their masked steps."""
+    """Return records without their masked steps."""
     if getattr(u, "ndim", 0) == 3 and np.ndim(y) in (1, 2) and np.shape(y)[:1] == u.shape[:1] and len(u) > 1:
         if np.shape(y) == u.shape[:2] and channels[1] == 1:
             y = np.asarray(y)[..., None]
@@ -94,7 +94,7 @@ def _no_records(inputs: tuple[int, ...], outputs: tuple[int, ...]) -> ValueError
 
 
 def as_windows(x: Any, y: Any, mask: Any, channels: tuple[int | None, int]) -> tuple[Batch, int]:
-    """Windows with flat outputs (N, units), thinned if they are too many, and how many there were."""
+    """Return windows with flat outputs (N, units), thinned if they are too many, and how many there were."""
     if not isinstance(x, tf.data.Dataset) and (isinstance(x, list) or np.ndim(x) != 3):
         raise ValueError(
             "With `return_sequences=False`, `adapt` takes windows (windows, time, channels) with one row of outputs "

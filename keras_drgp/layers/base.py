@@ -19,7 +19,7 @@ _ADAPT_ROWS = 10_000
 
 
 class Float64Layer(keras.layers.Layer):
-    """A layer whose weights are float64 under any dtype policy, and which stamps its config with a version."""
+    """This layer's weights are float64 under any dtype policy, and it stamps its config with a version."""
 
     def __init__(self, **kwargs: Any) -> None:
         dtype = kwargs.pop("dtype", None) or "float64"
@@ -32,7 +32,7 @@ class Float64Layer(keras.layers.Layer):
         super().__init__(dtype="float64", **kwargs | {"autocast": False})
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return formats.stamped({"name": self.name, "trainable": self.trainable})
 
     @classmethod
@@ -42,7 +42,7 @@ class Float64Layer(keras.layers.Layer):
 
 
 class Moments(NamedTuple):
-    """What a layer found, before it takes the form that was asked for."""
+    """This holds what a layer found, before that takes the form that was asked for."""
 
     mean: Any  # (..., units)
     variance: Any = None  # likewise, with the noise; None if only the mean was worked out
@@ -53,7 +53,7 @@ class Moments(NamedTuple):
 
 
 def output_weights(units: int, output: str) -> dict[str, np.ndarray]:
-    """The weights that shape a layer's output, as they start. Training sets them, but not by their gradients."""
+    """Return the weights that shape a layer's output, as they start. Training sets them, but not by their gradients."""
     found = {"log_calibration": np.zeros(units)}
     if output != "moments":  # a noise of zero has not been learned; the KL's weight suits a noise of 0.01
         found |= {"learned_noise": np.zeros(units), "kl_weight": np.array(0.02 / units if output == "mean" else 1.0)}
@@ -61,7 +61,7 @@ def output_weights(units: int, output: str) -> dict[str, np.ndarray]:
 
 
 class GPLayer(Float64Layer):
-    """A layer that takes a plain tensor, a (mean, variance) pair or packed moments, and returns one of the three."""
+    """This layer takes a plain tensor, a (mean, variance) pair or packed moments, and returns one of the three."""
 
     reads_moments = True
     units: int
@@ -79,19 +79,19 @@ class GPLayer(Float64Layer):
 
     @property
     def packs(self) -> bool:
-        """Whether its output needs the guards."""
+        """Tell whether the layer's output needs the guards."""
         return bool(self.output_form == "moments")
 
     def holder(self) -> Any:
-        """The layer that holds its `output_weights`."""
+        """Return the layer that holds this one's `output_weights`."""
         return self
 
     def window_length(self) -> int:
-        """The one length of sequence that it takes, or 0 if it takes any."""
+        """Return the one length of sequence that the layer takes, or 0 if it takes any."""
         return 0
 
     def generator(self) -> np.random.Generator:
-        """From `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
+        """Make a random generator from `seed`, or from the global seed that `keras.utils.set_random_seed` sets."""
         return np.random.default_rng(random.getrandbits(64) if self.seed is None else self.seed)
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
@@ -112,11 +112,11 @@ class GPLayer(Float64Layer):
         return outputs
 
     def output_mark(self, training: bool | None = None) -> marks.Mark | None:
-        """For a packed output."""
+        """Return the mark for a packed output."""
         return marks.Mark() if self.packs else None
 
     def mean_shape(self, shape: Any) -> tuple[int | None, ...]:
-        """The shape of the input's mean, (..., channels)."""
+        """Return the shape of the input's mean, (..., channels)."""
         if isinstance(shape[0], (list, tuple, tf.TensorShape)):
             if len(shape) != 2:
                 raise ValueError(f"Layer '{self.name}' takes a tensor or (mean, variance), not {len(shape)}.")
@@ -131,7 +131,7 @@ class GPLayer(Float64Layer):
         return tuple(shape)
 
     def split(self, inputs: Any, channels: int | None = None, dtype: Any = tf.float64) -> tuple[tf.Tensor, Any]:
-        """The input's mean and its variance, which is None for a plain tensor."""
+        """Return the input's mean and its variance, which is None for a plain tensor."""
         if isinstance(inputs, (list, tuple)):
             mean, variance = (tf.cast(x, dtype) for x in inputs)
             variance += tf.zeros_like(mean)
@@ -143,21 +143,21 @@ class GPLayer(Float64Layer):
         return mean, variance
 
     def threaded(self, inputs: Any) -> Any:
-        """If a GP layer just below returned only its mean, and variances are wanted: the pair that it stands for."""
+        """Return the pair that a plain mean from a GP layer just below stands for, if variances are wanted."""
         found = None if isinstance(inputs, (list, tuple)) else plain.origin(inputs)
         return None if found is None or found.handed_on is None else (inputs, found.handed_on)
 
     def output_dtype(self) -> str:
-        """A pair is at least float32, since a variance underflows in half precision."""
+        """Return the output's type. A pair is at least float32, since a variance underflows in half precision."""
         dtype = "float64" if self.packs else self.output_policy.compute_dtype
         return "float32" if self.output_form == "pair" and dtype.endswith("16") else str(dtype)
 
     def shaped(self, shape: tuple[Any, ...]) -> Any:
-        """The output's shape, given its mean's."""
+        """Return the output's shape, given its mean's."""
         return {"mean": shape, "pair": (shape, shape), "moments": (*shape, 3)}[self.output_form]
 
     def spec_of(self, shape: tuple[Any, ...]) -> Any:
-        """The symbolic output, given its mean's shape."""
+        """Return the symbolic output, given its mean's shape."""
         if self.output_form == "pair":
             return tuple(keras.KerasTensor(shape, self.output_dtype()) for _ in range(2))
         return keras.KerasTensor(self.shaped(shape), self.output_dtype())
@@ -172,13 +172,16 @@ class GPLayer(Float64Layer):
         self.holder().log_calibration.assign_add(np.log(factor))
 
     def learns(self, training: bool | None) -> bool:
-        """Whether this call adds terms. `TimeDistributed` calls a layer inside a loop, from which none can leave."""
+        """Tell whether this call adds terms.
+
+        `TimeDistributed` calls a layer inside a loop, from which none can leave.
+        """
         if not (training and self.trainable) or terms.are_suppressed():
             return False
         return guards.are_installed() or not callers.enclosing(keras.layers.TimeDistributed)
 
     def _trained(self, found: Moments, mask: Any, below: tuple[Any, ...]) -> tf.Tensor:
-        """The mean, with the rest of the bound added to a stock loss."""
+        """Return the mean, with the rest of the bound added to a stock loss."""
         owner, loss = self.holder(), callers.running_loss()
         noise = tf.where(owner.learned_noise.value > 0, owner.learned_noise, tf.stop_gradient(found.noise))
         gain = tail.squared_gain(self, found.mean)
@@ -194,7 +197,7 @@ class GPLayer(Float64Layer):
         return mean
 
     def emit(self, found: Moments, inputs: Any, mask: Any, training: bool | None) -> Any:
-        """The output in its form. Outside training it is calibrated."""
+        """Return the output in the form that was asked for. Outside training it is calibrated."""
         owner, source = self.holder(), plain.origin(inputs)
         factor = 1.0 if training or not hasattr(owner, "log_calibration") else tf.exp(owner.log_calibration)
         if self.packs:
@@ -214,7 +217,7 @@ class GPLayer(Float64Layer):
         return plain.with_origin(mean, origin)
 
     def sample_of(self, data: Any) -> np.ndarray:
-        """The means in the data given to `adapt`; of a `tf.data.Dataset`, those of its first batches."""
+        """Return the means in the data given to `adapt`; of a `tf.data.Dataset`, those of its first batches."""
         if isinstance(data, tf.data.Dataset):
             batches: list[np.ndarray] = []
             for batch in data:
@@ -232,7 +235,7 @@ class GPLayer(Float64Layer):
         return data[..., 0] if self.moments_input else data
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         dtype = {} if self.packs else {"dtype": self.output_policy.name}
         return (
             super().get_config()
@@ -250,7 +253,7 @@ def forget_graphs(layer: keras.layers.Layer) -> None:
 
 
 def add_constant(layer: keras.layers.Layer, name: str, value: np.ndarray, trainable: bool = False) -> Any:
-    """A float64 weight that starts at a value. (`keras.initializers.Constant` would round it to float32.)"""
+    """Add a float64 weight that starts at a value. (`keras.initializers.Constant` would round it to float32.)"""
     return layer.add_weight(
         name=name,
         shape=value.shape,

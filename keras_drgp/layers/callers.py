@@ -19,31 +19,31 @@ USE_ONNX = (
 
 
 def _frames() -> Iterator[FrameType]:
-    """The running calls, innermost first."""
+    """Yield the running calls, innermost first."""
     frame = inspect.currentframe()
     while frame is not None and (frame := frame.f_back) is not None:
         yield frame
 
 
 def enclosing(kind: type) -> list[Any]:
-    """The objects of a class whose methods are running, innermost first."""
+    """Return the objects of a class whose methods are running, innermost first."""
     methods = (each for each in _frames() if "self" in each.f_code.co_varnames + each.f_code.co_cellvars)
     return [owner for each in methods if isinstance(owner := each.f_locals.get("self"), kind)]
 
 
 def refuse_converters() -> None:
-    """Keras's own would end in a file that needs TensorFlow's ops, or in an error that does not say why."""
+    """Refuse Keras's own converters, which end in a file that needs TensorFlow's ops, or in an obscure error."""
     if any(each.f_globals.get("__name__") in _CONVERTERS for each in _frames()):
         raise ValueError(f"This export cannot hold a GP layer. {USE_ONNX}")
 
 
 def may_compile(training: bool | None) -> bool:
-    """Whether a call is part of training, `evaluate` or `predict`. Any other may be traced for an export."""
+    """Tell whether a call is part of training, `evaluate` or `predict`. Any other may be traced for an export."""
     return bool(training) or any(each.f_code.co_name in ("test_step", "predict_step") for each in _frames())
 
 
 def loss_kind(loss: Any) -> str:
-    """Of what `compile` was given: "squared", "bound", another "stock" loss, or one of the user's "own"."""
+    """Classify what `compile` was given: "squared", "bound", another "stock" loss, or one of the user's "own"."""
     each = keras.tree.flatten(loss)
     if any(type(x).__name__ == "GaussianNLL" for x in each):
         return "bound"
@@ -57,6 +57,6 @@ def loss_kind(loss: Any) -> str:
 
 
 def running_loss() -> str | None:
-    """The `loss_kind` of the outermost compiled model that is running; None in a loop of the user's own."""
+    """Return the `loss_kind` of the outermost compiled model that is running, or None in a loop of the user's own."""
     losses = [model.loss for model in enclosing(keras.Model) if getattr(model, "loss", None) is not None]
     return loss_kind(losses[-1]) if losses else None

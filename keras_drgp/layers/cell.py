@@ -93,11 +93,11 @@ class RecurrentGPCell(GaussianProcess):
         self.create_weights(self.channels + self.size * self.recurrent)
 
     def get_initial_state(self, batch_size: Any = None) -> list[tf.Tensor]:
-        """At rest: zero means and no uncertainty."""
+        """Return the states at rest, with zero means and no uncertainty."""
         return [tf.zeros([batch_size, size], tf.float64) for size in self.state_size]
 
     def first_linear_mean(self, columns: int, rng: np.random.Generator) -> initial.Values:
-        """Leaky integrators of a random mix of the inputs, each of unit gain."""
+        """Start the linear mean as leaky integrators of a random mix of the inputs, each of unit gain."""
         poles = np.linspace(*_POLES, self.units) if self.units > 1 else np.mean(_POLES, keepdims=True)
         poles *= self.recurrent
         weights = rng.normal(size=(self.channels, self.units)) * np.sqrt((1 - poles) / max(self.channels, 1))
@@ -109,7 +109,7 @@ class RecurrentGPCell(GaussianProcess):
         return found
 
     def linear(self) -> tf.Tensor:
-        """The linear mean (Q + 1, D), which is stable whatever its weights are.
+        """Return the linear mean (Q + 1, D), which is stable whatever its weights are.
 
         Each unit's own lags come from reflection coefficients of size below 1 (Levinson's recursion), and it reads
         only earlier units besides. Since the features are bounded, so is the whole layer.
@@ -127,30 +127,30 @@ class RecurrentGPCell(GaussianProcess):
         return tf.concat([weights[:-1], tf.reshape(lags, [self.size, self.units]), weights[-1:]], 0)
 
     def wiring(self, input_horizon: int = 1) -> Architecture:
-        """Where its channels are that many lags of an input, the current one included."""
+        """Return the cell's wiring, where its channels are that many lags of an input, the current one included."""
         sizes = (self.channels // input_horizon, 0, 1, self.horizon, input_horizon - 1, self.num_features, self.units)
         return Architecture(self.spec, *sizes, recurrent_first_layer=self.recurrent, feedthrough=True)
 
     def chain(self, uncertain: bool, with_gap: bool = True) -> list[Link]:
-        """The cell, ready for the engine. An `uncertain` input counts as independent of the states."""
+        """Return the cell, ready for the engine. An `uncertain` input counts as independent of the states."""
         return loop.links(self.wiring(), [self.predictor()], self.propagation, with_gap, uncertain)
 
     def belief(self, states: Any) -> Belief:
-        """Keras's states in the engine's terms."""
+        """Convert Keras's states to the engine's belief."""
         mean, covariance = (tf.cast(x, tf.float64) for x in states[:2])
         return Belief(mean[None], tf.reshape(covariance, [1, -1, self.size, self.size]))
 
     def states_of(self, belief: Belief) -> list[tf.Tensor]:
-        """The inverse of `belief`."""
+        """Convert the engine's belief to Keras's states."""
         return [belief.mean[0], tf.reshape(belief.covariance, [-1, self.size**2])]
 
     def call(self, inputs: Any, states: Any) -> tuple[tf.Tensor, list[tf.Tensor]]:
-        """The new mean (batch, units) and the new states."""
+        """Return the new mean (batch, units) and the new states."""
         mean, variance = self.split(inputs, self.channels)
         known = Known(mean[None], None if variance is None else variance[None])
         belief, (new,) = step.advance(self.chain(variance is not None), known, self.belief(states))
         return new.mean[0], self.states_of(belief)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return super().get_config() | {"horizon": self.horizon, "recurrent": self.recurrent}

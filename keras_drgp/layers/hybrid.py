@@ -27,7 +27,7 @@ _STEP = 2.0  # by which a unit of change moves a weight, so that Adam at 0.01 su
 
 
 def _steadied(rows: tf.Tensor, squares: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Members' weights (K, ·) as they are, and zeros (K,) for their terms of the loss.
+    """Return members' weights (K, ·) as they are, and zeros (K,) for their terms of the loss.
 
     Each row's gradient is divided by that member's mean squared error, and cut to a norm of 1. So training does not
     depend on units or slow down as the errors fall, and one member's spike moves no other. The zeros' gradient is
@@ -124,16 +124,16 @@ class HybridGP(Mixing, MemberWeights):
         self.num_features = check_count("num_features", num_features)
 
     def wiring(self, inputs: int) -> Hybrid:
-        """With no linear model."""
+        """Return the wiring before `adapt`, which has no linear model."""
         sizes = {name: getattr(self, name) for name in _SIZES} | {"modes": modal.MODES, "channels": modal.CHANNELS}
         return Hybrid(self.spec, inputs, self.units, delays=(0,) * inputs, **sizes)
 
     def random_values(self, arch: Hybrid, rng: np.random.Generator) -> Values:
-        """Members that suit standardised data."""
+        """Draw random members that suit standardised data."""
         return hybrid.initial_values(arch, _LONGEST, np.zeros(arch.members - 1, bool), rng)
 
     def blank(self, arch: Hybrid) -> Values:
-        """With units of 1, a linear model of zero, and a start at rest."""
+        """Return arrays with units of 1, a linear model of zero, and a start at rest."""
         inputs, order, width = arch.inputs, arch.order, arch.width
         units = np.zeros(inputs), np.ones(inputs), np.zeros(width), np.ones(width)
         shapes = {"a": (order, order), "b": (inputs + 1, order), "c": (order, width), "d": (inputs + 1, width)}
@@ -150,24 +150,27 @@ class HybridGP(Mixing, MemberWeights):
         )
 
     def output_weights(self) -> Values:
-        """A mixture's. The linear model has no share at first, since its errors would hide the others' progress."""
+        """Return a mixture's weights.
+
+        The linear model has no share yet, since its errors would hide others' progress.
+        """
         trained = self.arch.members - 1
         return mixing_weights(trained + 1, self.units) | {"shares": np.append(np.full(trained, 1 / trained), 0)}
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Each kind of member has one matrix that trains."""
+        """Return the step size of the one matrix that trains in each kind of member."""
         return {f"{kind}/trained": _STEP for kind in hybrid.counts_of(self.arch)}
 
     def relative_error(self) -> float:
-        """The linear model's."""
+        """Return the linear model's error, in deviations of the outputs."""
         return float(self.held("model/error_scale").min())
 
     def window_length(self) -> int:
-        """That of the windows that it was adapted to."""
+        """Return the length of the windows that the layer was adapted to."""
         return 0 if self.arch is None else int(self.arch.length)
 
     def sequence_shape(self, shape: Any) -> tuple[Any, ...]:
-        """A layer that is adapted to windows takes no other length, and is not stateful."""
+        """Check the input's shape. A layer that is adapted to windows takes no other length, and is not stateful."""
         found, length = super().sequence_shape(shape), self.window_length()
         if length and found[1] not in (None, length):
             raise ValueError(f"Layer '{self.name}' is adapted to windows of {length} steps, but got {found[1]}.")
@@ -183,14 +186,14 @@ class HybridGP(Mixing, MemberWeights):
             )
 
     def state_sizes(self) -> list[int]:
-        """One state holds those of all members."""
+        """Return the size of the one state, which holds those of all members."""
         return [sum(self.arch.state_sizes)]
 
     def _state_shapes(self, batch: int | None) -> list[tuple[Any, ...]]:
         return [(batch, None)]  # `adapt` may yet change it
 
     def get_initial_state(self, batch_size: Any) -> list[tf.Tensor]:
-        """The state that it starts from, (batch_size, size)."""
+        """Return the state that the layer starts from, (batch_size, size)."""
         (size,) = self.state_sizes()
         start = tf.pad(self._held["own/start"], [[0, sum(self.arch.state_sizes[2:])]])
         return [tf.ensure_shape(tf.broadcast_to(start, [batch_size, size]), [None, size])]
@@ -198,7 +201,7 @@ class HybridGP(Mixing, MemberWeights):
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """Each member's moments (B, T, K, units) in the user's units, or only those of the last step.
+        """Return each member's moments (B, T, K, units) in the user's units, or only those of the last step.
 
         The variance is the function's alone.
         """
@@ -237,12 +240,12 @@ class HybridGP(Mixing, MemberWeights):
         return Moments(mean, variance, self._noise(values), prior=prior), [found.state]
 
     def _gain(self, x: tf.Tensor) -> tf.Tensor:
-        """How many times each squared error counts in the loss, for inputs or members' means (B, T, ...)."""
+        """Return how many times each squared error counts in the loss, for inputs or members' means (B, T, ...)."""
         steps = [x.shape[1] or tf.shape(x)[1]] if self.return_sequences else []
         return tail.squared_gain(self, tf.zeros([1, *steps, self.units]))
 
     def _with_prior(self, values: dict[str, tf.Tensor], x: tf.Tensor) -> tuple[dict[str, Any], tf.Tensor]:
-        """The members' weights for training, and each one's KL per sample, weighed as `layers.plain` says."""
+        """Return the members' weights for training, and each one's KL per sample, weighed as `layers.plain` says."""
         arch, samples, steadied, zeros = self.arch, values["own/samples"], {}, []
         squares, counts = tf.reduce_mean(self._gain(x) * self._noise(values), -1), hybrid.counts_of(arch)
         for kind, own in zip(counts, tf.split(squares[:-1], list(counts.values())), strict=True):
@@ -254,16 +257,19 @@ class HybridGP(Mixing, MemberWeights):
         return weights, prior + tf.concat([*zeros, np.zeros(1)], 0)
 
     def _noise(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """Until it is learned, it is the linear model's error, or the outputs' variance for a member without that."""
+        """Return the noise.
+
+        Until it is learned, it is the linear model's error, or the outputs' variance for a member without that.
+        """
         corrects = tf.pad(values["own/corrects"], [[0, 1]], constant_values=1)[:, None, None]
         deviation = values["own/output_scale"] * tf.where(corrects > 0, values["model/error_scale"], 1)
         return self.noise(tf.reshape(tf.square(deviation), [self.arch.members, self.units]))
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:
-        """Nothing: the terms follow the output, whose noise weighs them."""
+        """Add nothing here, since the terms follow the output, whose noise weighs them."""
 
     def emit(self, found: Moments, inputs: Any, mask: Any, training: bool | None) -> Any:
-        """The members' mean. In training, each one's doubt and prior are added to the loss."""
+        """Return the members' mean. In training, each one's doubt and prior are added to the loss."""
         own_terms = tf.zeros(self.arch.members, tf.float64)
         if self.learns(training):
             doubts = tf.reduce_mean(self._gain(found.mean) * found.variance, -1)
@@ -316,7 +322,7 @@ class HybridGP(Mixing, MemberWeights):
         self.check_precision()
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         config = {name: x for name, x in super().get_config().items() if name not in ("output", "moments_input")}
         own = {name: getattr(self, name) for name in ("units", "num_data", *_SIZES)}
         return config | own | {"variant": self.spec.variant, "kernel": self.spec.kernel}

@@ -10,7 +10,7 @@ from keras_drgp.layers.packed import marks
 
 
 def compare(y_true: Any, moments: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, tf.Tensor]:
-    """The error, the variance, the noise, and 1 where the target is not NaN: all (..., units) in float64."""
+    """Return the error, the variance, the noise, and 1 where the target is not NaN: all (..., units) in float64."""
     moments, y_true = (tf.cast(tf.convert_to_tensor(x), tf.float64) for x in (moments, y_true))
     if moments.shape.rank < 3 or moments.shape[-1] != 3:
         raise ValueError(
@@ -75,7 +75,10 @@ class GaussianNLL(keras.losses.Loss):
         return tf.cast(super().__call__(y_true, y_pred, sample_weight), keras.config.floatx())
 
     def call(self, y_true: Any, y_pred: Any) -> tf.Tensor:
-        """The loss of each sample, (batch, ...). One with no measured target is masked, and so left out of the mean."""
+        """Return the loss of each sample, (batch, ...).
+
+        One with no measured target is masked, and so left out of the mean.
+        """
         error, variance, noise, seen = compare(y_true, y_pred)
         terms = tf.math.log(2 * math.pi * noise) + (tf.square(error) + variance - noise) / noise
         losses = tf.reduce_sum(seen * terms, -1) / 2
@@ -83,5 +86,5 @@ class GaussianNLL(keras.losses.Loss):
         return losses
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this loss."""
+        """Return the arguments that rebuild this loss."""
         return {"name": self.name, "reduction": self.reduction}

@@ -33,7 +33,7 @@ class _MomentsMetric(keras.metrics.Mean):
         super().update_state(*(tf.cast(x, tf.float32) for x in (self._score(error, variance), weights)))
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this metric."""
+        """Return the arguments that rebuild this metric."""
         return {"name": self.name}
 
 
@@ -61,7 +61,7 @@ class RMSE(_MomentsMetric):
         return tf.square(error)
 
     def result(self) -> tf.Tensor:
-        """The value so far."""
+        """Return the value so far."""
         return tf.sqrt(super().result())
 
 
@@ -114,5 +114,5 @@ class Coverage(_MomentsMetric):
         return tf.cast(tf.square(error) <= self._width**2 * variance, tf.float64)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this metric."""
+        """Return the arguments that rebuild this metric."""
         return super().get_config() | {"level": self.level}

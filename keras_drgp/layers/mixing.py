@@ -23,7 +23,7 @@ _EVIDENCE = 0.5
 
 
 def mixing_weights(members: int, units: int) -> dict[str, np.ndarray]:
-    """Those that shape a mixture's output, as they start. A noise of zero has not been learned."""
+    """Return the weights that shape a mixture's output, as they start. A noise of zero has not been learned."""
     return {
         "shares": np.full(members, 1 / members),
         "learned_noise": np.zeros((members, units)),
@@ -33,20 +33,21 @@ def mixing_weights(members: int, units: int) -> dict[str, np.ndarray]:
 
 
 def shares_of(errors: np.ndarray) -> np.ndarray:
-    """The shares (K,) of members with held-out errors (K, rows, units), by the rule of a `DRGP`."""
+    """Return the shares (K,) of members with held-out errors (K, rows, units), by the rule of a `DRGP`."""
     return stacking.weights(errors[:, None], np.zeros(len(errors)), _EVIDENCE)
 
 
 def _moments(shares: tf.Tensor, means: tf.Tensor, variances: tf.Tensor) -> list[tf.Tensor]:
-    """`ensemble.mixture` for members (..., K, units)."""
+    """Apply `ensemble.mixture` to members (..., K, units)."""
     return [x[..., 0, :] for x in ensemble.mixture(shares, means[..., None, :], variances[..., None, :])]
 
 
 def _independent(
     means: tf.Tensor, own_terms: tf.Tensor, shares: tf.Tensor, gain: tf.Tensor, mask: Any, noise: Any
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The mean and the term for the loss. Their gradients are each member's own, and move its `noise` (K, units).
+    """Return the mean and the term for the loss.
 
+    Their gradients are each member's own, and move its `noise` (K, units).
     Steps that the mean gets no gradient from, since they are masked or have no weight, give the members none.
     """
 
@@ -69,7 +70,7 @@ def _independent(
 
 
 class Mixing(GPLayer):
-    """A layer that has the `mixing_weights`, and returns only its mean."""
+    """This is the base of a layer that has the `mixing_weights`, and returns only its mean."""
 
     shares: Any
     learned_noise: Any
@@ -81,22 +82,22 @@ class Mixing(GPLayer):
         return super().__call__(inputs, *args, **kwargs)
 
     def threaded(self, inputs: Any) -> None:
-        """A variance from below ends here, or at the members that take it."""
+        """Pass no variance on: one from below ends here, or at the members that take it."""
 
     def noise(self, otherwise: Any) -> tf.Tensor:
-        """Each member's (K, units), as its errors in training have shown it."""
+        """Return each member's noise (K, units), as its errors in training have shown it."""
         learned = tf.convert_to_tensor(self.learned_noise)
         return tf.where(learned > 0, learned, otherwise)
 
     def set_calibration(self, factor: np.ndarray | None) -> None:
-        """Have this factor (units,) on the variance, with a `DRGP`'s floor on the members' disagreement; or neither."""
+        """Set this factor (units,) on the variance, with a `DRGP`'s floor on the members' disagreement, or neither."""
         self.log_calibration.assign(np.zeros(self.units) if factor is None else np.log(factor))
         self.least_disagreement.assign(1.0 if factor is None else mixture.DISAGREEMENT)
 
     def mixed(
         self, means: tf.Tensor, variances: Any, own_terms: tf.Tensor, mask: Any, training: bool | None
     ) -> tf.Tensor:
-        """The output, from float64 members (..., K, units) and, if it learns, each one's term of the loss (K,).
+        """Return the output, from float64 members (..., K, units) and, if it learns, each one's term of the loss (K,).
 
         The `variances`, with the noise, are needed only where they are wanted.
         """

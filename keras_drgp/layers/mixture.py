@@ -79,7 +79,7 @@ class Mixture(Mixing, StatefulLayer):
         self.members = list(members)
 
     def _output_shape(self, inputs_shape: Any) -> tuple[Any, ...]:
-        """The one that all members have. It builds them."""
+        """Build the members, and return the output shape that all of them have. It builds them."""
         shapes = []
         for member in self.members:
             output = member(_symbolic(inputs_shape))
@@ -107,22 +107,25 @@ class Mixture(Mixing, StatefulLayer):
             self.create_states(shape[0])
 
     def compute_output_shape(self, inputs_shape: Any, initial_state_shape: Any = None) -> Any:
-        """The output's shape, followed by the states' with `return_state`."""
+        """Return the output's shape, followed by the states' with `return_state`."""
         shape = self._output_shape(inputs_shape)
         return (shape, *((shape[0], None) for _ in self.state_sizes())) if self.return_state else shape
 
     def compute_output_spec(self, inputs: Any, *_: Any, **__: Any) -> Any:
-        """The same as symbolic tensors. States are float64."""
+        """Return the symbolic output, followed by the float64 states with `return_state`."""
         found = self.compute_output_shape(keras.tree.map_structure(lambda x: x.shape, inputs))
         return (self.spec_of(found[0]), *_symbolic(found[1:])) if self.return_state else self.spec_of(found)
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
-        """The input's mask for a sequence, and none for a last step or a state."""
+        """Return the input's mask for a sequence, and none for a last step or a state."""
         mask = keras.tree.flatten(previous_mask)[0] if self.return_sequences else None
         return [mask, *[None] * len(self.state_sizes())] if self.return_state else mask
 
     def _link(self) -> stepping.Link:
-        """It gives each member's output and origin. The members' states change their sizes when they are adapted."""
+        """Return a link that gives each member's output and origin.
+
+        The members' states change their sizes when they are adapted.
+        """
         links = [stepping.link(member) for member in self.members]
 
         def apply(states: list[list[tf.Tensor]], inputs: Any, training: bool | None) -> Any:
@@ -136,11 +139,11 @@ class Mixture(Mixing, StatefulLayer):
         return stepping.together(links, apply, links[0].kind)
 
     def state_sizes(self) -> list[int]:
-        """Those of all members."""
+        """Return the state sizes of all members."""
         return self._link().sizes
 
     def get_initial_state(self, batch_size: Any) -> list[tf.Tensor]:
-        """The states that the members start from, each (batch_size, size)."""
+        """Return the states that the members start from, each (batch_size, size)."""
         return self._link().first(batch_size)
 
     def reset_state(self) -> None:
@@ -158,7 +161,7 @@ class Mixture(Mixing, StatefulLayer):
         measured: Any = None,
         training: bool | None = None,
     ) -> tuple[Any, list[tf.Tensor]]:
-        """The output, and the last states if it was given states or has to keep them."""
+        """Return the output, and the last states if the layer was given states or has to keep them."""
         if measured is not None:
             raise ValueError(f"Layer '{self.name}' takes no `measured` outputs. Give past outputs as inputs instead.")
         mask = keras.tree.flatten(mask)[0]
@@ -216,18 +219,18 @@ class Mixture(Mixing, StatefulLayer):
             forget_graphs(self)
 
     def stored_weights(self) -> dict[str, Any]:
-        """The members store their own."""
+        """Return the mixture's own weights, since the members store theirs."""
         return {name: getattr(self, name) for name in mixing_weights(1, 1)} if self.built else {}
 
     def load_own_variables(self, store: Any) -> None:
-        """Refuse those of another kind of layer, or of a mixture of other members."""
+        """Load the weights, but refuse those of another kind of layer, or of a mixture of other members."""
         for name, weight in self.stored_weights().items():
             if name not in set(store.keys()) or np.shape(store[name]) != tuple(weight.shape):
                 raise ValueError(f"The stored weights do not fit layer '{self.name}'. Create it with the same members.")
         super().load_own_variables(store)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         config = {
             name: x for name, x in super().get_config().items() if name not in ("output", "moments_input", "seed")
         }

@@ -21,7 +21,7 @@ _RATE = 0.05  # at which the noise follows each batch's errors
 
 
 class Origin(NamedTuple):
-    """What a plain output knows of the GP layers that it came straight from."""
+    """An origin holds what a plain output knows of the GP layers that it came straight from."""
 
     layers: tuple[Any, ...]  # consecutive ones, the last of which made it
     variance: Any = None  # of a measurement, if variances are wanted
@@ -31,12 +31,12 @@ class Origin(NamedTuple):
 
 
 def origin(tensor: Any) -> Origin | None:
-    """A tensor's, or that of a pair's mean."""
+    """Return the origin of a tensor, or of a pair's mean."""
     return getattr(tensor[0] if isinstance(tensor, (list, tuple)) else tensor, _ORIGIN, None)
 
 
 def with_origin(tensor: tf.Tensor, found: Origin | None) -> tf.Tensor:
-    """The tensor, which now knows it."""
+    """Attach an origin to a tensor, and return the tensor."""
     setattr(tensor, _ORIGIN, found)
     if (outputs := _OUTPUTS.get()) is not None:
         outputs.append(tensor)
@@ -45,7 +45,7 @@ def with_origin(tensor: tf.Tensor, found: Origin | None) -> tf.Tensor:
 
 @contextlib.contextmanager
 def variances_wanted() -> Iterator[None]:
-    """Layers that are called inside work out their variances, and leave them in their outputs' `Origin`."""
+    """Make the layers that are called in this context leave their variances in their outputs' `Origin`."""
     token = _OUTPUTS.set([])
     try:
         yield
@@ -54,12 +54,12 @@ def variances_wanted() -> Iterator[None]:
 
 
 def wants_variances() -> bool:
-    """Whether this call is inside `variances_wanted`."""
+    """Tell whether this call is inside `variances_wanted`."""
     return _OUTPUTS.get() is not None
 
 
 def latest() -> tf.Tensor:
-    """The last output that a GP layer gave inside `variances_wanted`."""
+    """Return the last output that a GP layer gave inside `variances_wanted`."""
     outputs = _OUTPUTS.get()
     assert outputs
     return outputs[-1]
@@ -79,8 +79,9 @@ def follow_errors(noise: Any, slopes: tf.Tensor, factor: tf.Tensor) -> None:
 
 
 def learning_noise(mean: tf.Tensor, term: tf.Tensor, noise: Any, gain: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The mean (..., units) and a term of the loss as they are. Their gradients move the `noise` variable (units,).
+    """Return the mean (..., units) and a term of the loss as they are.
 
+    Their gradients move the `noise` variable (units,).
     The term's gradient is whatever factor is on the whole loss, as under mixed precision or on several replicas.
     Each squared error counts `gain` (units,) times in that loss.
     """

@@ -16,7 +16,7 @@ _NOISE_STEP = 10.0  # Adam moves a weight by about its learning rate per step, a
 
 
 class GaussianProcess(GPLayer):
-    """The weights of one GP with `units` outputs, which share their features.
+    """This holds the weights of one GP with `units` outputs, which share their features.
 
     Those of format 1 are stored by position, and all later ones by name.
     """
@@ -49,11 +49,11 @@ class GaussianProcess(GPLayer):
         self._later: tuple[str, ...] = ()
 
     def first_linear_mean(self, columns: int, rng: np.random.Generator) -> initial.Values:
-        """The weights of the linear mean, as they start."""
+        """Return the weights of the linear mean, as they start."""
         return {"linear_weights": np.zeros((columns + 1, self.units))}
 
     def linear(self) -> tf.Tensor:
-        """The linear mean (Q + 1, D), whose last row is the bias."""
+        """Return the linear mean (Q + 1, D), whose last row is the bias."""
         return tf.convert_to_tensor(self.linear_weights)
 
     def create_weights(self, columns: int) -> None:
@@ -73,7 +73,7 @@ class GaussianProcess(GPLayer):
             setattr(self, name, add_constant(self, name, value, trainable=name not in fixed))
 
     def parameters(self) -> gp.Parameters:
-        """The weights as tensors, with a leading axis of 1."""
+        """Return the weights as tensors, with a leading axis of 1."""
         found = {name: tf.convert_to_tensor(getattr(self, name)) for name in self._names}
         if self.linear_mean:
             found["linear"] = self.linear()
@@ -90,7 +90,7 @@ class GaussianProcess(GPLayer):
             getattr(self, name).assign(value)
 
     def predictor(self) -> gp.Predictor:
-        """What a prediction needs, with a failed factorisation reported under this layer's name."""
+        """Return what a prediction needs, with a failed factorisation reported under this layer's name."""
         g = gp.predictor(self.spec, self.parameters())
         if g.kernel_inverse is None:
             return g
@@ -108,11 +108,11 @@ class GaussianProcess(GPLayer):
             trackers.attach("kl_spectrum", self.spectral_mean, lambda: per_sample(gp.spectrum_kl(self.parameters())))
 
     def term_weight(self) -> Any:
-        """On the bound's terms: 1 beside a log-likelihood, and what `layers.plain` says beside a squared error."""
+        """Return the weight on the bound's terms: 1 beside a log-likelihood, and that of `layers.plain` otherwise."""
         return 1.0 if self.packs else tf.convert_to_tensor(self.kl_weight)
 
     def add_inducing(self, layer: Any, found: Moments, mask: Any, training: bool | None) -> None:
-        """The inducing-point term of a call of `layer`. A plain mean's is part of its variance instead."""
+        """Add the inducing-point term of a call of `layer`. A plain mean's is part of its variance instead."""
         if layer.output_form != "mean" and (layer.learns(training) or not training):
 
             def cost() -> tf.Tensor:
@@ -121,12 +121,12 @@ class GaussianProcess(GPLayer):
             layer.term_trackers.add_inducing(layer, cost, training, self.term_weight())
 
     def output_mark(self, training: bool | None = None) -> marks.Mark | None:
-        """A packed output asks the loss to start the noise, unless that is set."""
+        """Return the mark of a packed output, which asks the loss to start the noise unless that is set."""
         needs_noise = training and self.trainable and self.stored_format != 1 and self.noise_variance is None
         return marks.Mark(self if needs_noise else None, strict=self.stored_format != 1) if self.packs else None
 
     def start_noise(self, ratio: tf.Tensor) -> tf.Tensor:
-        """Multiply the noise by a `ratio` (units,) unless it has been set. Returns the factor that was applied."""
+        """Multiply the noise by a `ratio` (units,) unless it has been set, and return the factor that was applied."""
         is_set = tf.convert_to_tensor(self.noise_is_set)
         change = (1 - is_set) * tf.math.log(ratio)
         context = tf.distribute.get_replica_context()
@@ -151,7 +151,7 @@ class GaussianProcess(GPLayer):
         return [each for each in self._trainable_variables + self._non_trainable_variables if id(each) not in later]
 
     def save_own_variables(self, store: Any) -> None:
-        """The weights, and the propagation that they were trained under."""
+        """Store the weights, and the propagation that they were trained under."""
         for position, weight in enumerate(self._by_position()):
             store[str(position)] = weight
         for name in self._later:
@@ -160,7 +160,7 @@ class GaussianProcess(GPLayer):
             store["propagation"] = np.array(PROPAGATIONS.index(self.propagation))
 
     def load_own_variables(self, store: Any) -> None:
-        """Weights of format 1 give the numbers that they gave: under exact moments, with a linear mean of zero."""
+        """Load the weights. Those of format 1 keep their numbers, under exact moments and a linear mean of zero."""
         keys, weights = set(store.keys()), self._by_position()
         later, first = {key for key in keys if not key.isdecimal()}, output_weights(self.units, self.output_form)
         optional = {"learned_noise", "kl_weight"}  # so that weights move between the forms of output
@@ -182,7 +182,7 @@ class GaussianProcess(GPLayer):
             self.propagation = PROPAGATIONS[int(np.asarray(store["propagation"]))] if later else "joint"
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         names = ("units", "num_features", "learn_spectral_variance", "linear_mean", "propagation")
         own = {name: getattr(self, name) for name in (*names, "noise_variance", "stored_format")}
         return super().get_config() | own | {"variant": self.spec.variant, "kernel": self.spec.kernel}

@@ -112,11 +112,11 @@ class RecurrentGP(sequence.SequenceLayer):
         self.units, self.term_trackers = self.cell.units, terms.Trackers(self.name, self.cell.spec)
 
     def holder(self) -> Any:
-        """The cell holds all weights."""
+        """Return the cell, which holds all weights."""
         return self.cell
 
     def state_sizes(self) -> list[int]:
-        """The cell's, and that of the last inputs."""
+        """Return the sizes of the cell's states, and that of the last inputs."""
         remembered = 2 * (self.input_horizon - 1) * self.channels
         return [*self.cell.state_size, remembered] if remembered else list(self.cell.state_size)
 
@@ -129,13 +129,13 @@ class RecurrentGP(sequence.SequenceLayer):
             self.create_states(batch)
 
     def output_mark(self, training: bool | None = None) -> Any:
-        """The cell's."""
+        """Return the mark of the cell's output."""
         return self.cell.output_mark(training)
 
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """In training, the inducing-point variance goes to the loss instead of into the states."""
+        """Run the cell. In training, the inducing-point variance goes to the loss instead of into the states."""
         if measured is not None:
             raise ValueError(
                 f"Layer '{self.name}' has no outputs to measure. Use `DeepRecurrentGP` for the whole stack."
@@ -160,7 +160,7 @@ class RecurrentGP(sequence.SequenceLayer):
         return Moments(mean, variance, noise, gap), [*cell.states_of(belief), *last]
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:
-        """The inducing-point term."""
+        """Add the inducing-point term to the loss."""
         self.cell.add_inducing(self, found, mask, training)
 
     def adapt(self, data: Any) -> None:
@@ -187,7 +187,7 @@ class RecurrentGP(sequence.SequenceLayer):
             self.cell.assign({"linear_weights": weights})
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return (
             self.cell.get_config()
             | super().get_config()

@@ -14,12 +14,12 @@ _OPTIONS = ("return_sequences", "go_backwards", "zero_output_for_mask")
 
 
 def _each_series(found: Moments, change: Callable[[Any], Any]) -> Moments:
-    """With a change to each part that has an axis for time."""
+    """Apply a change to each part of the moments that has an axis for time."""
     return found._replace(**{name: change(getattr(found, name)) for name in ("mean", "variance", "gap", "doubt")})
 
 
 class SequenceLayer(StatefulLayer):
-    """A subclass gives `state_sizes` and `run`."""
+    """This is the base of the layers that run through a sequence. A subclass gives `state_sizes` and `run`."""
 
     def __init__(
         self,
@@ -39,14 +39,14 @@ class SequenceLayer(StatefulLayer):
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """Each step's moments (B, T, ·) and the last states. The first `counts` (B,) steps are real.
+        """Return each step's moments (B, T, ·) and the last states. The first `counts` (B,) steps are real.
 
         Without `return_sequences` it may give only the last real step's, as a series of one.
         """
         raise NotImplementedError
 
     def sequence_shape(self, shape: Any) -> tuple[Any, ...]:
-        """(batch, time, channels)."""
+        """Check the input's shape, and return it as (batch, time, channels)."""
         found = self.mean_shape(shape)
         if len(found) != 3:
             raise ValueError(f"Layer '{self.name}' needs inputs (batch, time, channels), but got {found}.")
@@ -64,12 +64,12 @@ class SequenceLayer(StatefulLayer):
         return (batch, time, self.units) if self.return_sequences else (batch, self.units)
 
     def compute_output_shape(self, inputs_shape: Any, initial_state_shape: Any = None) -> Any:
-        """The output's shape, followed by the states' with `return_state`."""
+        """Return the output's shape, followed by the states' with `return_state`."""
         shape = self._mean_output_shape(inputs_shape)
         return (self.shaped(shape), *self._state_shapes(shape[0])) if self.return_state else self.shaped(shape)
 
     def compute_output_spec(self, inputs: Any, *_: Any, **__: Any) -> Any:
-        """The same as symbolic tensors. States are float64."""
+        """Return the symbolic output, followed by the float64 states with `return_state`."""
         shape = self._mean_output_shape(
             [x.shape for x in inputs] if isinstance(inputs, (list, tuple)) else inputs.shape
         )
@@ -78,7 +78,7 @@ class SequenceLayer(StatefulLayer):
         return self.spec_of(shape), *(keras.KerasTensor(each, "float64") for each in self._state_shapes(shape[0]))
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
-        """The input's mask for a sequence, and none for a last step or a state."""
+        """Return the input's mask for a sequence, and none for a last step or a state."""
         mask = keras.tree.flatten(previous_mask)[0] if self.return_sequences else None
         mask = [mask, mask] if self.output_form == "pair" else mask
         return [mask, *[None] * len(self.state_sizes())] if self.return_state else mask
@@ -86,7 +86,7 @@ class SequenceLayer(StatefulLayer):
     def _in_order(
         self, inputs: Any, first: list[tf.Tensor], mask: Any, measured: Any, training: bool | None
     ) -> tuple[Any, ...]:
-        """`run`, with masked steps skipped. One gives the output before it, or zero."""
+        """Call `run` with the masked steps skipped. Such a step gives the output before it, or zero."""
         if mask is None:
             return self.run(inputs, first, None, measured, training)
         passed, order = tf.cumsum(tf.cast(mask, tf.int32), 1), tf.argsort(tf.cast(~mask, tf.int32), stable=True)
@@ -119,7 +119,7 @@ class SequenceLayer(StatefulLayer):
         measured: Any = None,
         training: bool | None = None,
     ) -> tuple[Any, list[tf.Tensor]]:
-        """The output and the last states."""
+        """Return the output and the last states."""
         given, mask = inputs, keras.tree.flatten(mask)[0]
         mask = mask if mask is None else tf.cast(mask, tf.bool)
         series = tf.nest.map_structure(
@@ -147,9 +147,9 @@ class SequenceLayer(StatefulLayer):
         ), states
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:
-        """Those of the bound that depend on a call."""
+        """Add the terms of the bound that depend on a call."""
         raise NotImplementedError
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return super().get_config() | {name: getattr(self, name) for name in _OPTIONS}

@@ -24,7 +24,7 @@ _LEAST_NOISE = 1e-6  # of the targets' power
 
 
 def _apply(link: Link, mean: tf.Tensor, variance: Any, stepwise: bool) -> tuple[Any, ...]:
-    """The mean and variance (..., units), and the inducing-point gap (..., 1) if there is one."""
+    """Return the mean and variance (..., units), and the inducing-point gap (..., 1) if there is one."""
     if stepwise and mean.shape.rank > 2:
         swap = [1, 0, *range(2, mean.shape.rank)]
         series = (tf.transpose(mean, swap), tf.transpose(variance, swap))
@@ -117,16 +117,16 @@ class SpectralGP(GaussianProcess):
         self.attach_terms(self.term_trackers, self.num_data)
 
     def compute_output_shape(self, input_shape: Any) -> Any:
-        """That of its form of output."""
+        """Return the shape of the output, in the form that was asked for."""
         return self.shaped((*self.mean_shape(input_shape)[:-1], self.units))
 
     def compute_output_spec(self, inputs: Any, *_: Any, **__: Any) -> Any:
-        """The same as symbolic tensors."""
+        """Return the symbolic output, in the form that was asked for."""
         shape = [x.shape for x in inputs] if isinstance(inputs, (list, tuple)) else inputs.shape
         return self.spec_of((*self.mean_shape(shape)[:-1], self.units))
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
-        """The mask of the input's mean."""
+        """Return the mask of the input's mean."""
         mask = keras.tree.flatten(previous_mask)[0]
         return [mask, mask] if self.output_form == "pair" else mask
 
@@ -139,7 +139,7 @@ class SpectralGP(GaussianProcess):
         return Moments(mean, variance, g.noise[0], gap)
 
     def call(self, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
-        """The output. In training, the inducing-point variance goes to the loss instead of into its variance."""
+        """Return the output. In training, the inducing-point variance goes to the loss instead of into its variance."""
         found, mask = self._moments(inputs, not (training and self.trainable)), keras.tree.flatten(mask)[0]
         if (threaded := self.threaded(inputs)) is not None:
             found = found._replace(variance=self._moments(threaded, True).variance)
@@ -204,5 +204,5 @@ class SpectralGP(GaussianProcess):
         self.assign(bound.best_weights(self.spec, at(noise), total) | {"log_noise_variance": np.log(noise)})
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return super().get_config() | {"num_data": self.num_data}

@@ -10,7 +10,7 @@ from keras_drgp.layers.base import GPLayer
 
 
 class _Kept:
-    """A stateful layer's variables. Keras does not look in here, so they are not among the layer's weights.
+    """This holds a stateful layer's variables. Keras does not look in here, so they are not among the layer's weights.
 
     Attributes:
         states: Where the next batch starts.
@@ -26,7 +26,7 @@ class _Kept:
 
 
 class StatefulLayer(GPLayer):
-    """A subclass gives `state_sizes` and `transition`."""
+    """This is the base of the layers that carry states. A subclass gives `state_sizes` and `transition`."""
 
     def __init__(self, return_state: bool, stateful: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -35,16 +35,16 @@ class StatefulLayer(GPLayer):
 
     @property
     def states(self) -> list[Any]:
-        """The variables of a stateful layer."""
+        """Return the variables of a stateful layer."""
         return self._kept.states
 
     def _trackable_children(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """A SavedModel has to hold the states, although they are no weights."""
+        """List the states too, which a SavedModel has to hold although they are no weights."""
         kept = enumerate([*self._kept.states, *self._kept.starts])
         return dict(super()._trackable_children(*args, **kwargs)) | {f"kept_{index}": x for index, x in kept}
 
     def state_sizes(self) -> list[int]:
-        """Those of a built layer."""
+        """Return the sizes of a built layer's states."""
         raise NotImplementedError
 
     def transition(
@@ -55,7 +55,7 @@ class StatefulLayer(GPLayer):
         measured: Any = None,
         training: bool | None = None,
     ) -> tuple[Any, list[tf.Tensor]]:
-        """The output and the last states."""
+        """Return the output and the last states."""
         raise NotImplementedError
 
     def create_states(self, batch: int | None) -> None:
@@ -68,7 +68,7 @@ class StatefulLayer(GPLayer):
             self._kept = _Kept(self.get_initial_state(batch))
 
     def get_initial_state(self, batch_size: Any) -> list[tf.Tensor]:
-        """The states that a built layer starts from, each (batch_size, size)."""
+        """Return the states that a built layer starts from, each (batch_size, size)."""
         return [tf.zeros([batch_size, size], tf.float64) for size in self.state_sizes()]
 
     def reset_state(self) -> None:
@@ -78,7 +78,7 @@ class StatefulLayer(GPLayer):
                 variable.assign(self.get_initial_state(variable.shape[0])[index])
 
     def reset_states(self) -> None:
-        """The same as `reset_state`."""
+        """Put a stateful layer back at its start, as `reset_state` does."""
         self.reset_state()
 
     def _kept_states(self) -> list[tf.Tensor]:
@@ -90,7 +90,7 @@ class StatefulLayer(GPLayer):
         return [tf.where(unmoved, start, state) for start, state in zip(starts, states, strict=True)]
 
     def first_states(self, initial_state: Any, inputs: tf.Tensor) -> list[tf.Tensor]:
-        """Those that a call starts from, checked against its inputs."""
+        """Return the states that a call starts from, checked against its inputs."""
         if initial_state is None:
             initial_state = self._kept_states() if self.stateful else self.get_initial_state(tf.shape(inputs)[0])
         states = [tf.cast(tf.convert_to_tensor(x), tf.float64) for x in keras.tree.flatten(initial_state)]
@@ -112,7 +112,7 @@ class StatefulLayer(GPLayer):
         training: bool | None = None,
         measured: Any = None,
     ) -> Any:
-        """The output, followed by the states with `return_state`."""
+        """Return the output, followed by the states with `return_state`."""
         output, states = self.transition(inputs, initial_state, mask, measured, training)
         if self.stateful:
             for variable, state in zip(self.states, states, strict=True):
@@ -120,19 +120,19 @@ class StatefulLayer(GPLayer):
         return (output, *states) if self.return_state else output
 
     def stored_weights(self) -> dict[str, Any]:
-        """Its own weights, by the names that they are stored under."""
+        """Return the layer's own weights, by the names that they are stored under."""
         return {}
 
     def _stored_states(self) -> dict[str, Any]:
         return {f"state_{index}": state for index, state in enumerate(self.states)}
 
     def save_own_variables(self, store: Any) -> None:
-        """The weights and any states."""
+        """Store the weights and any states."""
         for name, variable in (self.stored_weights() | self._stored_states()).items():
             store[name] = variable
 
     def load_own_variables(self, store: Any) -> None:
-        """The weights, and the states if they were stored for this batch size."""
+        """Load the weights, and the states if they were stored for this batch size."""
         keys = set(store.keys())
         for name, weight in self.stored_weights().items():
             if name in keys:
@@ -143,5 +143,5 @@ class StatefulLayer(GPLayer):
                 state.assign(np.asarray(store[key]))
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return super().get_config() | {"return_state": self.return_state, "stateful": self.stateful}

@@ -17,7 +17,7 @@ _ARITHMETIC = ("Add", "Subtract", "Multiply", "Average", "Divide", "TrueDivide",
 
 
 class Kind(enum.Enum):
-    """How a tensor depends on time."""
+    """A kind says how a tensor depends on time."""
 
     SERIES = enum.auto()  # it has a value for each step
     STATIC = enum.auto()  # it is known before the first step
@@ -25,7 +25,7 @@ class Kind(enum.Enum):
 
 
 class Link(NamedTuple):
-    """`apply(states, *args, **kwargs)` gives what a call with those arguments would, and the next states."""
+    """A link's `apply(states, *args, **kwargs)` gives what a call with those arguments would, and the next states."""
 
     apply: Callable[..., tuple[Any, list[tf.Tensor]]]
     sizes: list[int]
@@ -38,7 +38,7 @@ def _from_zero(apply: Callable[..., Any], sizes: list[int], kind: Kind) -> Link:
 
 
 def mask_of(x: Any) -> Any:
-    """The mask that Keras has put on a tensor, or on a pair's mean."""
+    """Return the mask that Keras has put on a tensor, or on a pair's mean."""
     return getattr(keras.tree.flatten(x)[0], "_keras_mask", None)
 
 
@@ -79,7 +79,7 @@ def _stock_rnn(layer: keras.layers.RNN) -> Link:
 
 
 def _convolution(layer: keras.layers.Conv1D) -> Link:
-    """Its state is its last inputs."""
+    """Return the link of a convolution, whose state is its last inputs."""
     (size, channels, _), gap = layer.kernel.shape, layer.dilation_rate[0]
     reach = (size - 1) * gap
 
@@ -127,7 +127,7 @@ def _layer(layer: Any, kinds: Sequence[Kind]) -> Link:
 
 
 def together(links: Sequence[Link], apply: Callable[..., Any], kind: Kind) -> Link:
-    """One link with the states of several, in their order. `apply` takes a list of each one's states."""
+    """Make one link with the states of several, in their order. `apply` takes a list of each one's states."""
 
     def with_own_states(states: list[tf.Tensor], *args: Any, **kwargs: Any) -> Any:
         given = iter(states)
@@ -160,7 +160,7 @@ def _sequential(model: keras.Sequential, kind: Kind) -> Link:
 
 
 def nodes_of(model: keras.Model) -> list[Any]:
-    """A functional model's calls, each after those that it depends on."""
+    """Return a functional model's calls, each after those that it depends on."""
     by_depth = model._nodes_by_depth
     return [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth] if not node.is_input]
 
@@ -189,8 +189,9 @@ def _functional(model: keras.Model, given: Sequence[Kind]) -> Link:
 
 
 def link(operation: Any, kinds: Sequence[Kind] = (Kind.SERIES,)) -> Link:
-    """Of a built layer or model whose inputs are of these kinds. A keyword `measured` goes to a model's last layer.
+    """Return the link of a built layer or model whose inputs are of these kinds.
 
+    A keyword `measured` goes to a model's last layer.
     Raises:
         ValueError: If a part of it cannot run one step at a time.
     """

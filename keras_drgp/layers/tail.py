@@ -26,7 +26,7 @@ def _is_affine(layer: Any) -> bool:
 
 
 def _backwards(model: Any) -> list[Any]:
-    """A model's operations from its one output back, for as long as each has one input. Anything else is one."""
+    """List a model's operations from its one output back, while each has one input. Anything else is one operation."""
     if isinstance(model, keras.Sequential):
         return [each for layer in reversed(model.layers) for each in _backwards(layer)]
     if not isinstance(model, keras.Function) or len(model.outputs) != 1:
@@ -46,7 +46,7 @@ def _backwards(model: Any) -> list[Any]:
 
 
 def split(model: Any) -> tuple[Any, list[Any]]:
-    """A model's last layer that is not of those kinds, and the tail that follows it, in order."""
+    """Return a model's last layer that does more than rescale or move values, and the tail that follows it."""
     tail: list[Any] = []
     for operation in _backwards(model):
         if not _is_affine(operation):
@@ -63,7 +63,10 @@ def _gain(layer: Any) -> tf.Tensor:
 
 
 def passed(tail: Sequence[Any], change: tf.Tensor, scaled: bool = True) -> tf.Tensor:
-    """What a change of the tail's input does to its output, in float64. Unless `scaled`, it is only moved about."""
+    """Return what a change of the tail's input does to its output, in float64.
+
+    Unless `scaled`, it is only moved about.
+    """
     change = tf.cast(change, tf.float64)
     for layer in tail:
         if isinstance(layer, _MOVING):
@@ -74,13 +77,13 @@ def passed(tail: Sequence[Any], change: tf.Tensor, scaled: bool = True) -> tf.Te
 
 
 def units_of(tail: Sequence[Any], like: tf.Tensor) -> tf.Tensor:
-    """For each entry of the tail's output, the place on the last axis of its input `like` that it came from."""
+    """Return for each entry of the tail's output the place on the last axis of its input `like` that it came from."""
     places = tf.zeros_like(like, tf.float64) + np.arange(like.shape[-1])
     return tf.cast(passed(tail, places, scaled=False), tf.int32)
 
 
 def origin(model: Any, output: Any) -> plain.Origin | None:
-    """That of the output which a model has just given inside `plain.variances_wanted`, carried through its tail."""
+    """Return the origin of a model's latest output inside `plain.variances_wanted`, carried through its tail."""
     if (found := plain.origin(output)) is not None:
         return found
     source, tail = split(model)
@@ -95,7 +98,7 @@ def origin(model: Any, output: Any) -> plain.Origin | None:
 
 
 def _after(layer: Any, model: Any) -> list[Any] | None:
-    """The tail between a layer and a model's output, also if the layer is a member of a `Mixture`."""
+    """Return the tail between a layer and a model's output, also if the layer is a member of a `Mixture`."""
     source, tail = split(model)
     if source is layer:
         return tail
@@ -106,7 +109,7 @@ def _after(layer: Any, model: Any) -> list[Any] | None:
 
 
 def squared_gain(layer: Any, output: tf.Tensor) -> tf.Tensor:
-    """How many times each of a layer's squared errors counts in the loss of the model that is running, (units,)."""
+    """Return how many times each of a layer's squared errors counts in the running model's loss, (units,)."""
     units, tails = output.shape[-1], (_after(layer, model) for model in reversed(callers.enclosing(keras.Model)))
     tail = next((each for each in tails if each is not None), [])
     if not any(isinstance(each, _SCALING) for each in tail):

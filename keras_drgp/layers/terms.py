@@ -20,7 +20,7 @@ _SUPPRESSED = contextvars.ContextVar("suppressed", default=False)
 
 @contextlib.contextmanager
 def suppressed() -> Iterator[None]:
-    """Layers that are called inside add no terms, so that an export neither computes them nor changes a metric."""
+    """Make the layers in this context add no terms, so that an export neither computes them nor changes a metric."""
     token = _SUPPRESSED.set(True)
     try:
         yield
@@ -29,7 +29,7 @@ def suppressed() -> Iterator[None]:
 
 
 def are_suppressed() -> bool:
-    """Whether this call is inside `suppressed`."""
+    """Tell whether this call is inside `suppressed`."""
     return _SUPPRESSED.get()
 
 
@@ -42,7 +42,7 @@ class _Term(keras.regularizers.Regularizer):
 
 
 class Trackers(keras.layers.Layer):
-    """One metric for each term of a variant, named after its owner.
+    """Trackers hold one metric for each term of a variant, named after its owner.
 
     They have a layer of their own because `fit` skips the metrics of a nested model, but not of its layers.
     """
@@ -55,7 +55,7 @@ class Trackers(keras.layers.Layer):
         self.built = True
 
     def reported(self, term: str, value: tf.Tensor) -> tf.Tensor:
-        """A term's sum in Keras's float type, which its metric has been told."""
+        """Tell a term's sum to its metric, and return it in Keras's float type."""
         value = tf.cast(tf.reduce_sum(value), keras.config.floatx())
         if not tf.distribute.in_cross_replica_context():
             self.means[self.terms.index(term)].update_state(value)
@@ -68,7 +68,10 @@ class Trackers(keras.layers.Layer):
     def add_inducing(
         self, layer: keras.layers.Layer, cost: Callable[[], tf.Tensor], training: bool | None, weight: Any = 1.0
     ) -> None:
-        """A term of the bound in training. Otherwise it is part of the output's variance, and is only reported."""
+        """Add the inducing-point term of the bound in training.
+
+        Otherwise it is part of the output's variance, and is only reported.
+        """
         if "inducing" in self.terms and layer.trainable and not _SUPPRESSED.get():
             value = self.reported("inducing", cost())
             if training:
@@ -76,12 +79,15 @@ class Trackers(keras.layers.Layer):
 
 
 def inducing_cost(gap: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """What the bound charges for a variance `gap` (K,) that the pseudo-inputs leave unexplained, at `noise` (K, D)."""
+    """Return the bound's charge for a variance `gap` (K,) that the pseudo-inputs leave, at `noise` (K, D)."""
     return gap * tf.reduce_sum(1 / noise, -1) / 2
 
 
 def masked_mean(values: tf.Tensor, mask: tf.Tensor | None, axes: list[int] | None = None) -> tf.Tensor:
-    """The mean of the values where the mask, which has their leading axes, is true. It is zero if there are none."""
+    """Return the mean of the values where the mask, which has their leading axes, is true.
+
+    It is zero if there are none.
+    """
     weights = tf.ones_like(values)
     if mask is not None:
         weights *= tf.cast(mask, values.dtype)[(..., *[None] * (values.shape.rank - mask.shape.rank))]

@@ -17,7 +17,7 @@ _Windows = tuple[np.ndarray, Callable[..., tuple[Any, ...]]]
 
 
 def _for_either_loss(with_gaps: tf.data.Dataset, with_weights: tf.data.Dataset) -> tf.data.Dataset:
-    """The first dataset, except to a model with a stock loss, which NaN would ruin: that gets the second."""
+    """Return the first dataset, but give the second to a model with a stock loss, which NaN would ruin."""
 
     class Windows(type(with_gaps)):  # type: ignore[misc]
         def __iter__(self) -> Any:
@@ -31,7 +31,7 @@ def _for_either_loss(with_gaps: tf.data.Dataset, with_weights: tf.data.Dataset) 
 
 
 def _spans(data: Series, steps: int, stride: int) -> np.ndarray:
-    """The first row of each window, and the end of its record."""
+    """Return the first row of each window, and the end of its record."""
     starts = [(each, range(each.start, max(each.stop - steps, each.start) + 1, stride)) for each in data.records]
     return np.array([(at, each.stop) for each, places in starts for at in places], np.int64)
 
@@ -42,7 +42,7 @@ def _check_length(data: Series, steps: int, name: str) -> None:
 
 
 def _targets(scored: tf.Tensor, filled: tf.Tensor, weighted: bool) -> tuple[tf.Tensor, ...]:
-    """With NaN where they are not scored, or filled in and followed by their sample weights."""
+    """Return the targets with NaN where they are not scored, or filled in and followed by their sample weights."""
     if not weighted:
         return (scored,)
     counted = tf.cast(~tf.reduce_any(tf.math.is_nan(scored), -1), tf.float32)
@@ -50,7 +50,7 @@ def _targets(scored: tf.Tensor, filled: tf.Tensor, weighted: bool) -> tuple[tf.T
 
 
 def _simulating(data: Series, length: int | None, stride: int, warm_up: int, measured: bool) -> _Windows:
-    """Windows with a target at each step."""
+    """Return windows with a target at each step."""
     steps = max(each.stop - each.start for each in data.records) if length is None else check_count("length", length)
     if check_count("warm_up", warm_up, 0) >= steps:
         raise ValueError(f"`warm_up` ({warm_up}) must be less than `length` ({steps}).")
@@ -71,7 +71,10 @@ def _simulating(data: Series, length: int | None, stride: int, warm_up: int, mea
 
 
 def _forecasting(data: Series, past: int, ahead: int, stride: int) -> _Windows:
-    """Windows whose last steps are the targets. Gaps are held, since interpolating would use later measurements."""
+    """Return windows whose last steps are the targets.
+
+    Gaps are held, since interpolating would use later measurements.
+    """
     _check_length(data, past + ahead, "`past` + `ahead`")
     rows = np.arange(len(data))[:, None]
     latest = np.maximum.accumulate(np.where(np.isnan(data.y) & (data.age[:, None] > 0), 0, rows))

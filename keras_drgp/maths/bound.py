@@ -13,7 +13,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class Sums(NamedTuple):
-    """The sums of a GP with D outputs. G is D where outputs are missing in places, and 1 otherwise."""
+    """These are the sums of a GP with D outputs. G is D where outputs are missing in places, and 1 otherwise."""
 
     count: tf.Tensor  # n, (G,)
     energy: tf.Tensor  # τ, (D,)
@@ -30,7 +30,7 @@ def sums(
     target_variance: tf.Tensor | float = 0.0,
     observed: tf.Tensor | None = None,
 ) -> Sums:
-    """The sums over n samples with `targets` (n, D), which are zero where `observed` (n, D) is."""
+    """Return the sums over n samples with `targets` (n, D), which are zero where `observed` (n, D) is."""
     projection, psi2 = statistics(gp.features(spec, p), x, targets, observed)
     psi_reg = linalg.constant(0.0)
     if spec.inducing and not spec.nystrom:
@@ -40,7 +40,7 @@ def sums(
 
 
 class _System(NamedTuple):
-    """The linear model in the coordinates that the weights are stored in."""
+    """This is the linear model in the coordinates that the weights are stored in."""
 
     psi2: tf.Tensor  # (G, M, M)
     projection: tf.Tensor  # (D, M, 1)
@@ -74,7 +74,7 @@ def _system(spec: Spec, p: gp.Parameters, s: Sums) -> _System:
 
 
 def collapsed(spec: Spec, p: gp.Parameters, s: Sums) -> tf.Tensor:
-    """The bound with the best weights put in."""
+    """Return the bound with the best weights put in."""
     system, log_noise = _system(spec, p, s), p["log_noise_variance"]
     log_determinant, fit = linalg.determinant_and_fit(system.matrix, system.projection)
     terms = s.psi2.shape[-1] * log_noise + system.log_precision - log_determinant + fit * tf.exp(-log_noise)
@@ -82,7 +82,7 @@ def collapsed(spec: Spec, p: gp.Parameters, s: Sums) -> tf.Tensor:
 
 
 def uncollapsed(spec: Spec, p: gp.Parameters, s: Sums) -> tf.Tensor:
-    """The bound at the weights that `p` holds."""
+    """Return the bound at the weights that `p` holds."""
     system = _system(spec, p, s)
     mean, scale = tf.transpose(p["weight_mean"])[:, :, None], tf.linalg.band_part(p["weight_scale"], 0, -1)
     fit = tf.reduce_sum(mean * (2 * system.projection - system.psi2 @ mean), [1, 2])
@@ -92,7 +92,7 @@ def uncollapsed(spec: Spec, p: gp.Parameters, s: Sums) -> tf.Tensor:
 
 
 def best_weights(spec: Spec, p: gp.Parameters, s: Sums) -> gp.Parameters:
-    """N(A⁻¹d, σ²A⁻¹) as `weight_mean` (M, D) and an upper-triangular `weight_scale` (D, M, M)."""
+    """Return N(A⁻¹d, σ²A⁻¹) as `weight_mean` (M, D) and an upper-triangular `weight_scale` (D, M, M)."""
     system = _system(spec, p, s)
     factor = linalg.cholesky(system.matrix)
     deviation = tf.exp(p["log_noise_variance"] / 2)[:, None, None]
@@ -103,7 +103,7 @@ def best_weights(spec: Spec, p: gp.Parameters, s: Sums) -> gp.Parameters:
 
 
 def state_terms(mean: tf.Tensor, variance: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
-    """The entropy of all states (N, C), and the N(0, 1) prior of those in the rows `first`.
+    """Return the entropy of all states (N, C), and the N(0, 1) prior of those in the rows `first`.
 
     `variance` is (N, C) or (1, C).
     """

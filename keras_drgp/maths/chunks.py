@@ -9,7 +9,7 @@ Tensors = Sequence[tf.Tensor]
 
 
 def pull_back(function: Callable[..., Tensors], inputs: Tensors, cotangents: Tensors) -> list[tf.Tensor]:
-    """The gradient of Σ cotangent · function(*inputs) with respect to each input."""
+    """Return the gradient of Σ cotangent · function(*inputs) with respect to each input."""
     inputs = [tf.identity(x) for x in inputs]  # a tensor that is given twice must count as two
     with tf.GradientTape() as tape:
         tape.watch(inputs)
@@ -19,7 +19,7 @@ def pull_back(function: Callable[..., Tensors], inputs: Tensors, cotangents: Ten
 
 
 def recomputed(function: Callable[..., Tensors], *arguments: Any) -> Tensors:
-    """`function(*arguments)` for structures of tensors. The backward pass computes it again, and keeps nothing."""
+    """Wrap `function(*arguments)` for structures of tensors. The backward pass computes it again, and keeps nothing."""
     leaves = tf.nest.flatten(arguments)
     places = [index for index, leaf in enumerate(leaves) if tf.is_tensor(leaf)]
 

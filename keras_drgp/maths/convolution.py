@@ -19,7 +19,7 @@ _MOST_ROUNDS = 31  # of a scan, which is enough for any length that an int32 cou
 
 
 class System(NamedTuple):
-    """With x the inputs followed by a 1: outputs = state · c + x · d, and the next state = state · a + x · b."""
+    """In this system, outputs = state · c + x · d, and the next state = state · a + x · b. x is the inputs and a 1."""
 
     a: tf.Tensor  # (K, S, S)
     b: tf.Tensor  # (K, C + 1, S)
@@ -28,12 +28,15 @@ class System(NamedTuple):
 
 
 def size_of(x: tf.Tensor, axis: int) -> Any:
-    """The length of an axis: a number if it is known while tracing, and else a tensor."""
+    """Return the length of an axis: a number if it is known while tracing, and else a tensor."""
     return tf.shape(x)[axis] if x.shape[axis] is None else x.shape[axis]
 
 
 def shifted(x: tf.Tensor, reach: Any) -> tf.Tensor:
-    """Series (K, B, T, C) as they were `reach` steps earlier, with zeros ahead of their start. `reach` is at most T."""
+    """Return series (K, B, T, C) as they were `reach` steps earlier, with zeros ahead of their start.
+
+    `reach` is at most T.
+    """
     if isinstance(reach, int):
         earlier, dropped = tf.split(x, [-1, reach], 2)  # these copy whole blocks, where a pad goes number by number
         return tf.concat([tf.zeros_like(dropped), earlier], 2)
@@ -42,7 +45,7 @@ def shifted(x: tf.Tensor, reach: Any) -> tf.Tensor:
 
 
 def doubling(combine: Callable[..., tuple[Any, ...]], values: tuple[Any, ...], count: Any) -> tuple[Any, ...]:
-    """`values = combine(reach, *values)` for each reach of 1, 2, 4 and so on below `count`.
+    """Apply `values = combine(reach, *values)` for each reach of 1, 2, 4 and so on below `count`.
 
     A known count is written out, except for XLA, which would compile each round by itself.
     """
@@ -60,14 +63,14 @@ def doubling(combine: Callable[..., tuple[Any, ...]], values: tuple[Any, ...], c
 
 
 def product(x: tf.Tensor, table: tf.Tensor) -> tf.Tensor:
-    """Series (K, B, T, I) times tables (K, I, J), in the type of x."""
+    """Multiply series (K, B, T, I) by tables (K, I, J), in the type of x."""
     members, batch, steps, columns = (size_of(x, axis) for axis in range(4))
     found = tf.reshape(x, [members, batch * steps, columns]) @ tf.cast(table, x.dtype)
     return tf.reshape(found, [members, batch, steps, table.shape[-1]])
 
 
 def without_gaps(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Inputs (B, T, C) with zero for what is not finite, and a series (B, T, 1) that is NaN from there on, else zero.
+    """Return inputs (B, T, C) with zero for what is not finite, and a zero series (B, T, 1) that turns NaN there.
 
     A product over a chunk would spread a NaN to the steps before it. Adding that series spreads it only forwards.
     """
@@ -78,7 +81,7 @@ def without_gaps(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def _powers(a: tf.Tensor) -> tf.Tensor:
-    """a⁰ to a^CHUNK, (K, CHUNK + 1, S, S)."""
+    """Return a⁰ to a^CHUNK, (K, CHUNK + 1, S, S)."""
     (members, size, _), found = a.shape, a
     while found.shape[1] < CHUNK * size:
         found = tf.concat([found, found @ found[:, -size:]], 1)
@@ -87,7 +90,7 @@ def _powers(a: tf.Tensor) -> tf.Tensor:
 
 
 def _accumulated(increments: tf.Tensor, a: tf.Tensor) -> tf.Tensor:
-    """s[n] = s[n − 1] · a + increments[n] along axis 2 of (K, B, N, S)."""
+    """Solve s[n] = s[n − 1] · a + increments[n] along axis 2 of (K, B, N, S)."""
 
     def combine(reach: Any, sums: tf.Tensor, power: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return tf.ensure_shape(sums + product(shifted(sums, reach), power), sums.shape), power @ power
@@ -98,7 +101,7 @@ def _accumulated(increments: tf.Tensor, a: tf.Tensor) -> tf.Tensor:
 def response(
     system: System, x: tf.Tensor, state: tf.Tensor, counts: Any = None, powers: Any = None
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The outputs (K, B, T, W) for inputs (K, B, T, C) from float64 states (K, B, S), and the last states.
+    """Return the outputs (K, B, T, W) for inputs (K, B, T, C) from float64 states (K, B, S), and the last states.
 
     With `counts` (B,), those are the states after so many steps. `powers` are a⁰ to a^CHUNK, (K, CHUNK + 1, S, S),
     if the caller has a shorter way to them than multiplying.
@@ -136,12 +139,12 @@ def response(
 
 
 def picked(series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-    """The steps `rows` (B, n) of series (K, B, T, C), as (K, B, n, C)."""
+    """Return the steps `rows` (B, n) of series (K, B, T, C), as (K, B, n, C)."""
     return tf.transpose(tf.gather(tf.transpose(series, [1, 2, 0, 3]), rows, batch_dims=1), [2, 0, 1, 3])
 
 
 def state_after(series: tf.Tensor, first: tf.Tensor, counts: Any) -> tf.Tensor:
-    """Of states (K, B, T, S) that follow the `first` (K, B, S), the float64 one after `counts` (B,) steps or all."""
+    """Pick the float64 state after `counts` (B,) steps or all, of states (K, B, T, S) that follow the `first`."""
     if counts is None:
         return tf.cast(series[:, :, -1], tf.float64)
     last = tf.cast(picked(series, tf.maximum(counts - 1, 0)[:, None])[:, :, 0], tf.float64)

@@ -5,11 +5,11 @@ from tensorflow.python.eager import context  # TensorFlow has no public way to r
 
 
 def chosen() -> str:
-    """The device of this thread's `tf.device` scope, or else the CPU."""
+    """Return the device of this thread's `tf.device` scope, or else the CPU."""
     name = context.context().device_name
     return str(name) if tf.DeviceSpec.from_string(name).device_type else "/device:CPU:0"
 
 
 def is_cpu(name: str) -> bool:
-    """Whether a device's name is a CPU's."""
+    """Tell whether a device's name is a CPU's."""
     return bool(tf.DeviceSpec.from_string(name).device_type == "CPU")

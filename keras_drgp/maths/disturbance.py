@@ -16,7 +16,7 @@ FADE = 0.85  # of the correction in a step without a measurement, so that a long
 
 
 def states(table: tf.Tensor, first: tf.Tensor, errors: Any, steps: Any) -> tf.Tensor:
-    """The state ahead of each step and after the last, (B, T + 1, ·).
+    """Return the state ahead of each step and after the last, (B, T + 1, ·).
 
     `errors` (B, T, outputs) are NaN where there is no measurement, or None if there is none at all.
     """
@@ -35,12 +35,12 @@ def states(table: tf.Tensor, first: tf.Tensor, errors: Any, steps: Any) -> tf.Te
 
 
 def _complete(recent: tf.Tensor, lags: int) -> tf.Tensor:
-    """1 where an output has an error for every lag, and else 0."""
+    """Return 1 where an output has an error for every lag, and else 0."""
     present = tf.split(tf.cast(tf.abs(recent) > 0, tf.float64), lags, -1)
     return tf.cast(sum(present) > lags - 0.5, tf.float64)
 
 
 def effect(table: tf.Tensor, ahead: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """What the states `ahead` of some steps (B, T, ·) add to their means, and the factors on their variances."""
+    """Return what the states `ahead` of some steps (B, T, ·) add to their means, and the factors on their variances."""
     lags, outputs = table.shape[0] - 1, table.shape[1]
     return ahead[..., -outputs:], 1 + (table[-1] - 1) * _complete(ahead[..., :-outputs], lags)

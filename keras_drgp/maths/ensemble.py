@@ -17,25 +17,25 @@ COMPILED_FROM = 2000  # steps. Compiling takes seconds, and then is three to fiv
 
 
 class Group(NamedTuple):
-    """K members of one architecture."""
+    """A group holds K members of one architecture."""
 
     arch: Architecture
     stack: Sequence[Any]  # each GP's `Predictor`, or its parameters, with a leading axis K
 
     def ready(self) -> "Group":
-        """The group with predictors in the place of parameters."""
+        """Return the group with predictors in the place of parameters."""
         if isinstance(self.stack[0], gp.Predictor):
             return self
         stack = tf.nest.map_structure(tf.convert_to_tensor, self.stack)
         return Group(self.arch, [gp.predictor(s.spec, p) for s, p in zip(self.arch.stages, stack, strict=True)])
 
     def member(self, place: int) -> "Group":
-        """One of the members, as a group of its own."""
+        """Return one of the members, as a group of its own."""
         return Group(self.arch, tf.nest.map_structure(lambda x: x[place, None] if tf.is_tensor(x) else x, self.stack))
 
 
 class Run(NamedTuple):
-    """A group's predictions over T steps, and where it ended. What its moments do not give is None."""
+    """A run holds a group's predictions over T steps, and where it ended. What its moments do not give is None."""
 
     belief: Belief
     mean: Any  # (T, K, B, outputs)
@@ -48,7 +48,7 @@ class Run(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What only some runs have. Arrays have a leading axis T."""
+    """Options hold what only some runs have. Arrays have a leading axis T."""
 
     variance: Any = None  # of the known columns, (T, 1, B, ·)
     active: Any = None  # false for a step that leaves the belief as it is, (T, B)
@@ -106,7 +106,7 @@ def propagate(
 def pieces(
     group: Group, moments: str, known: np.ndarray, y: Any, belief: Belief, options: Options = USUAL
 ) -> Iterator[Run]:
-    """`propagate` on arrays, compiled, in consecutive pieces of `PIECE` steps."""
+    """Run `propagate` on arrays, compiled, in consecutive pieces of `PIECE` steps."""
     fresh = None if options.restart is None else belief
     for first in range(0, len(known), PIECE):
         steps = min(PIECE, len(known) - first)
@@ -123,7 +123,7 @@ def pieces(
 
 
 def joined(runs: Iterable[Run]) -> Run:
-    """Consecutive pieces as one run."""
+    """Join consecutive pieces into one run."""
     parts = list(runs)
     series = tf.nest.map_structure(lambda *x: None if x[0] is None else np.concatenate(x), *(r[1:] for r in parts))
     return Run(parts[-1].belief, *series)
@@ -132,7 +132,7 @@ def joined(runs: Iterable[Run]) -> Run:
 def run(
     group: Group, moments: str, known: np.ndarray, y: Any, belief: Belief, options: Options = USUAL, once: bool = False
 ) -> Run:
-    """`propagate` on arrays, compiled where that pays: later, for a run that is made only `once`."""
+    """Run `propagate` on arrays, compiled where that pays. That is later for a run that is made only `once`."""
     group = group._replace(arch=group.arch.undelayed())
     if moments != "linearised" or len(known) < COMPILED_FROM * (
         10 if once else 1
@@ -154,7 +154,7 @@ def _draws(group: Group, known: tf.Tensor, state: tf.Tensor, seeds: tf.Tensor) -
 
 
 def draws(member: Group, known: np.ndarray, state: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """The outputs (T, 1, B, outputs) of B functions drawn from one member, from states (1, B, S).
+    """Return the outputs (T, 1, B, outputs) of B functions drawn from one member, from states (1, B, S).
 
     `seeds` has a pair for each GP.
     """
@@ -162,7 +162,7 @@ def draws(member: Group, known: np.ndarray, state: np.ndarray, seeds: np.ndarray
 
 
 def mixture(shares: Any, mean: Any, variance: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Of members (..., K, B, outputs) in `shares` (K,): their mean, their mean variance, and their disagreement."""
+    """Mix members (..., K, B, outputs) in `shares` (K,) to their mean, their mean variance and their disagreement."""
     shares = shares[:, None, None]
     mixed = tf.reduce_sum(shares * mean, -3)
     apart = tf.reduce_sum(shares * tf.square(mean - mixed[..., None, :, :]), -3)

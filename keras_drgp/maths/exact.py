@@ -9,11 +9,11 @@ from keras_drgp.maths.integrals import Expansion, Tilted, expand, first_moments,
 
 
 def _second_moments(f: gp.Features, e: Expansion, covariance: tf.Tensor, t: Tilted) -> tf.Tensor:
-    """Ψ2 over the features' power, (K, B, M, M), from the tilt of order 2."""
+    """Return Ψ2 over the features' power, (K, B, M, M), from the tilt of order 2."""
     own, ones = t.envelope[..., None], tf.ones_like(t.envelope)[..., None]
 
     def table(left: list[tf.Tensor], right: list[tf.Tensor]) -> tf.Tensor:
-        """Σ left[m] · right[k]: sums of rows and columns are cheaper inside one matrix product."""
+        """Return Σ left[m] · right[k], since sums of rows and columns are cheaper inside one matrix product."""
         return tf.matmul(tf.concat(left, -1), tf.concat(right, -1), transpose_b=True)
 
     left, right = [own, ones], [ones, own]
@@ -39,7 +39,7 @@ def _second_moments(f: gp.Features, e: Expansion, covariance: tf.Tensor, t: Tilt
 
 
 def _trace(psi2: tf.Tensor, matrices: tf.Tensor) -> tf.Tensor:
-    """tr(Ψ2 S) for Ψ2 (K, B, M, M) and S (K, D, M, M), as (K, B, D)."""
+    """Return tr(Ψ2 S) for Ψ2 (K, B, M, M) and S (K, D, M, M), as (K, B, D)."""
 
     def flat(x: tf.Tensor) -> tf.Tensor:
         shape = tf.shape(x)
@@ -49,7 +49,7 @@ def _trace(psi2: tf.Tensor, matrices: tf.Tensor) -> tf.Tensor:
 
 
 def _at_gaussian(g: gp.Predictor, second: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor) -> list[tf.Tensor]:
-    """The fields of an `Answer`, given the weights' second moments E[w wᵀ] (K, D, M, M)."""
+    """Return the fields of an `Answer`, given the weights' second moments E[w wᵀ] (K, D, M, M)."""
     uncertain = covariance.shape[-1]
     e = expand(g.features, mean, uncertain)
     first = tilt(e, covariance, 1)
@@ -74,7 +74,10 @@ def _at_gaussian(g: gp.Predictor, second: tf.Tensor, mean: tf.Tensor, covariance
 
 
 def rule(g: gp.Predictor) -> Rule:
-    """Exact moments. The backward pass computes them again, or a time loop would keep every (M, M) term."""
+    """Return the rule of exact moments.
+
+    The backward pass computes them again, or a time loop would keep every (M, M) term.
+    """
     rows = tf.linalg.matrix_transpose(g.mean)
     second = rows[..., :, None] * rows[..., None, :]
     if g.scale is not None:

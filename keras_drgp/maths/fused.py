@@ -18,7 +18,10 @@ _TERMS = 11
 
 
 def _by_series(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Both from one series on [−π/2, π/2]. TensorFlow's float64 cos and sin are not vectorised."""
+    """Return the cosine and the sine from one series on [−π/2, π/2].
+
+    TensorFlow's float64 cos and sin are not vectorised.
+    """
     turns = tf.floor(angle / math.pi + 0.5)
     rest = (angle - turns * _PI_HIGH) - turns * _PI_LOW
     sign = 1 - 2 * (turns - 2 * tf.floor(turns / 2))
@@ -37,7 +40,7 @@ def _in_place(angle: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
 
 
 def cos_and_sin(angle: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Both, by the series for float64 inside a graph that XLA compiles, and otherwise by the stock ops."""
+    """Return cos and sin, by the series for float64 in a graph that XLA compiles, and else by the stock ops."""
     if angle.dtype == tf.float64 and tracing.is_compiling():
         return _in_place(angle)
     return tf.cos(angle), tf.sin(angle)
@@ -63,7 +66,7 @@ def _damped(envelope: tf.Tensor, angle: tf.Tensor) -> tuple[Any, Callable[..., A
 
 
 def rectangular(envelope: tf.Tensor | None, angle: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor | None]:
-    """The real and imaginary parts of exp(envelope + i · angle). None stands for zero, in and out."""
+    """Return the real and imaginary parts of exp(envelope + i · angle). None stands for zero, in and out."""
     if angle is None:
         return tf.exp(envelope), None
     return _unit(angle) if envelope is None else _damped(envelope, angle)
@@ -71,5 +74,5 @@ def rectangular(envelope: tf.Tensor | None, angle: tf.Tensor | None) -> tuple[tf
 
 @tf.custom_gradient
 def gram(x: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-    """xᵀx for (n, M), whose gradient takes one matrix product where autodiff takes two."""
+    """Return xᵀx for (n, M), whose gradient takes one matrix product where autodiff takes two."""
     return tf.matmul(x, x, transpose_a=True), lambda d: x @ (d + tf.transpose(d))

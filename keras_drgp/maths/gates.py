@@ -16,7 +16,7 @@ from keras_drgp.maths.gaussians import Answer, Query, Rule
 
 
 def _scanned(leak: tf.Tensor, gain: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
-    """s[t] = (1 − leak[t]) · s[t − 1] + gain[t] along axis 2 of (K, B, T, G), from s = `first` (K, B, 1, G).
+    """Solve s[t] = (1 − leak[t]) · s[t − 1] + gain[t] along axis 2 of (K, B, T, G), from s = `first` (K, B, 1, G).
 
     It adds up the leaks, since float32 cannot tell a product of slow poles from 1.
     """
@@ -31,7 +31,7 @@ def _scanned(leak: tf.Tensor, gain: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
 
 @tf.custom_gradient
 def _relaxed(leak: tf.Tensor, level: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-    """The gradient is the same scan, backwards in time."""
+    """Scan the states towards their levels, with a gradient that is the same scan backwards in time."""
     held = [tf.stop_gradient(x) for x in (leak, level, first)]
     states = _scanned(held[0], held[0] * held[1], held[2])
 
@@ -46,13 +46,16 @@ def _relaxed(leak: tf.Tensor, level: tf.Tensor, first: tf.Tensor) -> tuple[tf.Te
 
 
 def states(signals: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
-    """The states (K, B, T, G) for speeds followed by levels (K, B, T, 2 G), from the `first` (K, B, G)."""
+    """Return the states (K, B, T, G) for speeds followed by levels (K, B, T, 2 G), from the `first` (K, B, G)."""
     speed, level = tf.split(signals, 2, -1)
     return _relaxed(tf.sigmoid(speed), level, tf.cast(first, signals.dtype)[:, :, None])
 
 
 def rule(signals: Rule, count: int) -> Rule:
-    """One step for the engine, from the rule of a GP whose last `count` columns are the states. It is linearised."""
+    """Return one step for the engine, from the rule of a GP whose last `count` columns are the states.
+
+    It is linearised.
+    """
 
     def answer(query: Query) -> Answer:
         found, before = signals(query), query.mean[..., -count:]

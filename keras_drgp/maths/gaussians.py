@@ -7,7 +7,7 @@ import tensorflow as tf
 
 
 class Belief(NamedTuple):
-    """What is known of S lagged latent values. The cheapest rules carry the mean alone."""
+    """A belief holds what is known of S lagged latent values. The cheapest rules carry the mean alone."""
 
     mean: Any  # (K, B, S)
     covariance: Any = None  # (K, B, S, S)
@@ -15,7 +15,10 @@ class Belief(NamedTuple):
 
 
 class Query(NamedTuple):
-    """The Q inputs of a GP. The first are independent of each other and of the last, which are jointly Gaussian."""
+    """A query holds the Q inputs of a GP.
+
+    The first are independent of each other and of the last, which are jointly Gaussian.
+    """
 
     mean: tf.Tensor  # (K, B, Q)
     variance: Any = None  # of the first, (K, B, Q_first); None if they are known exactly
@@ -23,7 +26,7 @@ class Query(NamedTuple):
     time: Any = None
 
     def joint_covariance(self) -> Any:
-        """The covariance of the columns that are uncertain, which are the last; None if there are none."""
+        """Return the covariance of the columns that are uncertain, which are the last, or None if there are none."""
         if self.variance is None:
             return self.covariance
         first = tf.linalg.diag(self.variance)
@@ -34,7 +37,7 @@ class Query(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A GP's D outputs, as a line in its uncertain inputs plus a rest that is uncorrelated with them."""
+    """An answer gives a GP's D outputs as a line in its uncertain inputs, plus a rest uncorrelated with them."""
 
     mean: tf.Tensor  # (K, B, D)
     slope: Any = None  # (K, B, D, Q_uncertain)
@@ -47,7 +50,7 @@ Rule = Callable[[Query], Answer]  # one GP under one choice of moments
 
 
 class Prediction(NamedTuple):
-    """A GP's D outputs, noise included, jointly with the belief that they came from."""
+    """A prediction holds a GP's D outputs, noise included, jointly with the belief that they came from."""
 
     mean: tf.Tensor  # (K, B, D)
     covariance: Any = None  # (K, B, D, D)
@@ -56,13 +59,19 @@ class Prediction(NamedTuple):
     gap: Any = None  # (K, B, 1)
 
     def variance(self) -> tf.Tensor:
-        """(K, B, D). The sensitivity counts in full, since its directions are one standard deviation long."""
+        """Return the variance (K, B, D).
+
+        The sensitivity counts in full, since its directions are one deviation long.
+        """
         own = self.covariance[..., 0] if self.covariance.shape[-1] == 1 else tf.linalg.diag_part(self.covariance)
         return own if self.sensitivity is None else own + tf.reduce_sum(tf.square(self.sensitivity), -1)
 
 
 class Innovation(NamedTuple):
-    """What a measurement said, in units of its predicted deviation. All is 0 for an output that is missing."""
+    """An innovation is what a measurement said, in units of its predicted deviation.
+
+    All is 0 for an output that is missing.
+    """
 
     error: tf.Tensor  # (K, B, D)
     log_variance: tf.Tensor  # (K, B, D)

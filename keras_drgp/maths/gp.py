@@ -18,7 +18,7 @@ _CERTAIN = 1e-30  # stands in for a deviation of zero, which has no inverse
 
 
 class Features(NamedTuple):
-    """M functions sqrt(power) · exp(−½ |width · (h − centre)|²) · cos(frequency · (h − centre) + phase).
+    """Features are M functions sqrt(power) · exp(−½ |width · (h − centre)|²) · cos(frequency · (h − centre) + phase).
 
     A fixed spectrum has no width, and a squared-exponential kernel no frequency. With `random`, they are
     the means of cosines whose frequencies have standard deviation `width`.
@@ -32,7 +32,7 @@ class Features(NamedTuple):
     random: bool = False
 
     def columns(self, part: slice) -> "Features":
-        """The factor that belongs to some of the Q inputs."""
+        """Return the factor that belongs to some of the Q inputs."""
         return self._replace(
             frequency=None if self.frequency is None else self.frequency[..., part],
             width=None if self.width is None else self.width[..., part],
@@ -41,7 +41,7 @@ class Features(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    """All that a prediction needs of a GP with D outputs, computed once ahead of the time loop."""
+    """A predictor holds all that a prediction needs of a GP with D outputs, computed once ahead of the time loop."""
 
     features: Features
     mean: tf.Tensor  # of the weights, (..., M, D)
@@ -57,7 +57,7 @@ class Predictor(NamedTuple):
 
 
 def plain(count: int, columns: int) -> dict[str, np.ndarray]:
-    """The parameters under which `spectral_mean` holds the frequencies themselves, and the signal variance is 1."""
+    """Return parameters under which `spectral_mean` holds the frequencies themselves, at a signal variance of 1."""
     scales = {"log_lengthscales": np.zeros(columns), "active": np.ones(columns), "log_signal_variance": np.zeros(())}
     return scales | {"pseudo_inputs": np.zeros((count, columns))}
 
@@ -71,7 +71,7 @@ def _carrier(p: Parameters) -> tf.Tensor:
 
 
 def kernel_features(spec: Spec, p: Parameters) -> Features:
-    """The kernel at the pseudo-inputs, k(h, u_m)."""
+    """Return the kernel at the pseudo-inputs, k(h, u_m)."""
     centre = p["pseudo_inputs"]
     frequency = _carrier(p) + tf.zeros_like(centre) if spec.periodic else None
     power = tf.exp(2 * p["log_signal_variance"])
@@ -79,7 +79,7 @@ def kernel_features(spec: Spec, p: Parameters) -> Features:
 
 
 def features(spec: Spec, p: Parameters) -> Features:
-    """The functions that the weights multiply."""
+    """Return the functions that the weights multiply."""
     if spec.nystrom:
         return kernel_features(spec, p)
     inverse = _inverse_lengthscales(p)
@@ -92,7 +92,7 @@ def features(spec: Spec, p: Parameters) -> Features:
 
 
 def polar(f: Features, x: tf.Tensor) -> tuple[tf.Tensor | None, tf.Tensor | None]:
-    """The log envelopes and angles (..., n, M) of the features at x (..., n, Q); None where there is none."""
+    """Return the features' log envelopes and angles (..., n, M) at x (..., n, Q), or None where there is none."""
     envelope = angle = None
     if f.width is not None:
         points, centres = x * f.width, f.centre * f.width
@@ -108,14 +108,14 @@ def polar(f: Features, x: tf.Tensor) -> tuple[tf.Tensor | None, tf.Tensor | None
 
 
 def wave(envelope: tf.Tensor | None, angle: tf.Tensor | None) -> tf.Tensor:
-    """exp(envelope) · cos(angle)."""
+    """Return exp(envelope) · cos(angle)."""
     if envelope is None:
         return tf.cos(angle)
     return tf.exp(envelope) if angle is None else tf.exp(envelope) * tf.cos(angle)
 
 
 def kernel_factor(spec: Spec, p: Parameters) -> tf.Tensor:
-    """The lower Cholesky factor of K_MM, (..., M, M)."""
+    """Return the lower Cholesky factor of K_MM, (..., M, M)."""
     f = kernel_features(spec, p)
     matrix = wave(*polar(f, f.centre))
     signal = tf.exp(p["log_signal_variance"])[..., None, None]
@@ -123,7 +123,7 @@ def kernel_factor(spec: Spec, p: Parameters) -> tf.Tensor:
 
 
 def _uncancelled(f: Features, mean: tf.Tensor, scale: tf.Tensor, square: tf.Tensor) -> tf.Tensor:
-    """The function's mean square at the pseudo-inputs, over what it would be with independent terms, (..., 1, D).
+    """Return the function's mean square at the pseudo-inputs, over that with independent terms, (..., 1, D).
 
     Under a prior from K_MM the weights are huge and cancel, so that their squares say little on their own.
     """
@@ -171,7 +171,7 @@ def predictor(spec: Spec, p: Parameters, conditional: bool = True) -> Predictor:
 
 
 def spectrum_kl(p: Parameters) -> tf.Tensor:
-    """KL(q(Z) ‖ p(Z)) of a variational spectrum, (...). Inputs that are switched off add nothing."""
+    """Return KL(q(Z) ‖ p(Z)) of a variational spectrum, (...). Inputs that are switched off add nothing."""
     prior = p["prior_variances"][..., None]
     log_ratio = p["log_spectral_variance"][..., None, :] - tf.math.log(prior)
     terms = tf.exp(log_ratio) + tf.square(p["spectral_mean"]) / prior - 1 - log_ratio
@@ -179,7 +179,7 @@ def spectrum_kl(p: Parameters) -> tf.Tensor:
 
 
 def weight_kl(spec: Spec, p: Parameters) -> tf.Tensor:
-    """KL(q(w) ‖ p(w)), summed over outputs, (...)."""
+    """Return KL(q(w) ‖ p(w)), summed over outputs, (...)."""
     mean, scale = p["weight_mean"], tf.linalg.band_part(p["weight_scale"], 0, -1)
     log_ratio = linalg.log_determinant(scale)
     if spec.kernel_precision:
@@ -192,5 +192,5 @@ def weight_kl(spec: Spec, p: Parameters) -> tf.Tensor:
 
 
 def kl(spec: Spec, p: Parameters) -> tf.Tensor:
-    """Both divergences, (...)."""
+    """Return the sum of the spectrum's and the weights' divergences, (...)."""
     return weight_kl(spec, p) + (spectrum_kl(p) if spec.variational else 0.0)

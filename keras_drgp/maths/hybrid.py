@@ -37,18 +37,18 @@ def _lstm_member(arch: Hybrid, corrects: bool, rng: np.random.Generator) -> Valu
 
 
 def _trained(member: Values) -> list[str]:
-    """The names of a member's weights that train, in the order of its row."""
+    """Return the names of a member's weights that train, in the order of its row."""
     further = ("cells/weights", "weight_scale", "pseudo_inputs", "inverse_periods")
     return sorted({*modal.learned(member), *(name for name in member if name.endswith(further))})
 
 
 def counts_of(arch: Hybrid) -> dict[str, int]:
-    """The number of members of each kind that has any."""
+    """Return the number of members of each kind that has any."""
     return {kind: count for kind, count in zip(KINDS, (arch.modal_members, arch.lstm_members), strict=True) if count}
 
 
 def initial_values(arch: Hybrid, longest: float, corrects: np.ndarray, rng: np.random.Generator) -> Values:
-    """Random members, of which those that `corrects` (K − 1,) marks start near the linear model.
+    """Draw random members, of which those that `corrects` (K − 1,) marks start near the linear model.
 
     On windows the first two thirds read changes instead of levels. The modal members are first, and are those that a
     drift in the levels misleads most, since they do not saturate.
@@ -68,14 +68,14 @@ def initial_values(arch: Hybrid, longest: float, corrects: np.ndarray, rng: np.r
 
 
 def _layout(arch: Hybrid, kind: str) -> dict[str, tuple[int, ...]]:
-    """The shape of each weight in a row of this kind."""
+    """Return the shape of each weight in a row of this kind."""
     rng = np.random.default_rng(0)
     like = _modal_member(arch, 1.0, False, rng) if kind == "modal" else _lstm_member(arch, False, rng)
     return {name: like[name].shape for name in _trained(like)}
 
 
 def unpacked(arch: Hybrid, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each kind's weights by name, with a leading axis for its members. The rows themselves are "trained"."""
+    """Return each kind's weights by name, with a leading axis for its members. The rows themselves are "trained"."""
     found = {}
     for kind, count in counts_of(arch).items():
         own, shapes = layer(values, kind), _layout(arch, kind)
@@ -85,7 +85,7 @@ def unpacked(arch: Hybrid, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def kl(arch: Hybrid, weights: dict[str, dict[str, Any]]) -> tf.Tensor:
-    """Each member's divergence from its prior, with a `ModalGP`'s penalty on a modal one's point estimates, (K,)."""
+    """Return each member's divergence from its prior (K,), with the penalty on a modal one's point estimates."""
     found = []
     for kind, own in weights.items():
         found.append(gp.kl(arch.spec, layer(own, "outer")))
@@ -98,7 +98,7 @@ def kl(arch: Hybrid, weights: dict[str, dict[str, Any]]) -> tf.Tensor:
 
 
 class Run(NamedTuple):
-    """What the members found."""
+    """A run holds what the members found."""
 
     mean: tf.Tensor  # (B, steps, K, width)
     variance: Any  # of the function, likewise, if it was asked for
@@ -106,7 +106,7 @@ class Run(NamedTuple):
 
 
 def _moved(x: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
-    """Each of the series (B, T, C) later by its own number of steps (B,), with zeros where it has no value."""
+    """Delay each of the series (B, T, C) by its own number of steps (B,), with zeros where it has no value."""
     rows = tf.range(x.shape[1]) - steps[:, None]
     inside = (rows >= 0) & (rows < x.shape[1])
     found = tf.gather(x, tf.clip_by_value(rows, 0, x.shape[1] - 1), batch_dims=1)
@@ -114,7 +114,7 @@ def _moved(x: tf.Tensor, steps: tf.Tensor) -> tf.Tensor:
 
 
 def _least_squares(arch: Hybrid, table: tf.Tensor, x: tf.Tensor, counts: Any) -> tf.Tensor:
-    """The linear model's forecast (B, ahead, width) from windows (B, T, inputs)."""
+    """Return the linear model's forecast (B, ahead, width) from windows (B, T, inputs)."""
     if counts is not None:
         x = _moved(x, arch.length - counts)
     forecast = tf.reshape(x, [-1, arch.length * arch.inputs]) @ table[:-1] + table[-1]
@@ -122,20 +122,20 @@ def _least_squares(arch: Hybrid, table: tf.Tensor, x: tf.Tensor, counts: Any) ->
 
 
 def _as_series(arch: Hybrid, forecast: tf.Tensor, counts: Any) -> tf.Tensor:
-    """A series (B, T, width) that has the forecast (B, ahead, width) in its last real steps, and else zero."""
+    """Return a series (B, T, width) that has the forecast (B, ahead, width) in its last real steps, and else zero."""
     series = tf.pad(forecast, [[0, 0], [arch.length - arch.ahead, 0], [0, 0]])
     return series if counts is None else _moved(series, counts - arch.length)
 
 
 def _last(series: tf.Tensor, count: int, counts: Any) -> tf.Tensor:
-    """The last `count` real steps of series (K, B, T, C)."""
+    """Return the last `count` real steps of series (K, B, T, C)."""
     if counts is None:
         return series[:, :, -count:]
     return convolution.picked(series, tf.maximum(counts[:, None] + tf.range(-count, 0), 0))
 
 
 def _changes(arch: Hybrid, x: tf.Tensor, forecast: tf.Tensor, counts: Any) -> tf.Tensor:
-    """A window and its least-squares forecast, less their values at the first step ahead, (B, T, inputs + width).
+    """Return a window and its least-squares forecast (B, T, inputs + width), less their first values ahead.
 
     A plant that has drifted to levels that training never saw still makes changes that it did.
     """
@@ -160,7 +160,7 @@ def run(
     with_variance: bool,
     compiled: bool,
 ) -> Run:
-    """The members at float64 inputs (B, T, inputs), of which the first `counts` (B,) are real.
+    """Run the members on float64 inputs (B, T, inputs), of which the first `counts` (B,) are real.
 
     They compute in `dtype`, but for what inverts a kernel matrix. Unless `every_step`, only the last `ahead` are read.
     """

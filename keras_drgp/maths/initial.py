@@ -14,19 +14,19 @@ NOISE_VARIANCE = 1e-2
 
 
 def layer(values: dict[str, Any], name: int | str) -> dict[str, Any]:
-    """The entries such as "0/phases" that belong to one part of a member, under their own names."""
+    """Return the entries such as "0/phases" that belong to one part of a member, under their own names."""
     prefix = f"{name}/"
     return {key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)}
 
 
 def lengthscales(extent: np.ndarray, start: str = "range") -> np.ndarray:
-    """Length scales (Q,) from each column's range. A constant column counts as having range 1."""
+    """Return length scales (Q,) from each column's range. A constant column counts as having range 1."""
     extent = np.where(extent > 0, extent, 1.0)
     return extent if start == "range" else np.sqrt(extent)
 
 
 def subset(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` of the (n, Q) rows. Past n they repeat, moved a little so that no two coincide."""
+    """Draw `count` of the (n, Q) rows. Past n they repeat, moved a little so that no two coincide."""
     chosen = rows[np.resize(rng.permutation(len(rows)), count)]
     spare = chosen[len(rows) :]
     spare += 0.1 * lengthscales(np.ptp(rows, axis=0)) * rng.normal(size=spare.shape)
@@ -36,7 +36,7 @@ def subset(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray
 def parameters(
     spec: Spec, pseudo_inputs: np.ndarray, scales: np.ndarray, units: int, rng: np.random.Generator
 ) -> Values:
-    """Everything but the weights, for pseudo-inputs (M, Q) and length scales (Q,).
+    """Return everything but the weights, for pseudo-inputs (M, Q) and length scales (Q,).
 
     `active` is 0 for a column that is switched off, so that one graph serves several structures.
     """
@@ -61,13 +61,13 @@ def parameters(
 
 
 def random_gp(spec: Spec, count: int, columns: int, units: int, rng: np.random.Generator) -> Values:
-    """A small random function that is nearly certain, as suits standardised inputs."""
+    """Draw a small random function that is nearly certain, as suits standardised inputs."""
     values = parameters(spec, rng.normal(size=(count, columns)), np.full(columns, columns**0.5), units, rng)
     values["weight_mean"] = 0.5 * rng.normal(size=(count, units))
     return values | {"weight_scale": np.tile(0.03 * np.eye(count), (units, 1, 1))}
 
 
 def fixed(learn_spectral_variance: bool) -> tuple[str, ...]:
-    """The names of the parameters that a layer does not train."""
+    """Return the names of the parameters that a layer does not train."""
     names = "phases", "active", "prior_variances"
     return names if learn_spectral_variance else (*names, "log_spectral_variance")

@@ -8,7 +8,7 @@ from keras_drgp.maths import gp, linalg
 
 
 class Expansion(NamedTuple):
-    """Each feature as exp(envelope + i·angle + (pull + i·frequency)·ε − ½|width·ε|²) at mean + ε."""
+    """This gives each feature as exp(envelope + i·angle + (pull + i·frequency)·ε − ½|width·ε|²) at mean + ε."""
 
     envelope: tf.Tensor | None  # (K, B, M)
     angle: tf.Tensor | None  # (K, B, M)
@@ -18,7 +18,7 @@ class Expansion(NamedTuple):
 
 
 def expand(f: gp.Features, mean: tf.Tensor, uncertain: int) -> Expansion:
-    """The features around inputs (K, B, Q), in the last `uncertain` columns."""
+    """Expand the features around inputs (K, B, Q), in the last `uncertain` columns."""
     envelope, angle = gp.polar(f, mean)
     f = f.columns(slice(-uncertain, None))
     pull = width = None
@@ -29,7 +29,7 @@ def expand(f: gp.Features, mean: tf.Tensor, uncertain: int) -> Expansion:
 
 
 class Tilted(NamedTuple):
-    """An expansion with the input noise integrated out, bar the terms that couple two features."""
+    """This is an expansion with the input noise integrated out, bar the terms that couple two features."""
 
     envelope: tf.Tensor
     angle: Any  # these three are None where the expansion's are
@@ -62,7 +62,7 @@ def tilt(e: Expansion, covariance: tf.Tensor, order: int, harmonic: int = 1) -> 
 
 
 def first_moments(e: Expansion, t: Tilted) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each feature's mean (K, B, M) and mean slope (K, B, M, Q_uncertain), from the tilt of order 1.
+    """Return each feature's mean (K, B, M) and mean slope (K, B, M, Q_uncertain), from the tilt of order 1.
 
     The slope is Re[Ψ1 · (ρ − V κ ρ)] with ρ = pull + i · frequency.
     """
@@ -77,7 +77,7 @@ def first_moments(e: Expansion, t: Tilted) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def mean_squares(f: gp.Features, e: Expansion, covariance: tf.Tensor) -> tf.Tensor:
-    """The diagonal of Ψ2 over the features' power, (K, B, M)."""
+    """Return the diagonal of Ψ2 over the features' power, (K, B, M)."""
     if f.random:  # both factors share one draw of the frequency
         t = tilt(e, covariance, 4, harmonic=2)
         return (1 + tf.exp(4 * t.envelope) * tf.cos(2 * t.angle)) / 2

@@ -13,18 +13,18 @@ from keras_drgp.maths import gp, pointwise
 
 
 def blocks(arch: Architecture) -> list[slice]:
-    """Each GP's place in the vector."""
+    """Return each GP's place in the vector."""
     edges = np.cumsum([0, *(stage.units * stage.features for stage in arch.stages)]).tolist()
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 def size(arch: Architecture) -> int:
-    """The length of the vector."""
+    """Return the length of the vector."""
     return int(blocks(arch)[-1].stop)
 
 
 def direct(g: gp.Predictor, block: slice, total: int) -> pointwise.Direct:
-    """The derivative of a GP's output in a vector of `total` numbers, with its inputs held."""
+    """Return the derivative of a GP's output in a vector of `total` numbers, with its inputs held."""
     (count, units), amplitude = g.mean.shape[-2:], tf.sqrt(g.features.power)[:, None, None]
 
     def derivative(values: tf.Tensor) -> tf.Tensor:

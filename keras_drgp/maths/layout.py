@@ -19,7 +19,7 @@ from keras_drgp.maths.loop import swapped
 
 
 class Carry(NamedTuple):
-    """All that a mixture remembers between two steps."""
+    """A carry holds all that a mixture remembers between two steps."""
 
     past: Any  # the last inputs, newest first, (B, lags · inputs)
     recency: Any  # 1 just after an output was measured, fading towards 0, (B, outputs)
@@ -34,7 +34,7 @@ def _flat(x: tf.Tensor) -> tf.Tensor:
 
 @dataclass(frozen=True)
 class Layout:
-    """A mixture's groups of members, each an architecture and a count."""
+    """A layout lists a mixture's groups of members, each an architecture and a count."""
 
     groups: tuple[tuple[Architecture, int], ...]
     propagation: str
@@ -45,16 +45,16 @@ class Layout:
 
     @classmethod
     def of_format_1(cls, settings: Settings, inputs: int, outputs: int) -> "Layout":
-        """There it followed from the settings."""
+        """Work the layout out from the settings, since format 1 did not store it."""
         return cls(((settings.architecture(inputs, outputs), settings.members),), "joint", 1, False)
 
     def config(self) -> dict[str, Any]:
-        """As plain values."""
+        """Return the layout as plain values."""
         return vars(self) | {"groups": [arch.config() | {"count": count} for arch, count in self.groups]}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Layout":
-        """The inverse of `config`."""
+        """Make a layout from the result of `config`."""
 
         def group(count: int, **wiring: Any) -> tuple[Architecture, int]:
             return Architecture.from_config(wiring), count
@@ -65,47 +65,47 @@ class Layout:
 
     @property
     def architectures(self) -> list[Architecture]:
-        """Each member's."""
+        """Return each member's architecture."""
         return [arch for arch, count in self.groups for _ in range(count)]
 
     @property
     def inputs(self) -> int:
-        """The number of input channels."""
+        """Return the number of input channels."""
         return self.groups[0][0].inputs
 
     @property
     def outputs(self) -> int:
-        """The number of output channels."""
+        """Return the number of output channels."""
         return self.groups[0][0].outputs
 
     @property
     def members(self) -> int:
-        """K, over all groups."""
+        """Return K, the number of members in all groups."""
         return sum(count for _, count in self.groups)
 
     @property
     def input_lags(self) -> int:
-        """How many past inputs are remembered."""
+        """Return how many past inputs are remembered."""
         return max(arch.input_horizon for arch, _ in self.groups)
 
     @property
     def lead(self) -> int:
-        """The furthest that any GP looks back."""
+        """Return the furthest that any GP looks back."""
         return max(arch.lead for arch, _ in self.groups)
 
     @property
     def disturbance_size(self) -> int:
-        """The length of the disturbance's state."""
+        """Return the length of the disturbance's state."""
         return (self.disturbance_lags + 1) * self.outputs if self.disturbance_lags else 0
 
     def at_rest(self, past: Any, beliefs: Sequence[Belief]) -> Carry:
-        """The state of one plant that has not been measured."""
+        """Return the state of one plant that has not been measured."""
         recency, errors, disturbance = (np.zeros((1, size)) for size in self.part_sizes[1:4])
         return Carry(past, recency, errors, disturbance, beliefs)
 
     @property
     def part_sizes(self) -> list[int]:
-        """The lengths of a flat state's parts."""
+        """Return the lengths of a flat state's parts."""
         sizes = [self.input_lags * self.inputs, self.outputs, 2 * self.outputs if self.monitored else 0]
         sizes.append(self.disturbance_size)
         for arch, count in self.groups:
@@ -114,7 +114,7 @@ class Layout:
         return sizes
 
     def pack(self, carry: Carry) -> tf.Tensor:
-        """Flat states (B, size)."""
+        """Pack a carry as flat states (B, size)."""
         parts = []
         for (arch, _), belief in zip(self.groups, carry.beliefs, strict=True):
             rows, columns = np.triu_indices(arch.state_size)
@@ -124,7 +124,7 @@ class Layout:
         return tf.concat([carry.past, carry.recency, carry.errors, carry.disturbance, *by_batch], 1)
 
     def unpack(self, state: tf.Tensor) -> Carry:
-        """The inverse of `pack`."""
+        """Unpack flat states (B, size) to a carry."""
         past, recency, errors, disturbance, *parts = tf.split(state, self.part_sizes, axis=1)
         beliefs = []
         for number, (arch, count) in enumerate(self.groups):

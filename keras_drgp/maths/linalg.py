@@ -13,17 +13,17 @@ _FUSED = 8  # up to this inner size, XLA is faster with sums that it can fuse th
 
 
 def constant(value: object) -> tf.Tensor:
-    """A float64 tensor. (`tf.cast` would round a Python float to float32 on the way.)"""
+    """Return a float64 tensor. (`tf.cast` would round a Python float to float32 on the way.)"""
     return tf.convert_to_tensor(value, tf.float64)
 
 
 def eye_like(matrix: tf.Tensor) -> tf.Tensor:
-    """The (M, M) identity for a (..., M, M) tensor."""
+    """Return the (M, M) identity for a (..., M, M) tensor."""
     return tf.constant(np.eye(matrix.shape[-1]), matrix.dtype)
 
 
 def product(a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False) -> tf.Tensor:
-    """`tf.matmul` for the small matrices of a time step."""
+    """Multiply the small matrices of a time step, as `tf.matmul` does."""
     inner = a.shape[-2 if transpose_a else -1]
     if inner > (_FUSED if tracing.is_compiling() else 1) or not inner:
         return tf.matmul(a, b, transpose_a, transpose_b)
@@ -32,7 +32,7 @@ def product(a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: 
 
 
 def whitener(covariance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The inverse of the lower Cholesky factor of (..., D, D), and the log of each conditional variance (..., D)."""
+    """Invert the lower Cholesky factor of (..., D, D), and also return each conditional variance's log (..., D)."""
     size = covariance.shape[-1]
     if size > _UNROLLED:
         factor = tf.linalg.cholesky(covariance)
@@ -49,7 +49,7 @@ def whitener(covariance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def stable(matrix: tf.Tensor, radius: tf.Tensor) -> tf.Tensor:
-    """A square matrix, scaled down if it has an eigenvalue that is larger than `radius`.
+    """Return a square matrix, scaled down if it has an eigenvalue that is larger than `radius`.
 
     The n-th root of the norm of its n-th power bounds the eigenvalues from above, and for n = 2⁴⁰ is exact to
     rounding. That takes only products, which every device and export has.
@@ -83,7 +83,7 @@ def _factor_with_retries(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def cholesky(matrix: tf.Tensor) -> tf.Tensor:
-    """The lower factor of (..., M, M).
+    """Return the lower factor of (..., M, M).
 
     A matrix that fails is retried with jitter of 1e-10 up to 1e-5 times its mean diagonal. Past that the
     factor is NaN, which the caller reports under its layer's name.
@@ -93,17 +93,17 @@ def cholesky(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def invert_lower(factor: tf.Tensor) -> tf.Tensor:
-    """The inverse of lower-triangular (..., M, M)."""
+    """Return the inverse of lower-triangular (..., M, M)."""
     return tf.linalg.triangular_solve(factor, tf.broadcast_to(eye_like(factor), tf.shape(factor)))
 
 
 def log_determinant(factor: tf.Tensor) -> tf.Tensor:
-    """ln|F Fᵀ| for triangular F: (..., M, M) to (...)."""
+    """Return ln|F Fᵀ| for triangular F: (..., M, M) to (...)."""
     return tf.reduce_sum(tf.math.log(tf.square(tf.linalg.diag_part(factor))), -1)
 
 
 def determinant_and_fit(matrix: tf.Tensor, vector: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """ln|A| and dᵀA⁻¹d for A (..., M, M) and d (..., M, 1), with the same retries as `cholesky`.
+    """Return ln|A| and dᵀA⁻¹d for A (..., M, M) and d (..., M, 1), with the same retries as `cholesky`.
 
     Both are written so that their first derivatives are exact without differentiating the factorisation.
     """

@@ -15,7 +15,7 @@ _TABLE = 20_000  # numbers in the table of a member's frequency pairs, past whic
 
 
 class _Spread(NamedTuple):
-    """Features of amplitude 1 at a Gaussian input."""
+    """This holds features of amplitude 1 at a Gaussian input."""
 
     values: tf.Tensor  # their means, (K, B, M)
     variance: tf.Tensor  # (K, B, M)
@@ -24,7 +24,7 @@ class _Spread(NamedTuple):
 
 
 def _cosines(f: gp.Features, weights: tf.Tensor, first: int, last: int) -> Callable[[Query], _Spread]:
-    """For a fixed spectrum, where `first` columns have a variance and the `last` a covariance."""
+    """Average a fixed spectrum's cosines, where `first` columns have a variance and the `last` a covariance."""
     assert f.frequency is not None
     a, (count, columns) = f.frequency, f.frequency.shape[1:]
     frequency, offset = tf.linalg.matrix_transpose(a), (f.phase - tf.reduce_sum(a * f.centre, -1))[:, None, :]
@@ -60,7 +60,7 @@ def _damped(f: gp.Features, weights: tf.Tensor, query: Query) -> _Spread:
 
 
 def _gap(g: gp.Predictor, query: Query) -> tf.Tensor:
-    """The unexplained variance, with the kernel features replaced by their best line in the input."""
+    """Return the unexplained variance, with the kernel features replaced by their best line in the input."""
     covariance = query.joint_covariance()
     e = integrals.expand(g.kernel or g.features, query.mean, covariance.shape[-1])
     values, slopes = integrals.first_moments(e, integrals.tilt(e, covariance, 1))
@@ -70,7 +70,7 @@ def _gap(g: gp.Predictor, query: Query) -> tf.Tensor:
 
 
 def rule(g: gp.Predictor, first: int, last: int, smoothing: float = 1.0) -> Rule:
-    """Linearised moments, for inputs whose `first` columns have a variance and whose `last` have a covariance.
+    """Return the linearised rule, for inputs whose `first` columns have a variance and `last` a covariance.
 
     The features are averaged over a share `smoothing` of those.
     """

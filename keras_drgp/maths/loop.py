@@ -18,7 +18,7 @@ _UNROLLED = contextvars.ContextVar("unrolled", default=False)
 
 
 def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = False, smoothing: float = 1.0) -> Rule:
-    """A GP under one of the `PROPAGATIONS`, under "extended" (a Kalman filter's tangent) or under "mean"."""
+    """Return a GP's rule under one of the `PROPAGATIONS`, under "extended" (a Kalman filter's tangent) or "mean"."""
     first, last = stage.known_count * uncertain_inputs, stage.reads.stop - stage.reads.start
     if moments in PROPAGATIONS and not g.mean.shape[-2]:
         return pointwise.linear_rule(g, first + last)
@@ -33,7 +33,7 @@ def rule(moments: str, g: gp.Predictor, stage: Stage, uncertain_inputs: bool = F
 
 
 def link(stage: Stage, g: gp.Predictor, chosen: Rule, **options: bool) -> Link:
-    """A GP with its rule and its noise."""
+    """Link a GP with its rule and its noise."""
     if stage.gated:
         chosen = gates.rule(chosen, stage.units)
     return Link(stage, chosen, tf.linalg.diag(g.noise)[:, None], **options)
@@ -42,7 +42,7 @@ def link(stage: Stage, g: gp.Predictor, chosen: Rule, **options: bool) -> Link:
 def links(
     arch: Architecture, stack: Sequence[gp.Predictor], moments: str, with_gap: bool = True, uncertain: bool = False
 ) -> list[Link]:
-    """A stack under one choice of moments. `uncertain` says whether the known columns have a variance."""
+    """Link a stack under one choice of moments. `uncertain` says whether the known columns have a variance."""
     return [
         link(
             stage, g, rule(moments, g, stage, uncertain, arch.smoothing), with_gap=with_gap, joint=moments != "diagonal"
@@ -52,7 +52,7 @@ def links(
 
 
 def differentiating(arch: Architecture, stack: Sequence[gp.Predictor], total: int) -> list[Link]:
-    """A stack under "extended" moments, whose sensitivity is to the `jacobian`'s vector, padded to `total`."""
+    """Link a stack under "extended" moments, whose sensitivity is to the `jacobian`'s vector, padded to `total`."""
     return [
         link(stage, g, pointwise.extended_rule(g, jacobian.direct(g, block, total)))
         for stage, g, block in zip(arch.stages, stack, jacobian.blocks(arch), strict=True)
@@ -60,12 +60,12 @@ def differentiating(arch: Architecture, stack: Sequence[gp.Predictor], total: in
 
 
 def swapped(x: tf.Tensor) -> tf.Tensor:
-    """With the first two of three axes swapped, as from the batch first to time first."""
+    """Swap the first two of three axes, as from the batch first to time first."""
     return tf.transpose(x, [1, 0, 2])
 
 
 def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
-    """Inputs (T, B, C) behind those remembered, which are (B, lags · C) and newest first."""
+    """Put inputs (T, B, C) behind those remembered, which are (B, lags · C) and newest first."""
     channels = u.shape[-1]
     if not past.shape[-1]:
         return u
@@ -73,7 +73,7 @@ def with_past(past: tf.Tensor, u: tf.Tensor) -> tf.Tensor:
 
 
 def remembered(series: tf.Tensor, size: int, counts: Any = None) -> tf.Tensor:
-    """The inverse: the last values (B, size) of a series (lags + T, B, C), newest first.
+    """Return the last values (B, size) of a series (lags + T, B, C), newest first, as `with_past` takes them.
 
     With `counts` (B,), only so many of its T steps are real.
     """
@@ -84,7 +84,7 @@ def remembered(series: tf.Tensor, size: int, counts: Any = None) -> tf.Tensor:
 
 
 def lagged(series: tf.Tensor, columns: Lags, steps: Any) -> tf.Tensor:
-    """The columns (T, 1, B, Q) at each of the last T = `steps` rows of a series (·, B, C)."""
+    """Return the columns (T, 1, B, Q) at each of the last T = `steps` rows of a series (·, B, C)."""
     first, channels = tf.shape(series)[0] - steps, series.shape[-1]
     if not len(columns.lags):
         return series[first:, None, :, :0]
@@ -96,14 +96,14 @@ def lagged(series: tf.Tensor, columns: Lags, steps: Any) -> tf.Tensor:
 
 
 def latest(present: tf.Tensor) -> tf.Tensor:
-    """For each step of (..., T), the last step up to it that is present; −1 where there has been none."""
+    """Return for each step of (..., T) the last step up to it that is present, or −1 where there has been none."""
     counts = tf.cumsum(tf.cast(present, tf.int32), -1)
     return tf.where(counts > 0, tf.searchsorted(counts, counts), -1)
 
 
 @contextlib.contextmanager
 def unrolled() -> Iterator[None]:
-    """Inside, a `scan` of a known length writes out its steps, for an export that cannot hold a loop."""
+    """Make a `scan` of a known length write out its steps in this context, for an export that cannot hold a loop."""
     token = _UNROLLED.set(True)
     try:
         yield
@@ -112,7 +112,7 @@ def unrolled() -> Iterator[None]:
 
 
 def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, steps: Any = None) -> tuple[Any, Any]:
-    """Run `carry, output = body(carry, row)` along axis 0 of `series`. Returns the last carry and all outputs.
+    """Run `carry, output = body(carry, row)` along axis 0 of `series`, and return the last carry and all outputs.
 
     All three are structures of tensors and None. With `steps`, it stops there, and later outputs are to be ignored.
     """
@@ -156,7 +156,7 @@ def scan(body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, series: Any, s
 
 
 class Stepped(NamedTuple):
-    """All that one step found."""
+    """This holds all that one step found."""
 
     predictions: list[Prediction]  # of each GP, before the measurement
     innovation: Any
@@ -174,7 +174,7 @@ def run(
     steps: Any = None,
     restarts: tuple[Any, Any, Belief] | None = None,
 ) -> tuple[Belief, Any]:
-    """Take a stack through T steps. Returns the last belief, and what `keep` picked from each step.
+    """Take a stack through T steps, and return the last belief and what `keep` picked from each step.
 
     With `y` (T, B, outputs) it corrects after each prediction. Where `active` (T, B) is false, the belief stays.
     `restarts` are flags (T,), the means (T, K, 1, S) that a flagged step starts from, and the rest of that belief.

@@ -14,25 +14,25 @@ from keras_drgp.maths import loop
 
 
 def initial_weights(inputs: int, units: int, rng: np.random.Generator) -> np.ndarray:
-    """As Keras starts one: Glorot's uniform weights, a forget gate that is open, and an orthogonal recurrence."""
+    """Draw weights as Keras does: Glorot's uniform ones, an open forget gate, and an orthogonal recurrence."""
     kernel = rng.uniform(-1, 1, (inputs, 4 * units)) * np.sqrt(6 / (inputs + 4 * units))
     recurrent = np.linalg.qr(rng.normal(size=(4 * units, units)))[0].T
     return np.vstack([kernel, np.repeat([0.0, 1, 0, 0], units), recurrent])
 
 
 def _gates(drive: tf.Tensor) -> list[tf.Tensor]:
-    """A sigmoid is a scaled tanh, so one op serves all four. That halves the time of a compiled step."""
+    """Apply all four gates in one op, since a sigmoid is a scaled tanh. That halves the time of a compiled step."""
     scale = np.repeat([0.5, 0.5, 1.0, 0.5], drive.shape[-1] // 4)
     return tf.split(tf.tanh(drive * scale) * scale + (1 - scale), 4, -1)
 
 
 def _if_real(real: Any, new: list[tf.Tensor], old: list[Any]) -> list[tf.Tensor]:
-    """A step that is not real, as flags (B, 1) say, changes nothing."""
+    """Return the new value, or the old one for a step that is not real, as flags (B, 1) say."""
     return new if real is None else [tf.where(real, *pair) for pair in zip(new, old, strict=True)]
 
 
 def _forward(weights: tf.Tensor, x: tf.Tensor, first: tf.Tensor, real: Any) -> tuple[tf.Tensor, ...]:
-    """For inputs (T, K, B, C + 1): the hidden states (K, B, T, H), the last state, and the state ahead of each step."""
+    """Return the hidden states (K, B, T, H), the last state and that ahead of each step, for x (T, K, B, C + 1)."""
 
     def step(state: list[tf.Tensor], row: Any) -> tuple[list[tf.Tensor], tf.Tensor]:
         entering, kept, candidate, shown = _gates(tf.concat([row[0], state[0]], -1) @ weights)
@@ -47,7 +47,7 @@ def _forward(weights: tf.Tensor, x: tf.Tensor, first: tf.Tensor, real: Any) -> t
 def _backward(
     weights: tf.Tensor, x: tf.Tensor, real: Any, before: tf.Tensor, d_hiddens: tf.Tensor, d_last: tf.Tensor
 ) -> tuple[tf.Tensor, ...]:
-    """The gradients of the weights, the inputs and the first state. It works the gates out again."""
+    """Return the gradients of the weights, the inputs and the first state. It works the gates out again."""
     channels = x.shape[-1]
 
     def step(later: list[tf.Tensor], time: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
@@ -79,7 +79,7 @@ _COMPILED = tuple(tf.function(each, jit_compile=True, autograph=False) for each 
 def run(
     weights: tf.Tensor, x: tf.Tensor, first: tf.Tensor, counts: Any = None, compiled: bool = False
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The hidden states (K, B, T, H) for inputs (K, B, T, C), in their type, and the state after `counts` (B,) steps.
+    """Return the hidden states (K, B, T, H) for inputs (K, B, T, C), in their type, and the state after `counts`.
 
     States are (K, B, 2 H). `compiled` loops go through XLA, which is several times as fast, but no export may.
     """

@@ -22,7 +22,7 @@ _EARLIER_FADE = 0.7  # formats 1 and 2 fade from their second factor, just after
 
 
 class Frame(NamedTuple):
-    """What a fit learns besides the GPs."""
+    """A frame holds what a fit learns besides the GPs."""
 
     input_centre: Any  # (inputs,)
     input_scale: Any
@@ -35,7 +35,7 @@ class Frame(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """Predictions in the user's units, with the standardised runs that they came from."""
+    """A forecast holds predictions in the user's units, with the standardised runs that they came from."""
 
     mean: tf.Tensor  # (B, T, outputs)
     variance: Any  # (B, T, outputs)
@@ -49,20 +49,20 @@ class Forecast(NamedTuple):
 
 
 def calibrated(factors: Any, own: Any, apart: Any, least: Any = DISAGREEMENT) -> tf.Tensor:
-    """A mixture's variance, from its members' mean variance and their disagreement, which counts `least` times."""
+    """Return a mixture's variance from its members' mean variance and disagreement, which counts `least` times."""
     return factors * own + tf.maximum(factors, least) * apart
 
 
 def on_arrays(
     group: Group, moments: str, known: tf.Tensor, y: Any, belief: Belief, options: Options = USUAL, once: bool = False
 ) -> Run:
-    """`ensemble.run`, for a forecast that is made eagerly."""
+    """Call `ensemble.run` for a forecast that is made eagerly."""
     options = Options(*(x.numpy() if isinstance(x, tf.Tensor) else x for x in options))
     return ensemble.run(group, moments, known.numpy(), None if y is None else y.numpy(), belief, options, once)
 
 
 class Mixture(NamedTuple):
-    """A fitted model's numbers, as tensors."""
+    """A mixture holds a fitted model's numbers, as tensors."""
 
     layout: Layout
     groups: Sequence[Group]
@@ -71,31 +71,31 @@ class Mixture(NamedTuple):
     disturbance: Any = None  # its table, if the layout has one
 
     def ready(self) -> "Mixture":
-        """With predictors in the place of parameters."""
+        """Return the mixture with predictors in the place of parameters."""
         return self._replace(groups=[group.ready() for group in self.groups])
 
     def standardised(self, u: tf.Tensor) -> tf.Tensor:
-        """Inputs (B, T, inputs) as the stack takes them, (T, B, inputs)."""
+        """Return inputs (B, T, inputs) as the stack takes them, (T, B, inputs)."""
         return swapped((u - self.frame.input_centre) / self.frame.input_scale)
 
     def continuing(self, u: tf.Tensor) -> tf.Tensor:
-        """The state (B, size) at the end of training, for each of the sequences u (B, T, inputs)."""
+        """Return the state (B, size) at the end of training, for each of the sequences u (B, T, inputs)."""
         return tf.broadcast_to(self.frame.end_state, [tf.shape(u)[0], self.frame.end_state.shape[0]])
 
     def cold(self, u: tf.Tensor) -> tf.Tensor:
-        """The state (B, size) of a plant of which nothing is known, as if its first input had been held."""
+        """Return the state (B, size) of a plant of which nothing is known, as if its first input had been held."""
         past = tf.tile(self.standardised(u)[0], [1, self.layout.input_lags])
         rest = self.frame.typical_state[past.shape[1] :]
         return tf.concat([past, tf.broadcast_to(rest, [tf.shape(u)[0], rest.shape[0]])], 1)
 
     def known(self, u: tf.Tensor, past: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
-        """Each group's known columns for standardised inputs (T, B, inputs), and the inputs to remember afterwards."""
+        """Return each group's known columns for standardised inputs (T, B, inputs), and the inputs to remember."""
         series, steps = loop.with_past(past, u), u.shape[0] or tf.shape(u)[0]
         columns = [loop.lagged(series, group.arch.known, steps) for group in self.groups]
         return columns, loop.remembered(series, past.shape[1])
 
     def _factors(self, recency: tf.Tensor) -> tf.Tensor:
-        """The calibration's, for each recency (B, T, outputs)."""
+        """Return the calibration's factors for each recency (B, T, outputs)."""
         weights = monitor.horizon_weights(recency) if self.layout.monitored else tf.stack([1 - recency, recency], -1)
         return tf.exp(tf.reduce_sum(weights * tf.transpose(tf.math.log(self.frame.calibration)), -1))
 
@@ -157,5 +157,5 @@ class Mixture(NamedTuple):
         return Forecast(mean, scale * variance, state, scale, runs, novelty, drift, recency[:, :-1], ahead)
 
     def member_means(self, found: Forecast) -> np.ndarray:
-        """Each member's standardised means in an eager forecast, (K, B, T, outputs)."""
+        """Return each member's standardised means in an eager forecast, (K, B, T, outputs)."""
         return np.concatenate([each.mean for each in found.runs], 1).transpose(1, 2, 0, 3)

@@ -26,7 +26,7 @@ _NO_NOISE = np.log(1e-12)
 
 
 def initial_values(arch: Modal, longest: float, rng: np.random.Generator, feedthrough: Any = 1.0) -> Values:
-    """Banks whose time constants run from one sample to the `longest`, and GPs and a linear model at zero."""
+    """Draw banks whose time constants run from one sample to the `longest`, with GPs and a linear model at zero."""
     modes, outputs, inputs, order = arch.modes, arch.outputs, arch.inputs, arch.order
     signals = arch.signals.stop - arch.signals.start
     channels = signals - outputs
@@ -62,7 +62,7 @@ def initial_values(arch: Modal, longest: float, rng: np.random.Generator, feedth
 
 
 def _initial_gates(arch: Modal, columns: int, channels: int, longest: float, rng: np.random.Generator) -> Values:
-    """Time constants from one sample to the `longest`, which the inputs move by a little."""
+    """Draw time constants from one sample to the `longest`, which the inputs move by a little."""
     count, features, spread = arch.gates, arch.num_features, max(columns, 1) ** -0.5
     skip = spread * rng.normal(size=(columns, 2 * count)) * np.repeat([0.5, 1.0], count)
     return {
@@ -76,25 +76,25 @@ def _initial_gates(arch: Modal, columns: int, channels: int, longest: float, rng
 
 
 def learned(values: dict[str, Any]) -> list[str]:
-    """The names of the weights that move the mean in training."""
+    """Return the names of the weights that move the mean in training."""
     moving = (*_LINEAR_WEIGHTS, "log_rate", "log_turn", "weight_mean", "spectral_mean", "log_lengthscales", "phases")
     return [name for name in values if name.partition("/")[2] in moving]
 
 
 def precision(name: str) -> float:
-    """Of the prior on a weight that is a point estimate: the linear ones outside the linear model, and the gates'."""
+    """Return the prior's precision for a point estimate: a linear weight outside the linear model, or a gate's."""
     if name.endswith(_LINEAR_WEIGHTS):
         return _PRECISION
     return 1.0 if name.endswith("gate/weight_mean") else 0.0
 
 
 def penalty(values: dict[str, Any]) -> tf.Tensor:
-    """The negative log prior of those weights, less a constant."""
+    """Return the negative log prior of the weights that are point estimates, less a constant."""
     return sum(precision(name) * tf.reduce_sum(tf.square(x)) for name, x in values.items() if precision(name)) / 2
 
 
 def _blocks(rows: list[list[Any]], heights: list[int], widths: list[int]) -> tf.Tensor:
-    """A matrix from its blocks, with None for one of zeros."""
+    """Assemble a matrix from its blocks, with None for one of zeros."""
     filled = [
         [np.zeros((height, width)) if x is None else x for x, width in zip(row, widths, strict=True)]
         for row, height in zip(rows, heights, strict=True)
@@ -103,7 +103,10 @@ def _blocks(rows: list[list[Any]], heights: list[int], widths: list[int]) -> tf.
 
 
 def _rotations(p: gp.Parameters, steps: np.ndarray) -> tf.Tensor:
-    """What each number of `steps` (n,) does to the states of K banks, (K, n, S, S). Each mode decays and turns."""
+    """Return what each number of `steps` (n,) does to the states of K banks, (K, n, S, S).
+
+    Each mode decays and turns.
+    """
     rate, turn = (tf.tile(tf.exp(p[name]), [1, 2])[:, None, :, None] for name in ("log_rate", "log_turn"))
     modes, steps = p["log_rate"].shape[1], steps[:, None, None]
     quarter = np.eye(2 * modes, k=modes) - np.eye(2 * modes, k=-modes)
@@ -112,7 +115,7 @@ def _rotations(p: gp.Parameters, steps: np.ndarray) -> tf.Tensor:
 
 
 def _bank(p: gp.Parameters, feedthrough: Any) -> System:
-    """Its modes are stable whatever its weights, which have a leading axis K."""
+    """Build K banks from weights with a leading axis K. Their modes are stable whatever the weights are."""
     rate, a = tf.exp(p["log_rate"]), _rotations(p, np.ones(1))[:, 0]
     b = p["drive"] * (1e-12 - tf.math.expm1(-rate[:, None])) ** _GAIN
     allowed = tf.pad(feedthrough, [[0, p["direct"].shape[1] - feedthrough.shape[0]]], constant_values=1)
@@ -121,7 +124,7 @@ def _bank(p: gp.Parameters, feedthrough: Any) -> System:
 
 
 def _gate(p: gp.Parameters) -> gp.Parameters:
-    """The GP that gives the speeds and the levels. Its weights have a leading axis K."""
+    """Return the GP that gives the speeds and the levels. Its weights have a leading axis K."""
     (_, features, columns), count = p["spectral_mean"].shape, p["log_rate"].shape[1]
     plain = gp.plain(features, columns) | {"log_noise_variance": np.full(count, _NO_NOISE)}
     linear = p["skip"] + tf.pad(p["log_rate"][:, None], [[0, 0], [columns, 0], [0, count]])
@@ -133,7 +136,7 @@ def _as_one_of_many(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _whole_bank(arch: Modal, values: dict[str, Any], name: str) -> System:
-    """One bank, without a leading axis. It reads its gated states, and leaves them as they are."""
+    """Return one bank, without a leading axis. It reads its gated states, and leaves them as they are."""
     bank = System(*(x[0] for x in _bank(_as_one_of_many(layer(values, name)), values["model/feedthrough"])))
     if not arch.gates:
         return bank
@@ -144,7 +147,7 @@ def _whole_bank(arch: Modal, values: dict[str, Any], name: str) -> System:
 
 
 def _systems(arch: Modal, values: dict[str, Any]) -> tuple[System, System]:
-    """The linear model beside the first bank, and the second bank, which passes the model's outputs on."""
+    """Return the linear model beside the first bank, and the second bank, which passes the model's outputs on."""
     model = layer(values, "model")
     first, second = (_whole_bank(arch, values, name) for name in BANKS)
     states, signals = [arch.order, arch.bank_size], [arch.outputs, first.c.shape[1]]
@@ -159,7 +162,7 @@ def _systems(arch: Modal, values: dict[str, Any]) -> tuple[System, System]:
 
 
 def _gate_stage(arch: Modal, p: gp.Parameters, unread: int) -> gp.Parameters:
-    """The gates' GP, with no weight on the last `unread` columns of its stage."""
+    """Return the gates' GP, with no weight on the last `unread` columns of its stage."""
     p = {name: x[0] for name, x in _gate(_as_one_of_many(p)).items()}
     frequencies = tf.pad(p["spectral_mean"], [[0, 0], [0, unread]])
     linear = tf.concat([p["linear"][:-1], np.zeros((unread, 2 * arch.gates)), p["linear"][-1:]], 0)
@@ -169,7 +172,7 @@ def _gate_stage(arch: Modal, p: gp.Parameters, unread: int) -> gp.Parameters:
 
 
 def _processes(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
-    """Both GPs, with the linear model's outputs passing through."""
+    """Return both GPs, with the linear model's outputs passing through."""
     inner, outer = (layer(values, name) for name in GPS)
     count, scale = arch.outputs, values["model/error_scale"]
     passing = np.eye(inner["skip"].shape[0], count)
@@ -188,7 +191,7 @@ def _processes(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
 
 
 def stack(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
-    """The parameters of each of the architecture's stages."""
+    """Return the parameters of each of the architecture's stages."""
     values = {name: tf.convert_to_tensor(value) for name, value in values.items()}
     (first, second), (inner, outer) = _systems(arch, values), _processes(arch, values)
 
@@ -214,7 +217,7 @@ def stack(arch: Modal, values: dict[str, Any]) -> list[gp.Parameters]:
 
 
 def through(spec: Spec, p: gp.Parameters, x: tf.Tensor, with_variance: bool) -> tuple[tf.Tensor, Any]:
-    """K GPs at series (K, B, T, ·), in their type: the mean, and if it is asked for the function's variance."""
+    """Apply K GPs to series (K, B, T, ·), in their type, and return the mean and, if asked for, the variance."""
     p = {"linear": p["skip"]} | {name: value for name, value in p.items() if with_variance or name != "weight_scale"}
     g = gp.predictor(spec, p, conditional=False)
     g = tf.nest.map_structure(lambda each: tf.cast(each, x.dtype) if tf.is_tensor(each) else each, g)
@@ -237,7 +240,7 @@ def banks(
     counts: Any = None,
     doubt: bool = False,
 ) -> tuple[tf.Tensor, tf.Tensor, Any]:
-    """All of K members that lies between their linear model and their outer GP. The values have a leading axis K.
+    """Run all that lies between the linear model and the outer GP of K members. The values have a leading axis K.
 
     It takes finite inputs and the linear model's outputs (K, B, T, ·), and both banks' states (K, B, S). It returns
     what the outer GP reads, the states after `counts` (B,) steps, and with `doubt` the inner GP's variance.
@@ -265,7 +268,7 @@ def banks(
 def linear_response(
     model: dict[str, Any], known: tf.Tensor, state: tf.Tensor, counts: Any
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The linear model's outputs (B, T, outputs) for finite inputs (B, T, inputs), and its last state (B, order)."""
+    """Return the linear model's outputs (B, T, outputs) for finite inputs, and its last state (B, order)."""
     if not state.shape[-1]:
         d = tf.cast(model["d"], known.dtype)
         return known @ d[:-1] + d[-1], state
@@ -275,7 +278,7 @@ def linear_response(
 
 
 class Parallel(NamedTuple):
-    """What a parallel run found."""
+    """This holds what a parallel run found."""
 
     mean: tf.Tensor  # (B, T, outputs)
     state: tf.Tensor  # the last, (B, S); its signals are zero, since each step writes them before it reads them
@@ -285,7 +288,10 @@ class Parallel(NamedTuple):
 def run(
     arch: Modal, values: dict[str, Any], known: tf.Tensor, state: tf.Tensor, counts: Any = None, doubt: bool = False
 ) -> Parallel:
-    """The mean for delayed inputs (B, T, inputs), in their type. The state is the one after `counts` (B,) steps."""
+    """Return the mean for delayed inputs (B, T, inputs), in their type.
+
+    The state is the one after `counts` (B,) steps.
+    """
     model, (known, gaps) = layer(values, "model"), convolution.without_gaps(known)
     own = _as_one_of_many({name: x for name, x in values.items() if name.startswith((*BANKS, *GPS))})
     start, early, signals, late = tf.split(state, [arch.order, arch.bank_size, -1, arch.bank_size], 1)

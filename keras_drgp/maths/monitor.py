@@ -19,7 +19,7 @@ _FARTHEST = 5.0  # deviations that one error counts for, so that a lone spike ra
 
 
 class Monitor(NamedTuple):
-    """What is usual. Its V columns are the standardised inputs, and then the predicted outputs."""
+    """A monitor holds what is usual. Its V columns are the standardised inputs, and then the predicted outputs."""
 
     prototypes: Any  # (PROTOTYPES, V)
     whitening: Any  # under which held-out data lay within 1 of a prototype, (V, V)
@@ -29,7 +29,7 @@ class Monitor(NamedTuple):
 
 
 def faded(before: tf.Tensor, values: Any, steps: Any, fade: float) -> tf.Tensor:
-    """The latest of the `values` (B, T, outputs) that is not NaN, fading. Ahead of each step and after the last."""
+    """Fade the latest of the `values` (B, T, outputs) that is not NaN, ahead of each step and after the last."""
     times, factor = tf.range(steps + 1), linalg.constant(fade)
     unmeasured = before[:, None] * (factor ** tf.cast(times, tf.float64))[:, None]
     if values is None:
@@ -43,19 +43,19 @@ def faded(before: tf.Tensor, values: Any, steps: Any, fade: float) -> tf.Tensor:
 
 
 def recency(before: tf.Tensor, y: Any, steps: Any, fade: float) -> tf.Tensor:
-    """1 just after a measurement in `y` (B, T, outputs), and fading. Ahead of each step and after the last."""
+    """Return 1 just after a measurement in `y` (B, T, outputs), then fading, before each step and after the last."""
     return faded(before, None if y is None else tf.where(tf.math.is_nan(y), y, np.float64(1)), steps, fade)
 
 
 def horizon_weights(recent: tf.Tensor) -> tf.Tensor:
-    """For each recency, its weights (..., HORIZONS) on the calibration's factors: linear in the horizon's log."""
+    """Return each recency's weights (..., HORIZONS) on the calibration's factors, linear in the horizon's log."""
     horizon = 1 + tf.math.log(tf.maximum(recent, FADE ** (HORIZONS[-1] - 1))) / np.log(FADE)
     place = tf.math.log(horizon)[..., None] / np.log(HORIZONS[1])
     return tf.nn.relu(1 - tf.abs(place - np.arange(len(HORIZONS), dtype=np.float64)))
 
 
 def novelty(monitor: Monitor, u: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
-    """For standardised inputs and predicted outputs (B, T, ·): above 1 where they were not seen, (B, T)."""
+    """Return a novelty (B, T) that is above 1 where standardised inputs and outputs (B, T, ·) were not seen."""
     points, prototypes = tf.concat([u, mean], -1) @ monitor.whitening, monitor.prototypes @ monitor.whitening
     nearest = tf.reduce_min(tf.reduce_sum(tf.square(prototypes), -1) - points @ (2 * tf.transpose(prototypes)), -1)
     distance = tf.sqrt(tf.maximum(nearest + tf.reduce_sum(tf.square(points), -1), 1e-12))
@@ -63,7 +63,7 @@ def novelty(monitor: Monitor, u: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
 
 
 def running_errors(before: tf.Tensor, errors: tf.Tensor) -> tf.Tensor:
-    """The running mean of errors (B, T, outputs) in deviations, and of their squares less 1: (B, T, 2 · outputs).
+    """Return the running means (B, T, 2 · outputs) of errors in deviations, and of their squares less 1.
 
     They stay as they are where an error is NaN.
     """
@@ -80,6 +80,6 @@ def running_errors(before: tf.Tensor, errors: tf.Tensor) -> tf.Tensor:
 
 
 def drift(monitor: Monitor, running: tf.Tensor) -> tf.Tensor:
-    """From `running_errors`: above 1 where an output's errors are no longer as they were, (B, T, outputs)."""
+    """Turn `running_errors` into a drift (B, T, outputs), which is above 1 where errors are not as they were."""
     bias, excess = tf.split(running, 2, -1)
     return tf.maximum(tf.abs(bias) / monitor.drift_limits[0], excess / monitor.drift_limits[1])

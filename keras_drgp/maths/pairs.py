@@ -16,7 +16,7 @@ def _outer(x: tf.Tensor) -> tf.Tensor:
 
 
 def _hyperbolic(coupling: tf.Tensor, half: tf.Tensor, decay: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """cosh K and sinh K, each times exp(−h), from one exponential that cannot overflow."""
+    """Return cosh K and sinh K, each times exp(−h), from one exponential that cannot overflow."""
     larger = tf.exp(tf.abs(coupling) - half[:, :, None] - half[:, None, :])
     smaller = _outer(decay) / (larger + 1e-300)
     difference = (larger - smaller) / 2
@@ -41,13 +41,13 @@ def _couplings(frequency: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, ..
 
 
 def forward(frequency: tf.Tensor, variance: tf.Tensor, cos: tf.Tensor, sin: tf.Tensor) -> list[tf.Tensor]:
-    """The sum (M, M) over n samples, from a (M, Q), λ (n, Q), and c and s (n, M)."""
+    """Return the sum (M, M) over n samples, from a (M, Q), λ (n, Q), and c and s (n, M)."""
     terms = _terms(cos, sin, *_couplings(frequency, variance))
     return [tf.ensure_shape(tf.reduce_sum(terms, 0), [frequency.shape[0]] * 2)]
 
 
 def backward(arguments: Sequence[tf.Tensor], cotangents: Sequence[tf.Tensor]) -> list[tf.Tensor]:
-    """The gradients of `forward`."""
+    """Return the gradients of `forward`."""
     frequency, variance, cos, sin = arguments
     weight = cotangents[0] + tf.transpose(cotangents[0])
     cosh, sinh, by_coupling = _slopes(weight, cos, sin, *_couplings(frequency, variance))

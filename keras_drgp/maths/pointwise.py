@@ -14,22 +14,22 @@ Direct = Callable[[tf.Tensor], tf.Tensor]
 
 
 def scaled_weights(g: gp.Predictor) -> tf.Tensor:
-    """The weights (K, M, D) on features of amplitude 1."""
+    """Return the weights (K, M, D) on features of amplitude 1."""
     return tf.sqrt(g.features.power)[:, None, None] * g.mean
 
 
 def pairs_table(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """Each feature's outer product of a (K, M, I) and b (K, M, J), flattened: (K, M, I · J)."""
+    """Return each feature's outer product of a (K, M, I) and b (K, M, J), flattened: (K, M, I · J)."""
     return tf.reshape(a[..., :, None] * b[..., None, :], [tf.shape(a)[0], a.shape[1], a.shape[2] * b.shape[2]])
 
 
 def unflattened(x: tf.Tensor, rows: int, columns: int) -> tf.Tensor:
-    """(K, B, rows · columns) to (K, B, rows, columns)."""
+    """Reshape (K, B, rows · columns) to (K, B, rows, columns)."""
     return tf.reshape(x, [x.shape[0] or tf.shape(x)[0], -1, rows, columns])
 
 
 def unexplained(g: gp.Predictor, explained: tf.Tensor) -> tf.Tensor:
-    """The signal variance (K, B, 1) that is left by kernel features of amplitude 1."""
+    """Return the signal variance (K, B, 1) that is left by kernel features of amplitude 1."""
     return tf.nn.relu(g.signal[:, None, None] - (g.kernel or g.features).power[:, None, None] * explained)
 
 
@@ -48,7 +48,7 @@ def with_linear(g: gp.Predictor, x: tf.Tensor, values: Any, answer: Answer) -> A
 
 
 def linear_rule(g: gp.Predictor, uncertain: int) -> Rule:
-    """A GP without features, of whose columns the last are `uncertain`. Its moments are exact."""
+    """Return the rule of a GP without features, of whose columns the last are `uncertain`. Its moments are exact."""
     units = g.linear.shape[-1]
 
     def answer(query: Query) -> Answer:
@@ -60,13 +60,13 @@ def linear_rule(g: gp.Predictor, uncertain: int) -> Rule:
 
 
 def weight_variance(g: gp.Predictor, values: tf.Tensor) -> tf.Tensor:
-    """ψᵀ s ψ (K, B, D) for features (K, B, M) of amplitude 1."""
+    """Return ψᵀ s ψ (K, B, D) for features (K, B, M) of amplitude 1."""
     variance = tf.linalg.matrix_transpose(tf.reduce_sum(tf.square(values[:, None] @ g.scale), -1))
     return g.features.power[:, None, None] * variance
 
 
 def at_point(g: gp.Predictor, x: tf.Tensor) -> Answer:
-    """The exact moments at inputs (K, B, Q) that are known exactly."""
+    """Return the exact moments at inputs (K, B, Q) that are known exactly."""
     envelope, angle = gp.polar(g.features, x)
     values, weights = gp.wave(envelope, angle), scaled_weights(g)
     rest = None if g.scale is None else tf.linalg.diag(weight_variance(g, values))
@@ -84,7 +84,7 @@ def at_point(g: gp.Predictor, x: tf.Tensor) -> Answer:
 
 
 def _waves(f: gp.Features) -> Callable[[tf.Tensor], tuple[tf.Tensor, Any]]:
-    """The features (K, B, M) at inputs (K, B, Q), and the same with sines for cosines, or None if they have none."""
+    """Return the features (K, B, M) at inputs (K, B, Q), and the same with sines for any cosines, or else None."""
     if f.width is None:
         frequency = tf.linalg.matrix_transpose(f.frequency)
         offset = (f.phase - tf.reduce_sum(f.frequency * f.centre, -1))[:, None, :]
@@ -99,13 +99,13 @@ def _waves(f: gp.Features) -> Callable[[tf.Tensor], tuple[tf.Tensor, Any]]:
 
 
 def mean_rule(g: gp.Predictor) -> Rule:
-    """The posterior mean, with no uncertainty."""
+    """Return the rule that gives the posterior mean, with no uncertainty."""
     waves, weights, g = _waves(g.features), scaled_weights(g), g._replace(directions=None)
     return lambda query: with_linear(g, query.mean, None, Answer(waves(query.mean)[0] @ weights))
 
 
 def extended_rule(g: gp.Predictor, direct: Direct | None = None) -> Rule:
-    """The tangent of the posterior mean in the state, as in an extended Kalman filter."""
+    """Return the rule that gives the posterior mean's tangent in the state, as in an extended Kalman filter."""
     f, waves, weights, g = g.features, _waves(g.features), scaled_weights(g), g._replace(directions=None)
 
     def answer(query: Query) -> Answer:
@@ -127,7 +127,7 @@ def extended_rule(g: gp.Predictor, direct: Direct | None = None) -> Rule:
 
 
 def drawn_rule(g: gp.Predictor, draws: Any, seed: tf.Tensor) -> Rule:
-    """One draw of the weights and the spectrum for each of B = `draws` trajectories, with fresh noise.
+    """Return a rule that draws the weights and the spectrum once for each of B trajectories, with fresh noise.
 
     `seed` is a pair of integers. The variance that pseudo-inputs leave unexplained is drawn as noise. The
     `directions` are left to the caller: a finite step along them could make a linear mean unstable.

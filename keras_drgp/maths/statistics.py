@@ -15,7 +15,7 @@ PAIR_CHUNK = 16  # samples whose (M, M) terms exist at one time, with one varian
 
 
 class Inputs(NamedTuple):
-    """n inputs of a GP: the columns that are known exactly, then the uncertain ones."""
+    """This holds n inputs of a GP: the columns that are known exactly, then the uncertain ones."""
 
     known: tf.Tensor  # (n, Q_known)
     mean: tf.Tensor  # (n, Q_uncertain)
@@ -23,7 +23,7 @@ class Inputs(NamedTuple):
 
     @property
     def shared(self) -> bool:
-        """Whether all samples have the same variances."""
+        """Tell whether all samples have the same variances."""
         return bool(self.variance.shape[0] == 1)
 
 
@@ -32,7 +32,7 @@ def _dot(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
 
 
 def _smoothed(f: gp.Features, x: Inputs, order: int, known: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Log envelopes and angles (n, M) such that `order` of them multiply to the mean of as many features.
+    """Return log envelopes and angles (n, M) such that `order` of them multiply to the mean of as many features.
 
     What couples the frequencies is left to the caller. `known` is the known columns' share.
     """
@@ -56,7 +56,7 @@ def _smoothed(f: gp.Features, x: Inputs, order: int, known: tuple[Any, Any]) -> 
 def _coupled(
     frequency: tf.Tensor | None, pull: tf.Tensor | None, kappa: tf.Tensor, cc: tf.Tensor, ss: Any, cs: Any
 ) -> tf.Tensor:
-    """Σ_n Pair_n from the products of E's parts, (n, M, M) each. `pull` is v·u, and `kappa` is (n, Q).
+    """Return Σ_n Pair_n from the products of E's parts, (n, M, M) each. `pull` is v·u, and `kappa` is (n, Q).
 
     Every exponent is at most zero, so nothing overflows.
     """
@@ -85,7 +85,7 @@ def _coupled(
 
 
 def _pairs(f: gp.Features, x: Inputs, real: tf.Tensor, imag: tf.Tensor | None) -> tf.Tensor:
-    """Σ_n Pair_n, (M, M), from E = real + i · imag."""
+    """Return Σ_n Pair_n, (M, M), from E = real + i · imag."""
     kappa, pull = x.variance, None
     if f.width is not None:
         kappa, pull = kappa / (1 + 2 * tf.square(f.width) * kappa), tf.square(f.width) * f.centre
@@ -113,7 +113,7 @@ def _pairs(f: gp.Features, x: Inputs, real: tf.Tensor, imag: tf.Tensor | None) -
 def statistics(
     f: gp.Features, x: Inputs, targets: tf.Tensor | None = None, observed: tf.Tensor | None = None
 ) -> tuple[tf.Tensor | None, tf.Tensor]:
-    """Ψ1ᵀt (M, D) for `targets` (n, D), and Ψ2 (1, M, M).
+    """Return Ψ1ᵀt (M, D) for `targets` (n, D), and Ψ2 (1, M, M).
 
     With `observed` (n, D), which is 1 or 0, each output has its own Ψ2, (D, M, M); its missing targets must
     be zero.
@@ -128,7 +128,7 @@ def statistics(
         x = Inputs(x.known, tf.zeros_like(x.known[:, :1]), tf.zeros((1, 1), tf.float64))
 
     def expected(order: int, harmonic: int) -> tf.Tensor:
-        """E cos(harmonic · θ) of each random or damped feature, where order = harmonic²."""
+        """Return E cos(harmonic · θ) of each random or damped feature, where order = harmonic²."""
         envelope, angle = _smoothed(f, x, order, known)
         if f.frequency is None:
             return tf.exp(envelope)

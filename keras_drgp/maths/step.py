@@ -11,7 +11,7 @@ from keras_drgp.maths.gaussians import Belief, Innovation, Prediction, Query, Ru
 
 
 class Link(NamedTuple):
-    """One GP of a stack, ready for the time loop."""
+    """A link is one GP of a stack, ready for the time loop."""
 
     stage: Stage
     rule: Rule
@@ -21,7 +21,7 @@ class Link(NamedTuple):
 
 
 class Known(NamedTuple):
-    """The measured inputs of a step, or with a leading axis those of many."""
+    """This holds the measured inputs of a step, or with a leading axis those of many."""
 
     mean: tf.Tensor  # (1, B, Q_known)
     variance: Any = None  # likewise, where they come from another GP layer
@@ -29,7 +29,7 @@ class Known(NamedTuple):
 
 
 def _part(x: tf.Tensor, part: slice, axis: int = -1) -> tf.Tensor:
-    """A slice that costs no op if it is the whole."""
+    """Return a slice that costs no op if it is the whole."""
     if part.stop - part.start == x.shape[axis]:
         return x
     return x[(..., part, *[slice(None)] * (-1 - axis))]
@@ -94,7 +94,7 @@ def push(belief: Belief, new: Prediction, block: slice, joint: bool = True) -> B
 
 
 def advance(links: Sequence[Link], known: Known, belief: Belief) -> tuple[Belief, list[Prediction]]:
-    """One time step of a stack. Returns the new belief, and every GP's prediction."""
+    """Take a stack through one time step, and return the new belief and every GP's prediction."""
     found = []
     for link in links:
         found.append(predict(link, known, belief))
@@ -104,7 +104,7 @@ def advance(links: Sequence[Link], known: Known, belief: Belief) -> tuple[Belief
 
 
 def correct(belief: Belief, output: Prediction, measured: tf.Tensor) -> tuple[Belief, Innovation]:
-    """The Kalman update by the outputs (B, D) that are not NaN.
+    """Apply the Kalman update by the outputs (B, D) that are not NaN.
 
     The gain takes the weights as right. The sensitivity passes through the same linear map as the mean.
     """

@@ -19,7 +19,7 @@ _GRAPHS: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
 
 class Loose(NamedTuple):
-    """Marks an argument whose arrays may vary between calls along these `axes`."""
+    """This marks an argument whose arrays may vary between calls along these `axes`."""
 
     value: Any
     axes: tuple[int, ...]
@@ -32,12 +32,12 @@ class _Kind(NamedTuple):
 
 
 def is_compiling() -> bool:
-    """Whether the graph that is being built goes to XLA."""
+    """Tell whether the graph that is being built goes to XLA."""
     return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
 
 
 def cached(key: Hashable, make: Callable[[], Any]) -> Any:
-    """The graph under this key, which is made if it is new."""
+    """Return the graph under this key, which is made if it is new."""
     with _LOCK:
         if key not in _GRAPHS:
             _GRAPHS[key] = make()
@@ -48,7 +48,7 @@ def cached(key: Hashable, make: Callable[[], Any]) -> Any:
 
 
 def _plain(leaf: Any) -> Any:
-    """A tensor as an array, so that both share a graph."""
+    """Convert a tensor to an array, so that both share a graph."""
     return leaf.numpy() if isinstance(leaf, tf.Tensor) else leaf
 
 
@@ -60,7 +60,7 @@ def _kind(leaf: Any, axes: tuple[int, ...]) -> _Kind | tuple[Any]:
 
 
 def _executor(compiled: bool, device: str) -> Any:
-    """A time loop's ops are small and sequential, so on a CPU a scheduler only costs time."""
+    """Choose the executor. A time loop's ops are small and sequential, so on a CPU a scheduler only costs time."""
     if compiled or not devices.is_cpu(device):
         return contextlib.nullcontext()
     return tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR")
@@ -69,7 +69,7 @@ def _executor(compiled: bool, device: str) -> Any:
 def _traced(
     function: Callable[..., Any], structure: Any, kinds: Sequence[_Kind | tuple[Any]], compiled: bool
 ) -> tuple[Any, Any]:
-    """The graph on a flat list of arrays, and the structure of its results, which is true where there is one."""
+    """Return the graph on a flat list of arrays, and the structure of its results, which is true where there is one."""
     results: list[Any] = []
     arrays = [kind for kind in kinds if isinstance(kind, _Kind)]
     sizes = [math.prod(kind.shape) for kind in arrays if kind.packed]
@@ -92,7 +92,7 @@ def _traced(
 
 
 def call(function: Callable[..., Any], *arguments: Any, compiled: bool = False) -> Any:
-    """`function(*arguments)` as arrays. Leaves that are not arrays are constants of the graph.
+    """Call `function(*arguments)` as a graph, and return arrays. Leaves that are not arrays are constants of the graph.
 
     A `compiled` function goes through XLA, once for each set of shapes.
     """

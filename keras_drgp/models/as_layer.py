@@ -17,7 +17,7 @@ from keras_drgp.models.weights import MixtureModel
 
 
 class MixtureLayer(MixtureModel):
-    """Maps (batch, time, inputs) to its form of output, in the user's units, from the end of training."""
+    """This maps (batch, time, inputs) to its form of output, in the user's units, from the end of training."""
 
     reads_moments = True
 
@@ -32,11 +32,11 @@ class MixtureLayer(MixtureModel):
         self.packs, self.output_dtype = output == "moments", "float64" if output == "moments" else keras.config.floatx()
 
     def output_mark(self) -> marks.Mark | None:
-        """For a packed output."""
+        """Return the mark for a packed output."""
         return marks.Mark(strict=self._layout().stored_format != 1) if self.packs else None
 
     def scale_variance(self, factor: np.ndarray) -> None:
-        """Multiply each output's variance. Before format 3, only that of a free simulation."""
+        """Multiply each output's variance, or in a model from before format 3 only that of a free simulation."""
         rows = np.ones((1, 1)) if self._layout().monitored else np.array([[1], [0]])
         self.calibration.assign(self.calibration.numpy() * factor**rows)
 
@@ -46,7 +46,7 @@ class MixtureLayer(MixtureModel):
         return marks.put(super().__call__(*args, **kwargs), self.output_mark())
 
     def compute_output_shape(self, input_shape: Any) -> Any:
-        """That of its form of output."""
+        """Return the shape of the output, in the form that was asked for."""
         layout = self._layout()
         if len(input_shape) != 3 or input_shape[-1] != layout.inputs:
             raise ValueError(
@@ -57,13 +57,13 @@ class MixtureLayer(MixtureModel):
         return {"mean": shape, "pair": (shape, shape), "moments": (*shape, 3)}[self.output_form]
 
     def compute_output_spec(self, inputs: Any, *_: Any, **__: Any) -> Any:
-        """The same as symbolic tensors."""
+        """Return the symbolic output, in the form that was asked for."""
         return keras.tree.map_shape_structure(
             lambda x: keras.KerasTensor(x, self.output_dtype), self.compute_output_shape(inputs.shape)
         )
 
     def _add_terms(self, found: Any, groups: Any, noise: tf.Tensor, training: bool | None) -> None:
-        """Each member's, by its share. Beside a squared error they are weighed as `layers.plain` says."""
+        """Add each member's terms, by its share. Beside a squared error they are weighed as `layers.plain` says."""
         shares, weight = tf.convert_to_tensor(self.shares), tf.constant(1, tf.float64)
         if not self.packs and callers.running_loss() != "bound":
             weight = 2 * tf.stop_gradient(tf.reduce_mean(noise)) / noise.shape[-1]
@@ -82,7 +82,7 @@ class MixtureLayer(MixtureModel):
             self.add_loss(self.term_trackers.reported("kl_weights", each * (total - spectrum)))
 
     def call(self, inputs: tf.Tensor, training: bool | None = None) -> Any:
-        """Its form of output."""
+        """Simulate a batch, and return the output in the form that was asked for."""
         self.compute_output_shape(inputs.shape)
         mixture, u, shape = (
             self._mixture().ready(),
@@ -109,6 +109,6 @@ class MixtureLayer(MixtureModel):
         return (mean, variance) if self.output_form == "pair" else mean
 
     def get_config(self) -> dict[str, Any]:
-        """All that rebuilds this model but its weights."""
+        """Return all that rebuilds this model but its weights."""
         own = {"limits": Limits.of(self._about.limits).config(), "num_data": self.num_data, "output": self.output_form}
         return super().get_config() | own

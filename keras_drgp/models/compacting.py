@@ -39,7 +39,7 @@ _PASSES = 10  # of the search for a factor of the calibration
 
 
 class _Kept(NamedTuple):
-    """A member of the smaller model."""
+    """This is a member of the smaller model."""
 
     place: int  # in the whole
     arch: Architecture
@@ -47,14 +47,14 @@ class _Kept(NamedTuple):
 
 
 def _moments(found: Forecasts, shares: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's mean and variance (4, N, outputs), each forecast under the factor of its nearest horizon."""
+    """Return the mixture's mean and variance (4, N, outputs), each forecast under the factor of its nearest horizon."""
     mean, own, apart = ensemble.mixture(shares, found.mean.swapaxes(0, 1), found.variance.swapaxes(0, 1))
     nearest = factors[found.weights().argmax(-1), np.arange(factors.shape[1])]
     return np.asarray(mean), np.asarray(calibrated(nearest, own, apart))
 
 
 class _Judge:
-    """The whole model's forecasts of some records, which a smaller one's are compared with."""
+    """A judge holds the whole model's forecasts of some records, which a smaller one's are compared with."""
 
     def __init__(self, simulator: Simulator, found: Records, tolerance: float) -> None:
         self.simulator, self.shares, self.tolerance = simulator, simulator.frame.shares.numpy(), tolerance
@@ -72,24 +72,24 @@ class _Judge:
         self.squares = np.nanmean(np.square(errors), 0) * np.maximum(expected / expected[0], 1) + 1e-20
 
     def _halves(self, values: np.ndarray) -> np.ndarray:
-        """The scored rows of (N, outputs), forwards and backwards: (2, ·, outputs)."""
+        """Return the scored rows of (N, outputs), forwards and backwards: (2, ·, outputs)."""
         return np.stack(np.split(values[self.scored], 2))
 
     def _apart(self, mean: np.ndarray) -> np.ndarray:
-        """How far a simulation (N, outputs) is from the whole's, in RMS errors of that: (2, ·, outputs)."""
+        """Return how far a simulation (N, outputs) is from the whole's, in RMS errors of that: (2, ·, outputs)."""
         return np.asarray(self._halves(mean - self.mean[0]) / np.sqrt(self.squares)[:, None])
 
     def forecasts(self, simulator: Simulator) -> Forecasts:
-        """Of any model with the same units."""
+        """Return the forecasts of any model with the same units."""
         return Forecasts.of(simulator.mixture, self.records, self.scored)
 
     def growth(self, shares: np.ndarray, means: np.ndarray) -> float:
-        """The factor on the RMSE of the worst output, for members whose `Forecasts` have these means."""
+        """Return the factor on the RMSE of the worst output, for members whose `Forecasts` have these means."""
         distance = np.sqrt(np.mean(np.square(self._apart(np.tensordot(shares, means[:, 0], 1))), 1)).max()
         return float(np.sqrt(1 + 2 * _CORRELATION * distance + distance**2))
 
     def shares_of(self, places: Sequence[int]) -> np.ndarray:
-        """Those of some members, which bring their mixture nearest to the whole."""
+        """Return the shares of some members that bring their mixture nearest to the whole."""
         if len(places) == len(self.shares):
             return np.asarray(self.shares)
         apart = np.stack([self._apart(self.whole.mean[place, 0]).ravel() for place in places], 1)
@@ -100,7 +100,7 @@ class _Judge:
 
 
 def _fewest_members(judge: _Judge, sizes: Sequence[int]) -> tuple[int, ...]:
-    """The places of the members with the least size in all, of those that are good enough together."""
+    """Return the places of the members with the least size in all, of those that are good enough together."""
     every = range(len(sizes))
     subsets = [some for count in every for some in itertools.combinations(every, count + 1)]
     growth = {some: judge.growth(judge.shares_of(some), judge.whole.mean[list(some)]) for some in subsets}
@@ -109,7 +109,7 @@ def _fewest_members(judge: _Judge, sizes: Sequence[int]) -> tuple[int, ...]:
 
 
 def _state(whole: Layout, layout: Layout, state: tf.Tensor, places: Sequence[int]) -> np.ndarray:
-    """A flat state (size,) of the whole, for the members at these places."""
+    """Return a flat state (size,) of the whole, for the members at these places."""
     carry = whole.unpack(state[None])
     each = [
         [x[place] for x in belief if x is not None] for belief in carry.beliefs for place in range(len(belief.mean))
@@ -121,7 +121,7 @@ def _state(whole: Layout, layout: Layout, state: tf.Tensor, places: Sequence[int
 
 
 def _assembled(model: Any, judge: _Judge, members: Sequence[_Kept]) -> Any:
-    """A new model of these members, with all else as the whole has it."""
+    """Assemble a new model of these members, with all else as the whole has it."""
     whole, places = judge.simulator, [each.place for each in members]
     groups = tuple((arch, len(list(some))) for arch, some in itertools.groupby(each.arch for each in members))
     layout = dataclasses.replace(whole.layout, groups=groups)
@@ -140,7 +140,7 @@ def _assembled(model: Any, judge: _Judge, members: Sequence[_Kept]) -> Any:
 
 
 def _stage_inputs(judge: _Judge) -> list[list[np.ndarray]]:
-    """What each GP of each member reads in free simulations, on the rows that features are chosen on."""
+    """Return what each GP of each member reads in free simulations, on the rows that features are chosen on."""
     simulator, by_record = judge.simulator, []
     for u in judge.records.u:
         mixture, state = simulator.mixture, simulator.mixture.cold(u[None])
@@ -171,7 +171,7 @@ def _fewest_features(model: MixtureModel, judge: _Judge, members: list[_Kept]) -
 
 
 def _calibration(judge: _Judge, forecasts: Forecasts, shares: np.ndarray) -> np.ndarray:
-    """The factors under which the variance at each horizon is the whole's, plus the squared distance from that."""
+    """Return factors under which the variance at each horizon is the whole's, plus the squared distance from it."""
     nearest, old = forecasts.weights().argmax(-1), judge.simulator.frame.calibration.numpy()
     wanted = judge.variance + np.square(_moments(forecasts, shares, old)[0] - judge.mean)
     counted = (nearest[..., None, :] == np.arange(len(monitor.HORIZONS))[:, None]) & judge.scored[:, None, None]
@@ -183,7 +183,7 @@ def _calibration(judge: _Judge, forecasts: Forecasts, shares: np.ndarray) -> np.
 
 
 def _recalibrate(smaller: MixtureModel, judge: _Judge) -> float:
-    """Give a smaller model its own factors, disturbance and drift limits. Returns the growth of its RMSE."""
+    """Give a smaller model its own factors, disturbance and drift limits, and return the growth of its RMSE."""
     forecasts, shares = judge.forecasts(smaller._simulator()), smaller.shares.numpy()
     factors = _calibration(judge, forecasts, shares)
     limits = monitoring.drift_limits(forecasts.y.shape[1], forecasts, shares, factors)
@@ -212,7 +212,7 @@ def _records(model: MixtureModel, data: Any) -> Records:
 
 
 def compact(model: MixtureModel, tolerance: float, data: Any) -> Any:
-    """`DRGP.compact` documents it."""
+    """Make the smaller model that `DRGP.compact` documents."""
     judge, members = _Judge(model._simulator(), _records(model, data), tolerance), []
     for place in _fewest_members(judge, [sum(map(np.size, layer.get_weights())) for layer in model.members]):
         values = {name: x.numpy() for name, x in model.members[place].values().items()}

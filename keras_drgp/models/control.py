@@ -25,7 +25,10 @@ _NO_STEADY_STATE = "The model has no steady state under this input: {}. Pass `st
 
 
 class _Tangent(NamedTuple):
-    """One member's step in standard units, and its slopes. Rows are the next state and then the outputs."""
+    """A tangent holds one member's step in standard units, and its slopes.
+
+    Rows are the next state and then the outputs.
+    """
 
     value: np.ndarray
     by_state: np.ndarray
@@ -33,7 +36,7 @@ class _Tangent(NamedTuple):
 
 
 def _differentiated(member: Group, known: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor) -> _Tangent:
-    """Each row of the batch takes the gradient of one result. The covariance is held."""
+    """Differentiate a member's step. Each row of the batch takes the gradient of one result. The covariance is held."""
     arch = member.arch
     count = arch.state_size + arch.outputs
     known, mean, covariance = (tf.repeat(x[None, None], count, 1) for x in (known, mean, covariance))
@@ -48,7 +51,7 @@ def _differentiated(member: Group, known: tf.Tensor, mean: tf.Tensor, covariance
 
 
 def constant_input(simulator: Simulator, u: Any) -> np.ndarray:
-    """One value for each input, (inputs,)."""
+    """Check that u has one value for each input, and return it as (inputs,)."""
     if not simulator.layout.inputs:
         raise ValueError("This model has no inputs, so it has no response to them.")
     if u is None:
@@ -66,7 +69,7 @@ def constant_input(simulator: Simulator, u: Any) -> np.ndarray:
 
 
 def _members(simulator: Simulator, carry: Carry) -> list[tuple[Group, np.ndarray, np.ndarray]]:
-    """Each member, with its mean and covariance."""
+    """Return each member, with its mean and covariance."""
     pairs = zip(simulator.mixture.groups, carry.beliefs, strict=True)
     return [
         (g.member(k), b.mean[k, 0].numpy(), b.covariance[k, 0].numpy()) for g, b in pairs for k in range(len(b.mean))
@@ -93,7 +96,7 @@ def _equilibrium(
 
 
 def steady_state(simulator: Simulator, u: np.ndarray) -> np.ndarray:
-    """The state, with its fingerprint, that each member comes to rest in under inputs (inputs,)."""
+    """Return the state, with its fingerprint, that each member comes to rest in under inputs (inputs,)."""
     mixture, held = simulator.mixture, np.tile(u, (_SETTLING, 1))
     first = simulator.layout.unpack(mixture.continuing(held[None]))._replace(
         past=simulator.layout.unpack(mixture.cold(held[None])).past
@@ -131,7 +134,7 @@ def steady_state(simulator: Simulator, u: np.ndarray) -> np.ndarray:
 
 
 def _nudged(member: Group, direction: int) -> Group:
-    """The member with its weights moved a little along one of their uncertain directions."""
+    """Return the member with its weights moved a little along one of their uncertain directions."""
 
     def moved(g: Any) -> Any:
         line, weights = tf.split(_NUDGE * g.directions[..., direction], [g.linear.shape[1], g.mean.shape[1]], 1)
@@ -141,8 +144,9 @@ def _nudged(member: Group, direction: int) -> Group:
 
 
 def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool = False) -> signal.StateSpace:
-    """`DRGP.linearize` documents it. The system's state is the last inputs, and then each member's lagged means.
+    """Linearise as `DRGP.linearize` documents.
 
+    The system's state is the last inputs, and then each member's lagged means.
     `frequency_response` needs the `doubts`.
     """
     layout, frame = simulator.layout, tf.nest.map_structure(np.asarray, simulator.frame)
@@ -154,7 +158,10 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool 
     window, remembered = np.r_[(u - frame.input_centre) / frame.input_scale, past], len(past)
 
     def system(by_state: np.ndarray, by_window: np.ndarray, read: np.ndarray) -> signal.StateSpace:
-        """From the latent states' and the outputs' slopes in the states and the window. `read` mixes the outputs."""
+        """Build the system from the slopes of the latent states and outputs in the states and the window.
+
+        `read` mixes the outputs.
+        """
         size, shift = by_state.shape[1], np.eye(remembered, remembered + inputs)
         whole = np.block([[shift, np.zeros((remembered, size))], [by_window, by_state]])
         top, bottom = whole[: remembered + size], scale[:, None] * (read @ whole[remembered + size :])
@@ -187,7 +194,7 @@ def linearize(simulator: Simulator, u: Any, state: Any, dt: float, doubts: bool 
 
 
 def frequency_response(system: Any, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance (angles, outputs, inputs) of the response of what `linearize` returned."""
+    """Return the mean and the variance (angles, outputs, inputs) of the response of what `linearize` returned."""
 
     def response(each: Any) -> np.ndarray:
         return (

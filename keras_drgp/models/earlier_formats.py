@@ -33,14 +33,14 @@ def _named(name: str, **options: Any) -> _Reader:
 
 
 class Migration:
-    """Moves the weights into the members as they arrive.
+    """A migration moves the weights into the members as they arrive.
 
     Attributes:
         readers: To stand in `Model.layers`.
     """
 
     def __init__(self, members: Sequence[Member], learn_spectral_variance: bool, done: Callable[[Any], None]) -> None:
-        """`done` is given the hash of the GPs' weights, with which the fingerprint of the model's states began."""
+        """Prepare to give `done` the hash of the GPs' weights, with which the states' fingerprint began."""
         self._members, self._fixed, self._done = members, initial.fixed(learn_spectral_variance), done
         self._values: list[Values] = [{} for _ in members]
         self._waiting = sum(len(member.arch.stages) for member in members)
@@ -49,7 +49,7 @@ class Migration:
             member.is_loaded = True
 
     def _names(self, place: int, index: int) -> list[str]:
-        """One GP's weights, in the order in which they were hashed."""
+        """Name one GP's weights, in the order in which they were hashed."""
         member = self._members[place]
         return list(_STATE_SPACE if member.arch.linear_mean else initial.layer(member.blank(member.arch), index))
 

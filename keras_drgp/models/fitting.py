@@ -25,7 +25,7 @@ _FEW_ERRORS, _FEW_OUTPUTS = 50.0, 10.0
 
 
 def _in_own_units(effects: tuple[Effect, ...], slopes: np.ndarray) -> tuple[Effect, ...]:
-    """With the gains of outputs in the place of those of their roots, given each output's slope in its root."""
+    """Put the outputs' gains in the place of those of their roots, given each output's slope in its root."""
 
     def scaled(response: Response, slope: float) -> Response:
         return response._replace(gain=(slope * response.gain[0], slope * response.gain[1]))
@@ -115,7 +115,7 @@ def fit(
     verbose: bool,
     time_limit: float | None,
 ) -> keras.callbacks.History:
-    """`DRGP.fit` documents it."""
+    """Fit a model, as `DRGP.fit` documents."""
     deadline = time.monotonic() + (np.inf if time_limit is None else check_positive("time_limit", time_limit))
     settings, built, names = model.settings, model._about.layout, [records.column_names(u), records.column_names(y)]
     found, _, timing = records.tables(u, y, names=names)

@@ -22,7 +22,7 @@ _LONGEST_WARM_UP = 200  # samples of a record that set its state, and are not sc
 
 
 class Refusal(ValueError):
-    """New samples would spoil the model."""
+    """A refusal says that new samples would spoil the model."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(
@@ -31,12 +31,12 @@ class Refusal(ValueError):
 
 
 def scored_rows(simulator: Simulator, y: np.ndarray) -> np.ndarray:
-    """A mask of a record's rows after those that set the state."""
+    """Return a mask of a record's rows after those that set the state."""
     return np.asarray(np.arange(len(y)) >= min(max(simulator.warm_up, len(y) // 5), _LONGEST_WARM_UP))
 
 
 def without_spikes(simulator: Simulator, found: Records) -> Records:
-    """They are judged by a free simulation, which a spike cannot lead astray."""
+    """Take the spikes out of records. They are judged by a free simulation, which a spike cannot lead astray."""
     errors = []
     for u, y in zip(*found, strict=True):
         free = simulator.mixture.forecast(tf.constant(u[None]), None, simulator.mixture.cold(u[None]), None, on_arrays)
@@ -46,7 +46,7 @@ def without_spikes(simulator: Simulator, found: Records) -> Records:
 
 
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
-    """Replace the calibration by what these records ask for. Returns the change in a long simulation's, (outputs,)."""
+    """Replace the calibration by what these records ask for, and return a long simulation's change, (outputs,)."""
     simulator = model._simulator()
     scored, shares = np.concatenate([scored_rows(simulator, y) for y in found.y]), simulator.frame.shares.numpy()
     if not np.isfinite(np.concatenate(found.y)[scored]).any(0).all():
@@ -66,7 +66,7 @@ def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
 
 
 def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], time: float) -> np.ndarray:
-    """One output's information (W, W), from so many `samples` before and new ones, of which time has taken a share.
+    """Add up one output's information (W, W) from so many `samples` before and new ones, less what time has taken.
 
     It only fades in the directions that the new samples inform too, so a plant at rest does not forget its range.
     """
@@ -77,7 +77,7 @@ def _forgotten(before: np.ndarray, new: np.ndarray, samples: tuple[float, int], 
 
 
 def _discount(errors: np.ndarray, variance: np.ndarray, kept: float) -> float:
-    """How many new samples count as one of training's, given a member's errors and variances for one output.
+    """Return how many new samples count as one of training's, given a member's errors and variances for one output.
 
     Errors that are correlated, or larger than it expects, come from the dynamics, which a read-out can mend for one
     manoeuvre only by spoiling others. Training's errors were correlated too, so only the root of that time counts.
@@ -90,7 +90,7 @@ def _discount(errors: np.ndarray, variance: np.ndarray, kept: float) -> float:
 
 
 class Block:
-    """Rows that follow one another, with the model's free simulation of them from the state ahead of them.
+    """A block holds rows that follow one another, with the model's free simulation from the state ahead of them.
 
     Attributes:
         changes: Of each output's gain and offset.
@@ -135,7 +135,7 @@ class Block:
         self.changes.append(change)
 
     def _calibration(self, shares: np.ndarray, kept: float, movement: np.ndarray) -> dict[str, np.ndarray]:
-        """The factors that these rows ask for, blended with the old by the independent errors behind each.
+        """Return the factors that these rows ask for, blended with the old by the independent errors behind each.
 
         An output that hardly moves can show that its intervals are too narrow, but not that they are too wide.
         """
@@ -153,7 +153,7 @@ class Block:
         return {"calibration": factors.values, "evidence": factors.evidence}
 
     def _move_readouts(self, forgetting_time: float, kept: float) -> dict[str, np.ndarray]:
-        """Returns the members' information afterwards, if the model keeps that."""
+        """Move the members' read-outs, and return their information afterwards if the model keeps that."""
         model, mixture, measured = self._model, self._model._mixture(), ~np.isnan(self.targets)
         samples, information = (float(model.fitted_length.numpy()), len(measured)), {}
         weights = np.exp((np.arange(len(measured)) - len(measured)) / forgetting_time)[:, None] * measured

@@ -21,7 +21,7 @@ _PIECE = 1000  # steps whose states are held at a time, and so the most origins 
 
 
 def _states(simulator: Simulator, u: np.ndarray, first: tf.Tensor, found: Forecast, rows: np.ndarray) -> tf.Tensor:
-    """The flat states ahead of some rows of a run that kept its beliefs, (rows, size)."""
+    """Return the flat states ahead of some rows of a run that kept its beliefs, (rows, size)."""
     layout, carry = simulator.layout, simulator.layout.unpack(first)
     remembered = np.reshape(carry.past, (layout.input_lags, layout.inputs))[::-1]
     series = np.vstack([remembered, simulator.mixture.standardised(u[None])[:, 0]])
@@ -40,7 +40,7 @@ def forecasts(
 ) -> tuple[dict[str, Any], Forecast]:
     """Filter the rows of `y`, and from ahead of each origin simulate `horizon` steps of `u`, which may be longer.
 
-    Returns their "mean", "variance" and "novelty" by origin, and the filter's own run.
+    It returns their "mean", "variance" and "novelty" by origin, and the filter's own run.
     """
     parts, filtered, padded = (
         [],
@@ -66,7 +66,7 @@ def forecasts(
 
 
 def _linear(simulator: Simulator, plant: Plant) -> Simulator:
-    """A linear model of the same plant, which knows only that its states are of unit size."""
+    """Return a linear model of the same plant, which knows only that its states are of unit size."""
     arch, frame = plants.architecture(plant), simulator.frame
     layout = Layout(((arch, 1),), "linearised", monitored=False)
     belief = Belief(np.zeros((1, 1, plant.order)), np.eye(plant.order)[None, None])
@@ -80,7 +80,7 @@ def _linear(simulator: Simulator, plant: Plant) -> Simulator:
 def backtest(
     simulator: Simulator, rival: Plant | None, u: Any, y: Any, horizon: int, stride: int, history: Any, state: Any
 ) -> Backtest:
-    """`DRGP.backtest` documents it. The `rival` is a linear model of the same plant."""
+    """Run the backtest that `DRGP.backtest` documents. The `rival` is a linear model of the same plant."""
     record = simulator.measured(u, y)
     first = simulator.known_state(record, history, state)
     warm_up = simulator.warm_up if first is None else 0
@@ -117,7 +117,7 @@ def backtest(
 
 
 def delayed_filter(simulator: Simulator, u: Any, y: Any, delay: int, history: Any, state: Any) -> Simulation:
-    """Row t of `y` was drawn at t − `delay`. So the filter runs that far behind, and each row is a forecast from it."""
+    """Filter `delay` rows behind, and forecast each row from there, since row t of `y` was drawn at t − `delay`."""
     record, pending = simulator.measured(u, y), getattr(state, "pending", None)
     first, before = simulator.first_state(record, history, state), record.u[:0]
     if pending is not None:

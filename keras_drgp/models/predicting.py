@@ -20,7 +20,7 @@ _GRAPH = "_keras_drgp_graph"
 
 
 def moments_of(model: Any, output: Any) -> tuple[tf.Tensor, plain.Origin] | None:
-    """The mean in an output that a model has just given with variances wanted, and its origin with the variance.
+    """Return the mean in an output that a model has just given with variances wanted, and its origin with the variance.
 
     It is None for an output without a variance.
     """
@@ -33,7 +33,7 @@ def moments_of(model: Any, output: Any) -> tuple[tf.Tensor, plain.Origin] | None
 
 
 class _Batch(NamedTuple):
-    """What a model gives for a batch. All but the last have the shape of its output."""
+    """This holds what a model gives for a batch. All but the last have the shape of its output."""
 
     mean: Any
     variance: Any
@@ -43,7 +43,7 @@ class _Batch(NamedTuple):
 
 
 class _Graph:
-    """A model's traced function from a batch of inputs to a `_Batch`.
+    """This holds a model's traced function from a batch of inputs to a `_Batch`.
 
     Attributes:
         mixtures: The layers that `_Batch.apart` is about, once it has been called.
@@ -75,13 +75,13 @@ class _Graph:
         return _Batch(mean, tf.cast(origin.variance, tf.float64), seen, unit, [x for _, x in origin.mixtures])
 
     def _baked_in(self) -> list[Any]:
-        """What a graph does not read afresh: the layers, their variables and their plain attributes."""
+        """Return what a graph does not read afresh: the layers, their variables and their plain attributes."""
         layers = self._model._flatten_layers()
         settings = [x for each in layers for x in vars(each).values() if isinstance(x, (tf.Tensor, str, int, float))]
         return [*layers, *self._model.weights, *settings]
 
     def is_current(self, model: keras.Model) -> bool:
-        """Whether it still computes what this model does."""
+        """Tell whether the graph still computes what this model does."""
         now = self._baked_in()
         return model is self._model and list(map(id, now)) == list(map(id, self._traced_with))
 
@@ -92,7 +92,7 @@ class _Graph:
 
 
 def _graph_of(model: keras.Model) -> _Graph:
-    """It is kept on the model, so that it is freed with it."""
+    """Return a model's graph, which is kept on the model so that it is freed with it."""
     graph = vars(model).get(_GRAPH)
     if graph is None or not graph.is_current(model):
         graph = vars(model)[_GRAPH] = _Graph(model)
@@ -100,7 +100,7 @@ def _graph_of(model: keras.Model) -> _Graph:
 
 
 def _batches(x: Any, y: Any = None, size: int = _BATCH) -> Iterator[tuple[Any, ...]]:
-    """Of inputs, then perhaps targets, then perhaps weights."""
+    """Yield batches of inputs, then perhaps targets, then perhaps weights."""
     if not isinstance(x, tf.data.Dataset):
         several = isinstance(x, (list, tuple)) and all(hasattr(each, "shape") for each in x)
         inputs = (
@@ -122,7 +122,7 @@ def _why_not_finite(model: keras.Model, inputs: Any) -> str:
 
 
 def _not_finite(model: keras.Model, inputs: Any, found: _Batch) -> str | None:
-    """What to say if a prediction that is not masked is not finite."""
+    """Return what to say if a prediction that is not masked is not finite."""
     if not np.any((found.seen > 0) & ~(np.isfinite(found.mean) & np.isfinite(found.variance))):
         return None
     return f"Some predictions are NaN or infinite. {_why_not_finite(model, inputs)}"
@@ -179,7 +179,7 @@ def _check_held_out(x: Any, y: Any) -> None:
 
 
 class _HeldOut:
-    """A model's errors on held-out batches, as tables (rows, units) of its last GP layer, with NaN for no target.
+    """This holds a model's errors on held-out batches, as tables (rows, units) of its last GP layer. NaN is no target.
 
     It finds the `spikes` among them and leaves those out, unless it is told which they are.
     """
@@ -222,7 +222,7 @@ class _HeldOut:
 
 
 def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
-    """Which GP layer is the last shows in the output, so each is tried."""
+    """Scale the last GP layer's variance. Which one is the last shows in the output, so each is tried."""
     factor = Factors.single(held.errors, lambda factor: factor * held.variance)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}

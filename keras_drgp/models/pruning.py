@@ -17,12 +17,15 @@ _RIDGE = 1e-6  # of a feature's own sum of squares, so that none gets a huge wei
 
 
 def can_prune(arch: Architecture) -> bool:
-    """A modal member's signals are gone after each step, and inducing points are part of their GP's prior."""
+    """Tell whether a member's features can be pruned.
+
+    A modal member's signals are gone after each step, and inducing points are part of their GP's prior.
+    """
     return arch.num_features > 1 and arch.family != "modal" and not arch.spec.inducing
 
 
 def stage_inputs(arch: Architecture, known: np.ndarray, run: Run, place: int) -> list[np.ndarray]:
-    """What each GP of the member at a `place` read, (T, columns), in a run of one sequence that kept its beliefs."""
+    """Return what each GP of the member at a `place` read, (T, columns), in a one-sequence run with its beliefs."""
     before = np.asarray(run.beliefs.mean)[:, place, 0]
     after, found = np.vstack([before[1:], run.belief.mean[place]]), []
     for stage in arch.stages:
@@ -33,7 +36,7 @@ def stage_inputs(arch: Architecture, known: np.ndarray, run: Run, place: int) ->
 
 
 def _best(gram: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """The places of the features that forward selection finds for a function, from the features' Gram matrix."""
+    """Return the places of the features that forward selection finds for a function, from the features' Gram matrix."""
     chosen: list[int] = []
     for _ in range(count):
         gains = np.sum(np.square(gram @ weights), 1) / np.maximum(np.diag(gram), 1e-300)
@@ -44,13 +47,13 @@ def _best(gram: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
 
 
 def _upper_root(roots: np.ndarray) -> np.ndarray:
-    """The upper triangles (D, m, m) with the same products with their own transposes as (D, m, M)."""
+    """Return the upper triangles (D, m, m) with the same products with their own transposes as (D, m, M)."""
     triangles = np.stack([linalg.rq(each, mode="economic")[0] for each in roots])
     return np.asarray(triangles * np.where(np.diagonal(triangles, 0, 1, 2) < 0, -1, 1)[:, None])
 
 
 def _pruned_gp(p: dict[str, Any], basis: np.ndarray, count: int) -> tuple[Values, np.ndarray]:
-    """The parameters that change, and the places of the features that stay, given all of them (T, M)."""
+    """Return the parameters that change, and the places of the features that stay, given all of them (T, M)."""
     gram, size = basis.T @ basis, basis.shape[1]
     gram += (_RIDGE * np.trace(gram) / size + 1e-300) * np.eye(size)
     kept = _best(gram, p["weight_mean"], count)
@@ -66,7 +69,7 @@ def _pruned_gp(p: dict[str, Any], basis: np.ndarray, count: int) -> tuple[Values
 
 
 def pruned(arch: Architecture, values: Values, inputs: Sequence[np.ndarray], count: int) -> Values:
-    """A member's values with so many features in each GP, and with what is known of its read-out as "information"."""
+    """Prune a member to so many features in each GP, with what is known of its read-out as "information"."""
     found = dict(values)
     for index, (stage, x) in enumerate(zip(arch.stages, inputs, strict=True)):
         p = gp.plain(arch.num_features, stage.columns) | layer(values, index)

@@ -9,12 +9,12 @@ import numpy as np
 
 
 def digest(weights: Sequence[np.ndarray]) -> np.ndarray:
-    """A hash of a model's weights, as bytes."""
+    """Return a hash of a model's weights, as bytes."""
     return np.frombuffer(hashlib.sha256(b"".join(each.tobytes() for each in weights)).digest(), np.uint8)
 
 
 class Recent(NamedTuple):
-    """Rows that a model has learned from, with what it takes to learn from them again when more have come."""
+    """This holds rows that a model has learned from, with what it takes to learn from them again when more come."""
 
     u: np.ndarray
     y: np.ndarray
@@ -24,7 +24,7 @@ class Recent(NamedTuple):
     before: dict[int, np.ndarray]  # the weights that it changed, as they were, by their places
 
     def to_bytes(self) -> np.ndarray:
-        """As one array, for a file of weights."""
+        """Pack the rows into one array, for a file of weights."""
         arrays: dict[str, Any] = self._asdict()
         arrays |= {str(place): each for place, each in arrays.pop("before").items()}
         np.savez(file := io.BytesIO(), **arrays)
@@ -32,7 +32,7 @@ class Recent(NamedTuple):
 
     @classmethod
     def from_bytes(cls, stored: np.ndarray) -> "Recent":
-        """From `to_bytes`."""
+        """Unpack the array that `to_bytes` gave."""
         arrays = dict(np.load(io.BytesIO(stored.tobytes())))
         before = {int(name): arrays.pop(name) for name in list(arrays) if name.isdecimal()}
         return cls(**arrays, before=before)

@@ -16,7 +16,7 @@ _Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def _without_dead_times(system: Any) -> tuple[_Matrices, np.ndarray]:
-    """The system as if each input came that many samples earlier, and those dead times."""
+    """Return the system as if each input came that many samples earlier, and those dead times."""
     b, d, delays = system.B.copy(), system.D.copy(), np.zeros(system.B.shape[1], int)
     for column in range(len(delays)):
         # One sample is left, since every state takes that long.
@@ -42,7 +42,7 @@ def _with_dead_times(matrices: _Matrices, delays: np.ndarray) -> _Matrices:
 
 
 def _separated(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-    """The stable part and the rest, as two systems that add up."""
+    """Return the stable part and the rest, as two systems that add up."""
     t, z, count = linalg.schur(a, sort=lambda real, imag: np.hypot(real, imag) < 1 - _SLOW)
     stable, rest, b, c = slice(count), slice(count, None), z.T @ b, c @ z
     x = (
@@ -57,7 +57,7 @@ def _separated(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> list[tuple[np.nda
 
 
 def _root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A square root of the Gramian, by doubling, which stays accurate for slow poles and tiny singular values."""
+    """Find a square root of the Gramian by doubling, which stays accurate for slow poles and tiny singular values."""
     for _ in range(26):  # steps of up to 2²⁶, by when a pole that is not kept exactly has died out
         b, a = np.transpose(np.linalg.qr(np.hstack([b, a @ b]).T, "r")), a @ a
     return b
@@ -66,7 +66,7 @@ def _root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _balanced(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, roots: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, ...]:
-    """A minimal system whose states are ordered by their Hankel singular values, and those."""
+    """Return a minimal system whose states are ordered by their Hankel singular values, and those."""
     left, values, right = np.linalg.svd(roots[1].T @ roots[0], full_matrices=False)
     count = int(np.sum(values > _NEGLIGIBLE * values.max(initial=0)))
     to, back = (
@@ -77,14 +77,14 @@ def _balanced(
 
 
 def _minimal(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Without the states that several members' equal integrators repeat."""
+    """Drop the states that several members' equal integrators repeat."""
     powers = [np.linalg.matrix_power(a, power) for power in range(len(a))]
     roots = np.hstack([b[:, :0], *(x @ b for x in powers)]), np.hstack([c.T[:, :0], *(x.T @ c.T for x in powers)])
     return _balanced(a, b, c, roots)[:3] if len(a) else (a, b, c)
 
 
 def _settled(matrices: _Matrices, count: int) -> _Matrices:
-    """The first states of a balanced system, with the others taken as settled, which keeps the steady gains."""
+    """Return the first states of a balanced system, with the others taken as settled, which keeps the steady gains."""
     a, b, c, d = matrices
     settled = np.linalg.solve(np.eye(len(a) - count) - a[count:, count:], np.hstack([a[count:, :count], b[count:]]))
     whole = np.block([[a[:count, :count], b[:count]], [c[:, :count], d]])
@@ -97,7 +97,7 @@ def _steady_gains(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
 
 
 def _cut_off(matrices: _Matrices, values: np.ndarray, count: int) -> tuple[_Matrices, float]:
-    """The first states of a balanced system without a feed-through, which settling the others would give it.
+    """Return the first states of a balanced system without a feed-through, which settling the others would give it.
 
     The least change of C, or else of B, gives the steady gains back. A bound on that change's gain comes second.
     """
@@ -114,7 +114,7 @@ def _cut_off(matrices: _Matrices, values: np.ndarray, count: int) -> tuple[_Matr
 
 
 class _Reduction(NamedTuple):
-    """A stable system in fewer states."""
+    """A reduction is a stable system in fewer states."""
 
     matrices: _Matrices
     bound: float  # on the change of the gain at any frequency
@@ -122,7 +122,7 @@ class _Reduction(NamedTuple):
 
     @classmethod
     def of(cls, balanced: _Matrices, values: np.ndarray, count: int) -> "_Reduction":
-        """With so many of the states, whose Hankel singular values are given."""
+        """Keep so many of the states, whose Hankel singular values are given."""
         bound = 2 * float(values[count:].sum())
         if balanced[3].any():
             return cls(_settled(balanced, count), bound, True)
@@ -132,7 +132,7 @@ class _Reduction(NamedTuple):
 
 
 def _lowest(balanced: _Matrices, values: np.ndarray) -> _Reduction:
-    """That of the lowest order which drops no more than the tolerance, and keeps the steady gains."""
+    """Return the reduction of lowest order that drops no more than the tolerance, and keeps the steady gains."""
     allowed, size = _TOLERANCE * values.max(initial=0), len(balanced[0])
     for count in (each for each in range(size) if 2 * values[each:].sum() <= allowed):
         reduction = _Reduction.of(balanced, values, count)
@@ -142,7 +142,10 @@ def _lowest(balanced: _Matrices, values: np.ndarray) -> _Reduction:
 
 
 def reduced(system: Any, order: int | str | None, input_scale: Any = 1.0, output_scale: Any = 1.0) -> Any:
-    """`DRGP.linearize` documents it. It is balanced in units of these scales, so the user's own do not matter."""
+    """Reduce as `DRGP.linearize` documents.
+
+    It is balanced in units of these scales, so the user's own do not matter.
+    """
     if not (order is None or order == "auto" or (isinstance(order, numbers.Integral) and int(order) > 0)):
         raise ValueError(f'`order` must be "auto" or a whole number of at least 1, but got {order!r}.')
     (a, b, c, d), delays = _without_dead_times(system)

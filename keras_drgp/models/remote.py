@@ -15,7 +15,7 @@ _LAST = "saved_model.pb"  # without it a folder is no export, so it arrives last
 
 
 def exists(path: atomic.PathLike) -> bool:
-    """Whether there is a file or a folder. A URL that cannot be reached is refused."""
+    """Tell whether there is a file or a folder. A URL that cannot be reached is refused."""
     scheme, is_url, _ = str(path).partition("://")
     if is_url and scheme not in gfile.get_registered_schemes():
         raise ValueError(
@@ -26,7 +26,7 @@ def exists(path: atomic.PathLike) -> bool:
 
 
 def _files(folder: str) -> list[str]:
-    """The files below a folder, relative to it."""
+    """Return the files below a folder, relative to it."""
     found = []
     for name in (each.rstrip("/") for each in gfile.listdir(folder)):
         below = f"{folder}/{name}"
@@ -71,7 +71,7 @@ def _publish(source: Path, target: str) -> None:
 
 @contextlib.contextmanager
 def writing(path: atomic.PathLike) -> Iterator[Path]:
-    """As `atomic.writing`, for URLs too. The scratch path is always local."""
+    """Write as `atomic.writing` does, but to URLs too. The scratch path is always local."""
     if "://" not in str(path):
         with atomic.writing(path) as scratch:
             yield scratch

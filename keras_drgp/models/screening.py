@@ -23,14 +23,14 @@ _UNEXPLAINED = 0.5  # training deviations, of errors that no longer leave a mode
 
 
 class Evidence(NamedTuple):
-    """One output's measurements with their forecasts, each (rows,)."""
+    """Evidence is one output's measurements with their forecasts, each (rows,)."""
 
     y: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
 
     def at(self, rows: np.ndarray | slice) -> "Evidence":
-        """Some of the rows."""
+        """Return some of the rows."""
         return Evidence(*(each[rows] for each in self))
 
 
@@ -42,12 +42,12 @@ class Change(NamedTuple):
     offset: float = 0.0
 
     def undone(self, y: np.ndarray) -> np.ndarray:
-        """The measurements as they would have been without it."""
+        """Return the measurements as they would have been without the change."""
         return np.r_[y[: self.start], (y[self.start :] - self.offset) / self.gain]
 
 
 def strays(evidence: Evidence) -> np.ndarray:
-    """A mask of the errors that are far beyond both their forecast's deviation and most errors around them.
+    """Mark the errors that are far beyond both their forecast's deviation and most errors around them.
 
     Beyond the rows the errors count as 0, so a large error at the end is a stray until it has lasted.
     """
@@ -57,7 +57,7 @@ def strays(evidence: Evidence) -> np.ndarray:
 
 
 def wild(errors: np.ndarray) -> np.ndarray:
-    """A mask of the errors (rows, outputs), in deviations that may all be far too small, which dwarf the others.
+    """Mark the errors (rows, outputs) that dwarf the others. They are in deviations that may all be too small.
 
     It warns of them, for a calibration that leaves them out.
     """
@@ -69,7 +69,7 @@ def wild(errors: np.ndarray) -> np.ndarray:
 
 
 def stuck(evidence: Evidence) -> slice | None:
-    """The first lasting run of equal measurements, over which the forecast moves by far more than the noise."""
+    """Return the first lasting run of equal measurements, over which the forecast moves by far more than the noise."""
     edges = np.flatnonzero(np.diff(evidence.y, prepend=np.nan, append=np.nan))
     for run in map(slice, edges[:-1], edges[1:]):
         if run.stop - run.start >= LASTING and np.ptp(evidence.mean[run]) > FAR * np.sqrt(evidence.variance.min()):
@@ -78,7 +78,7 @@ def stuck(evidence: Evidence) -> slice | None:
 
 
 class _Line(NamedTuple):
-    """Errors as a level plus a slope times the forecast's distance from its middle."""
+    """A line describes errors as a level plus a slope times the forecast's distance from its middle."""
 
     middle: float
     level: float
@@ -90,7 +90,7 @@ class _Line(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence) -> "_Line":
-        """By least squares. The errors count as no smaller than they were forecast to be."""
+        """Fit a line by least squares. The errors count as no smaller than they were forecast to be."""
         errors, moves = evidence.y - evidence.mean, evidence.mean - evidence.mean.mean()
         spread = np.sum(np.square(moves)) + 1e-20
         level, slope = errors.mean(), moves @ errors / spread
@@ -101,7 +101,7 @@ class _Line(NamedTuple):
 
 
 def _beyond_chance(estimate: float, variance: float) -> float:
-    """Nothing of an estimate that chance could give, and soon all of a larger one.
+    """Keep nothing of an estimate that chance could give, and soon all of a larger one.
 
     A change may be as large as the output's deviation, so one that is only just clear of a far smaller standard error
     is more likely chance. Bayes's rule between none and such a change gives the logarithm.
@@ -113,13 +113,13 @@ def _beyond_chance(estimate: float, variance: float) -> float:
 
 
 def _offset(level: float, variance: float) -> float:
-    """The errors' level times the probability that it is a change, or 0 if chance is likelier, by the same rule."""
+    """Return the errors' level times the probability that it is a change, or 0 if chance is likelier."""
     log_odds = (level**2 / variance - np.log1p(1 / variance)) / 2
     return float(level / (1 + np.exp(-log_odds))) if log_odds > 0 else 0.0
 
 
 def _likeliest_start(evidence: Evidence) -> int:
-    """The row from which a line takes the most off the squared errors, of those that leave it time to last."""
+    """Return the row from which a line takes the most off the squared errors, of those that leave it time to last."""
     errors, mean = evidence.y - evidence.mean, evidence.mean - evidence.mean[-1]
     terms = np.stack([np.ones(len(mean)), mean, errors, mean * mean, mean * errors])
     count, moves, total, squares, products = np.cumsum(terms[:, ::-1], 1)[:, : LASTING - 2 : -1]
@@ -128,7 +128,7 @@ def _likeliest_start(evidence: Evidence) -> int:
 
 
 def change(evidence: Evidence) -> Change:
-    """The lasting change of gain and offset that the errors show beyond chance."""
+    """Return the lasting change of gain and offset that the errors show beyond chance."""
     if len(evidence.y) < LASTING:
         return Change()
     start, line = _likeliest_start(evidence), _Line.of(evidence)
@@ -145,7 +145,7 @@ def change(evidence: Evidence) -> Change:
 
 
 def fault(evidence: Evidence, found: Change) -> str | None:
-    """Why a change cannot be the plant's, as the rest of a sentence that begins with the output's name."""
+    """Say why a change cannot be the plant's, as the rest of a sentence that begins with the output's name."""
     if abs(found.gain) < 1 / _MOST_GAIN:
         return f"moves {abs(found.gain):.2g} times as much as it should, so its sensor is dead or it is in other units"
     if found.gain < 0:

@@ -25,7 +25,7 @@ _NUDGE = 1e-3  # of an input's deviation, for a finite difference
 
 
 def fingerprint(digest: Any, weights: Sequence[np.ndarray]) -> np.ndarray:
-    """The numbers that end every state, from a hash that these weights complete."""
+    """Return the numbers that end every state, from a hash that these weights complete."""
     digest.update(b"".join(np.ascontiguousarray(each).tobytes() for each in weights))
     return np.frombuffer(digest.digest(), "<u2", _FINGERPRINT).astype(np.float64)
 
@@ -38,7 +38,7 @@ def check_delay(state: Any, delay: int) -> None:
 
 
 class CheckedRecord(NamedTuple):
-    """The arrays of one call, with their clock."""
+    """This holds the arrays of one call, with their clock."""
 
     u: np.ndarray
     y: Any  # as the model learns them, which under limits is as roots; None for a simulation
@@ -48,11 +48,11 @@ class CheckedRecord(NamedTuple):
 
     @property
     def end(self) -> int | None:
-        """The time of the last row, if it is known."""
+        """Return the time of the last row, if it is known."""
         return None if self.times is None else self.times.last
 
     def when(self, row: int) -> str:
-        """A row, for a message."""
+        """Name a row, for a message."""
         if self.times is not None:
             return f"step {row} ({self.index[row]})"
         if getattr(self.index, "name", None):
@@ -61,7 +61,7 @@ class CheckedRecord(NamedTuple):
 
 
 class Simulator:
-    """A snapshot of a `DRGP`'s weights. `DRGP` documents the methods.
+    """A simulator is a snapshot of a `DRGP`'s weights. `DRGP` documents the methods.
 
     Its mixture, and so every `Forecast`, is on the scale that `limits` gives. Measurements come in through `tables`
     and `measured`, and predictions go out through `roots`.
@@ -77,25 +77,25 @@ class Simulator:
         self.timing = Timing()
 
     def degrees_of_freedom(self, one_step: bool) -> float:
-        """Those of its errors' distribution. Before format 3 it is a Gaussian."""
+        """Return the degrees of freedom of the errors' distribution. Before format 3 it is a Gaussian."""
         if self.evidence is None:
             return np.inf
         return Factors(self.frame.calibration, self.evidence).degrees_of_freedom(one_step, self.layout.most_degrees)
 
     @property
     def long_factor(self) -> np.ndarray:
-        """The calibration's factor on each output's variance in a long simulation."""
+        """Return the calibration's factor on each output's variance in a long simulation."""
         return np.asarray(self.frame.calibration[-1 if self.layout.monitored else 0])
 
     @property
     def usual_output(self) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs' centre and scale in the user's units."""
+        """Return the outputs' centre and scale in the user's units."""
         centre, scale = np.asarray(self.frame.output_centre), np.asarray(self.frame.output_scale)
         slope = self.limits.slope(centre)
         return self.limits.restored(centre), scale * np.where(slope > 0, slope, 1)
 
     def inputs(self, u: Any, steps: int | None) -> CheckedRecord:
-        """A record to simulate."""
+        """Check the inputs of a record to simulate."""
         if u is None:
             if self.layout.inputs:
                 raise ValueError(f"This model has {self.layout.inputs} input channels, so it needs `u`.")
@@ -112,12 +112,12 @@ class Simulator:
         return records.tables(u, y, (self.layout.inputs, self.layout.outputs), self.names, self.timing)
 
     def tables(self, u: Any, y: Any) -> records.Records:
-        """Records with their outputs, which must have this model's channels and step."""
+        """Check records with their outputs, which must have this model's channels and step."""
         found = self._checked(u, y).records
         return records.Records(found.u, list(map(self.limits.rooted, found.y)))
 
     def measured(self, u: Any, y: Any) -> CheckedRecord:
-        """One such record."""
+        """Check one record with its outputs, as `tables` does."""
         found, times, _ = self._checked(u, y)
         if len(found.y) > 1:
             raise ValueError(f"Expected one record (time, channels), but got {len(found.y)}.")
@@ -127,7 +127,7 @@ class Simulator:
     def batch(
         self, u: np.ndarray, y: Any, state: Any, moments: str | None = None, options: Options = USUAL
     ) -> Forecast:
-        """Records (B, time, channels) from flat states (B, size)."""
+        """Run records (B, time, channels) from flat states (B, size)."""
         found = self.mixture.forecast(
             tf.constant(u), None if y is None else tf.constant(y), state, moments, on_arrays, options
         )
@@ -141,11 +141,11 @@ class Simulator:
     def run(
         self, u: np.ndarray, y: Any, state: tf.Tensor, moments: str | None = None, options: Options = USUAL
     ) -> Forecast:
-        """One record (time, channels) from a flat state (1, size)."""
+        """Run one record (time, channels) from a flat state (1, size)."""
         return self.batch(u[None], None if y is None else y[None], state, moments, options)
 
     def opened(self, state: Any) -> tf.Tensor:
-        """A state that this model returned, without its fingerprint, (1, size)."""
+        """Check a state that this model returned, and take off its fingerprint, which leaves (1, size)."""
         size, state = self.frame.end_state.shape[0], np.asarray(state)
         sizes = [size + _FINGERPRINT, size] if self.layout.stored_format == 1 else [size + _FINGERPRINT]
         if state.size not in sizes or state.dtype.kind != "f" or not np.isfinite(state).all():
@@ -161,7 +161,7 @@ class Simulator:
         return tf.constant(state.reshape(1, -1)[:, :size], tf.float64)
 
     def first_state(self, record: CheckedRecord, history: Any, state: Any, moments: str | None = None) -> tf.Tensor:
-        """The flat state (1, size) to start from."""
+        """Return the flat state (1, size) to start from."""
         if history is not None and state is not None:
             raise ValueError("Give `history` or `state`, not both.")
         if state is not None:
@@ -180,18 +180,18 @@ class Simulator:
 
     @property
     def warm_up(self) -> int:
-        """How many measured samples an unknown state takes to find."""
+        """Return how many measured samples an unknown state takes to find."""
         return max(self.layout.lead + min(self.layout.lead, _WINDOW), _WINDOW)
 
     def known_state(self, record: CheckedRecord, history: Any, state: Any) -> tf.Tensor | None:
-        """As `first_state`, but None unless one is given, or the clock says that the record follows the training."""
+        """Return the `first_state`, or None if none is given and the clock does not say that it follows training."""
         dated = record.times is not None and self.timing.end is not None
         if history is None and state is None and not (dated and self.timing.follows(self.timing.end, record.times)):
             return None
         return self.first_state(record, history, state)
 
     def seems_to_follow(self, record: CheckedRecord) -> bool:
-        """Whether a record goes on from the model's last sample.
+        """Tell whether a record goes on from the model's last sample.
 
         Its dates say so if both have them. Otherwise the last state must predict its first rows better than an
         unknown state does.
@@ -205,12 +205,12 @@ class Simulator:
         return bool(following > unknown)
 
     def name(self, side: int, place: int) -> str:
-        """Of an input (side 0) or an output (side 1), for a message."""
+        """Name an input (side 0) or an output (side 1), for a message."""
         names = self.names[side]
         return repr(names[place]) if names else str(place)
 
     def warn(self, found: Forecast, record: CheckedRecord) -> None:
-        """Once of each, with the first step and the cause."""
+        """Give each warning that a run earns once, with the first step and the cause."""
         if found.novelty is not None and (new := np.asarray(found.novelty[0]) > 1).any():
             row, watched = int(np.argmax(new)), self.mixture.monitor
             assert watched is not None
@@ -236,15 +236,15 @@ class Simulator:
             )
 
     def roots(self, found: Forecast) -> Roots:
-        """Those of a run of one record."""
+        """Return the roots of a run of one record."""
         return Roots(np.asarray(found.mean[0]), np.asarray(found.variance[0]), self.limits)
 
     def simulation(self, found: Forecast, one_step: bool = False) -> Simulation:
-        """A run of one record in the user's units, with no more than its scores need."""
+        """Return a run of one record in the user's units, with no more than its scores need."""
         return Simulation(**self.roots(found).fields(), degrees_of_freedom=self.degrees_of_freedom(one_step))
 
     def result(self, found: Forecast, record: CheckedRecord, pending: Any = None) -> Simulation:
-        """For the user, with the warnings that it earns."""
+        """Return the user's result, and give the warnings that it earns."""
         self.warn(found, record)
         state = State.at(np.r_[found.state[0], self.fingerprint], record.end, pending)
         novelty, drift = (x if x is None else np.asarray(x[0]) for x in (found.novelty, found.drift))
@@ -255,7 +255,10 @@ class Simulator:
     def _with_input_variance(
         self, u: np.ndarray, first: tf.Tensor, moments: str | None, variance: Any, lasting: float
     ) -> Forecast:
-        """The part that is new at each step goes through the engine, and the part that lasts by finite differences."""
+        """Simulate uncertain inputs.
+
+        The part that is new at each step goes through the engine, and the part that lasts by finite differences.
+        """
         if not 0 <= lasting <= 1:
             raise ValueError(f"`input_correlation` must be from 0 to 1, but got {lasting!r}.")
         if np.ndim(variance) < 2 and np.size(variance) in (1, u.shape[1]):
@@ -330,7 +333,7 @@ class Simulator:
         return np.asarray(self.limits.restored(moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)))
 
     def validate(self, held: records.Records) -> dict[str, float]:
-        """Scores of free simulations, each started from its record's first samples."""
+        """Score free simulations, each started from its record's first samples."""
         runs, measured = [], []
         for u, y in zip(*held, strict=True):
             first = min(max(self.layout.lead, min(self.warm_up, len(y) // 4)), len(y) - 1)
@@ -341,7 +344,7 @@ class Simulator:
         return {"val_loss": scores.nlpd, "val_rmse": scores.rmse, "val_coverage": scores.coverage}
 
     def pulse_response(self) -> np.ndarray:
-        """The RMS slope of the standardised outputs in each standardised input, (lags, inputs).
+        """Return the RMS slope of the standardised outputs in each standardised input, (lags, inputs).
 
         It is taken around random, slowly changing inputs of the training inputs' size.
         """

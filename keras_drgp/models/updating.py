@@ -57,7 +57,7 @@ def _ends_alike(past: CheckedRecord, recent: Recent) -> bool:
 def _start(
     simulator: Simulator, record: CheckedRecord, history: Any, state: Any, recent: Recent | None
 ) -> tuple[tf.Tensor, int]:
-    """The state ahead of the first row that is learned from, and how many rows it took to find it."""
+    """Return the state ahead of the first row that is learned from, and how many rows it took to find it."""
     end, known = simulator.mixture.continuing(record.u[None]), simulator.known_state(record, history, state)
     if history is not None and recent is not None and _ends_alike(simulator.measured(*history), recent):
         return end, 0
@@ -73,7 +73,7 @@ def _start(
 def _learn(
     model: MixtureModel, u: np.ndarray, y: np.ndarray, state: tf.Tensor, time: float, force: bool, recent: Recent | None
 ) -> tuple[np.ndarray, Recent]:
-    """Returns the mask of what was left out, and the last block. `recent` is a block to go on with."""
+    """Learn, and return the mask of what was left out and the last block. `recent` is a block to go on with."""
     length, left_out = len(y), []
     if recent is not None:
         for place, value in recent.before.items():
@@ -98,7 +98,7 @@ def _scores(simulator: Simulator, u: np.ndarray, y: np.ndarray, state: tf.Tensor
 
 
 def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Tensor, left_out: np.ndarray) -> Update:
-    """`left_out` and `state` are of the rows after the warm-up."""
+    """Say what an update did. `left_out` and `state` are of the rows after the warm-up."""
     first = len(record.y) - len(left_out)
     u, y = record.u[first:], np.where(left_out, np.nan, record.measured[first:])
     gain = np.asarray(new.frame.output_scale / old.frame.output_scale)
@@ -118,7 +118,7 @@ def _account(old: Simulator, new: Simulator, record: CheckedRecord, state: tf.Te
 
 
 def update(model: MixtureModel, record: CheckedRecord, history: Any, given: Any, time: float, force: bool) -> Update:
-    """`DRGP.update` documents it. `given` is its `state`, and `time` its forgetting time."""
+    """Update as `DRGP.update` documents. `given` is its `state`, and `time` its forgetting time."""
     old, weights, recent = model._simulator(), model.get_weights(), model._about.recent
     if not force:
         _check_unseen(old, record)

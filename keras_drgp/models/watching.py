@@ -27,14 +27,14 @@ _FEWEST_ORIGINS = 50  # of a backtest that says which of two forecasts is better
 
 
 class Alarm(NamedTuple):
-    """What it takes to tell when a fault has ended."""
+    """An alarm holds what it takes to tell when a fault has ended."""
 
     state: np.ndarray  # of the simulation, after the last row, (1, size)
     errors: np.ndarray  # its last squared errors and their variances, (2, LASTING, outputs), with NaN for none yet
     worst: np.ndarray  # the largest that their mean has been, and that over the variance's, (2, outputs)
 
     def after(self, squares: np.ndarray, variance: np.ndarray) -> "Alarm":
-        """With one more row's errors (outputs,)."""
+        """Return the alarm after one more row's errors (outputs,)."""
         shifted = np.concatenate([self.errors[:, 1:], np.stack([squares, variance])[:, None]], 1)
         errors = np.where(np.isnan(squares), self.errors, shifted)
         total, expected = np.nansum(errors, 1)
@@ -44,14 +44,17 @@ class Alarm(NamedTuple):
 
     @property
     def is_over(self) -> bool:
-        """Whether the errors are as small as forecast. If they were not, they must have halved, since bands widen."""
+        """Tell whether the errors are as small as forecast.
+
+        If they were not, they must have halved, since bands widen.
+        """
         squares, variance = self.errors.mean(1)
         stood_out = self.worst[1] > _USUAL**2
         return bool(np.all((squares <= _USUAL**2 * variance) & (~stood_out | (squares < self.worst[0] / 4))))
 
 
 class Watched(NamedTuple):
-    """Of some new rows."""
+    """This holds what a watch found in some new rows."""
 
     filtered: Simulation  # their one-step predictions
     settled: np.ndarray  # a mask of those that did not only set an unknown state
@@ -60,7 +63,7 @@ class Watched(NamedTuple):
 
 @dataclass
 class Watch:
-    """The last rows that were watched, with the state ahead of them.
+    """A watch holds the last rows that were watched, with the state ahead of them.
 
     Attributes:
         state: (1, size), or None if nothing is known.
@@ -75,14 +78,14 @@ class Watch:
 
     @classmethod
     def starting(cls, simulator: Simulator, state: np.ndarray | None, alarm: Alarm | None = None) -> "Watch":
-        """Without rows. An alarm that is handed on has to find its state again too."""
+        """Make a watch without rows. An alarm that is handed on has to find its state again too."""
         u, y = np.zeros((0, simulator.layout.inputs)), np.zeros((0, simulator.layout.outputs))
         if alarm is not None:
             alarm = alarm._replace(state=simulator.frame.typical_state.numpy()[None])
         return cls(u, y, state, simulator.warm_up if state is None else 0, alarm)
 
     def config(self) -> dict[str, Any]:
-        """Plain values, for JSON."""
+        """Return the watch as plain values, for JSON."""
         arrays = {
             name: None if x is None else x.tolist() for name, x in (("u", self.u), ("y", self.y), ("state", self.state))
         }
@@ -90,7 +93,7 @@ class Watch:
 
     @classmethod
     def from_config(cls, config: dict[str, Any], simulator: Simulator) -> "Watch":
-        """From `config`, in which null may stand for NaN."""
+        """Make a watch from its `config`, in which null may stand for NaN."""
         rows, layout = len(config["y"]), simulator.layout
         u, y = (
             np.reshape(config["u"], (rows, layout.inputs)),
@@ -100,12 +103,12 @@ class Watch:
         return cls(u, y, config["state"] and np.array(config["state"]), config["unsettled"], alarm)
 
     def _state_at(self, simulator: Simulator, row: int) -> tf.Tensor:
-        """The filter's, ahead of one of the kept rows."""
+        """Return the filter's state ahead of one of the kept rows."""
         state = simulator.mixture.cold(self.u[None]) if self.state is None else tf.constant(self.state)
         return simulator.run(self.u[:row], self.y[:row], state).state if row else state
 
     def _far_errors(self, simulator: Simulator, kept: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows with a far one-step error, among the new ones and the last of those `kept`, and what came of each.
+        """Find the rows with a far one-step error, among the new and the last of those `kept`, and what came of each.
 
         The second array is a mask (rows, outputs) of the spikes, whose next measurement is back where it was forecast.
         The third is likewise of the jumps, of which all of the next measurements keep half.
@@ -125,7 +128,7 @@ class Watch:
         return first + rows, far[rows] & spikes, far[rows] & jumps & (rows + _JUMP <= len(y))[:, None]
 
     def _screen(self, simulator: Simulator, kept: int) -> np.ndarray:
-        """Take out the spikes, which would lead the filter astray. Returns a mask of the new rows that end a jump."""
+        """Take out the spikes, which would lead the filter astray, and mark the new rows that end a jump."""
         rows, spikes, jumps = self._far_errors(simulator, kept)
         if spikes.any():
             self.y[rows] = np.where(spikes, np.nan, self.y[rows])
@@ -133,7 +136,7 @@ class Watch:
         return np.isin(np.arange(kept, len(self.y)), rows[jumps.any(1)] + _JUMP - 1)
 
     def _alarms(self, simulator: Simulator, drifts: np.ndarray) -> np.ndarray:
-        """Follow the alarm through the last rows, given where those `drifts`. Returns a mask of where it is on."""
+        """Follow the alarm through the last rows, given where those `drifts`, and return a mask of where it is on."""
         on, first = np.zeros(len(self.y), bool), len(self.y) - len(drifts)
         drifts, row = np.pad(drifts, (first, 0)), first
         while row < len(on) and (self.alarm is not None or drifts[row:].any()):
@@ -172,7 +175,10 @@ class Watch:
         return simulator.result(simulator.run(record.u, None, self._state_at(simulator, len(self.y))), record)
 
     def backtest(self, simulator: Simulator, rival: Plant | None, horizon: int) -> Backtest | None:
-        """On the kept rows, if they are enough. The model and its rival both find their states from the first ones."""
+        """Backtest on the kept rows, if they are enough.
+
+        The model and its rival both find their states from the first ones.
+        """
         first = 2 * simulator.warm_up
         if len(self.y) - first - horizon < _FEWEST_ORIGINS:
             return None

@@ -43,7 +43,7 @@ _BY_POSITION = (*Frame._fields, "fitted_length")  # their order is part of the s
 
 @dataclasses.dataclass
 class _About:
-    """What a model knows besides weights, in a place where Keras does not try to track or save it."""
+    """This holds what a model knows besides weights, in a place where Keras does not try to track or save it."""
 
     layout: Layout | None = None
     limits: Any = None  # as the user gave them, which scikit-learn asks for. A fit puts them among the weights
@@ -79,7 +79,7 @@ def _own_shapes(layout: Layout, limited: bool) -> dict[str, tuple[int, ...]]:
 
 
 class MixtureModel(keras.Model):
-    """A Keras model whose weights are a mixture of member layers."""
+    """This is a Keras model whose weights are a mixture of member layers."""
 
     def __init__(self, settings: Settings, name: str | None, trainable: bool) -> None:
         super().__init__(name=name, trainable=trainable, dtype="float64")
@@ -90,7 +90,7 @@ class MixtureModel(keras.Model):
 
     @property
     def layers(self) -> list[Any]:
-        """As in Keras."""
+        """Return the model's layers, as Keras does."""
         migration = self._about.migration
         return list(super().layers) if migration is None else [self.term_trackers, *migration.readers]
 
@@ -100,15 +100,15 @@ class MixtureModel(keras.Model):
         return self._about.layout
 
     def _shapes(self, layout: Layout) -> dict[str, tuple[int, ...]]:
-        """Those of its own weights under a layout."""
+        """Return the shapes of the model's own weights under a layout."""
         return _own_shapes(layout, Limits.of(self._about.limits).exist)
 
     def _limits(self) -> Limits:
-        """Those that its weights were fitted under."""
+        """Return the limits that the weights were fitted under."""
         return Limits(*self.output_limits.value.numpy()) if hasattr(self, "output_limits") else Limits()
 
     def _adopt(self, layout: Layout) -> None:
-        """Have weights of this layout. They are new, and so blank, unless their shapes are the same as before."""
+        """Take weights of this layout. They are new, and so blank, unless their shapes are the same as before."""
         before, self._about.layout = self._about.layout, layout
         if before is not None and (before.groups, self._shapes(before)) == (layout.groups, self._shapes(layout)):
             return
@@ -145,7 +145,7 @@ class MixtureModel(keras.Model):
                 )
 
     def _mixture(self) -> Mixture:
-        """The weights as tensors."""
+        """Return the weights as tensors."""
         layout, members, groups = self._layout(), iter(self.members), []
         for arch, count in layout.groups:
             stacks = [each.group(each.values()).stack for each in (next(members) for _ in range(count))]
@@ -158,16 +158,16 @@ class MixtureModel(keras.Model):
         return Mixture(layout, groups, gathered(Frame), gathered(Monitor) if layout.monitored else None, disturbance)
 
     def _meaning(self) -> list[np.ndarray]:
-        """The weights that give a state its meaning."""
+        """Return the weights that give a state its meaning."""
         units = (getattr(self, name) for name in Frame._fields[: len(UNITS)])
         return [x.value.numpy() for x in (*(x for each in self.members for x in each.model_weights()), *units)]
 
     def _mixture_weights(self) -> list[str]:
-        """The names of its own weights that are not about one member."""
+        """Return the names of the model's own weights that are not about one member."""
         return [name for name in self._shapes(self._layout()) if not name.startswith("information")]
 
     def _simulator(self) -> Simulator:
-        """A snapshot of the weights, which is kept for as long as none of them changes."""
+        """Return a snapshot of the weights, which is kept for as long as none of them changes."""
         about = self._about
         if about.layout is None or not self.fitted_length.numpy():
             raise RuntimeError(_NOT_FITTED)
@@ -184,24 +184,27 @@ class MixtureModel(keras.Model):
         return kept
 
     def build(self, input_shape: Any = None) -> None:
-        """`fit` builds the model, since the outputs' number is needed as well."""
+        """Leave the building to `fit`, since the outputs' number is needed as well."""
         self._layout()
 
     def get_weights(self) -> list[np.ndarray]:
-        """As in Keras."""
+        """Return the weights as arrays, in a list that remembers their layout."""
         found = WeightList(super().get_weights())
         found.layout = self._about.layout
         return found
 
     def set_weights(self, weights: Sequence[np.ndarray]) -> None:
-        """As in Keras. The very list that `get_weights` returned also fits a model of another make-up."""
+        """Set the weights from arrays.
+
+        The very list that `get_weights` returned also fits a model of another make-up.
+        """
         if (layout := getattr(weights, "layout", None)) is not None:
             self._adopt(layout)
         super().set_weights(weights)
         self._set({})
 
     def save_own_variables(self, store: Any) -> None:
-        """As in Keras, with the layout."""
+        """Store the model's own weights as Keras does, with the layout."""
         if self._about.layout is None:
             return
         for index, name in enumerate(self._shapes(self._layout())):
@@ -266,7 +269,7 @@ class MixtureModel(keras.Model):
             return super().save(scratch)
 
     def get_config(self) -> dict[str, Any]:
-        """The settings, layout, column names, clock and report that rebuild this model, with the format version."""
+        """Return the settings, layout, names, clock and report that rebuild this model, with the format version."""
         about, layout = self._about, self._about.layout
         config = {
             "name": self.name,

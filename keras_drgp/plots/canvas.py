@@ -9,7 +9,7 @@ MODEL, MEASURED, FAINT, NOVEL = "tab:blue", "black", "0.7", "tab:red"
 
 
 def panel(ax: "Axes | None", width: float = 8.0, height: float = 3.2) -> "Axes":
-    """The given axes, or new ones."""
+    """Return the given axes, or new ones."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -18,12 +18,12 @@ def panel(ax: "Axes | None", width: float = 8.0, height: float = 3.2) -> "Axes":
 
 
 def legend(ax: "Axes") -> None:
-    """Above the axes, where it hides nothing."""
+    """Put a legend above the axes, where it hides nothing."""
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0, fontsize="small")
 
 
 def pair(axes: Any, **shared: bool) -> Any:
-    """The two given axes, or two new ones above each other."""
+    """Return the two given axes, or two new ones above each other."""
     if axes is not None:
         return axes
     from matplotlib import pyplot

@@ -147,7 +147,7 @@ def bode(
 
 
 def _correlation(a: np.ndarray, b: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """Between a[t] and b[t − lag], over what is not NaN."""
+    """Return the correlation between a[t] and b[t − lag], over what is not NaN."""
     scale = np.sqrt(np.sum(~np.isnan(a)) * np.sum(~np.isnan(b)))
     a, b = (np.nan_to_num((x - np.nanmean(x)) / (np.nanstd(x) or 1)) for x in (a, b))
     return np.array([a[max(k, 0) : len(a) + min(k, 0)] @ b[max(-k, 0) : len(b) - max(k, 0)] for k in lags]) / scale

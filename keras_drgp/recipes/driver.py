@@ -14,7 +14,7 @@ def _duration(seconds: float) -> str:
 
 
 def _line(stages: Sequence[Epoch], epoch: int, title: str, seconds: float, logs: dict[str, float]) -> str:
-    """What a stage found, and how long the others should take."""
+    """Say what a stage found, and how long the others should take."""
     done, left = (sum(stage.effort for stage in part) for part in (stages[: epoch + 1], stages[epoch + 1 :]))
     figures = [f"{name} {value:.4g}" for name, value in logs.items() if name.startswith("val_")]
     error = logs.get("simulation_error")

@@ -19,7 +19,7 @@ RECIPES = {"auto": auto, "paper": paper}
 
 
 class Task(NamedTuple):
-    """A job, with what it takes to put its results in the user's terms."""
+    """A task is a job, with what it takes to put its results in the user's terms."""
 
     job: Job
     units: Units
@@ -27,7 +27,7 @@ class Task(NamedTuple):
 
     @property
     def recipe(self) -> Any:
-        """The module with its `steps` and `train`."""
+        """Return the recipe's module, which has its `steps` and `train`."""
         return RECIPES[self.job.settings.recipe]
 
 

@@ -14,7 +14,10 @@ _GIGABYTE = 2**30
 
 
 def estimate(arch: Architecture, settings: Settings, length: int) -> dict[str, float]:
-    """Bytes, by the setting that they grow with. The factors count the arrays that are alive at one time."""
+    """Estimate the bytes, by the setting that they grow with.
+
+    The factors count the arrays that are alive at one time.
+    """
     count, layers = arch.num_features, range(len(arch.names))
     threads, rows = thread_count(settings.restart_count), min(length, settings.chunk_size)
     units, columns = (
@@ -44,7 +47,7 @@ def estimate(arch: Architecture, settings: Settings, length: int) -> dict[str, f
 
 
 def available() -> float:
-    """The machine's memory in bytes, or the container's limit if that is less."""
+    """Return the machine's memory in bytes, or the container's limit if that is less."""
     total = float(psutil.virtual_memory().total)
     with contextlib.suppress(OSError, ValueError):
         total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))

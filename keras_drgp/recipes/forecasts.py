@@ -18,7 +18,7 @@ _PERIODS = (288, 36)  # of the patterns in which a sixth of the scored rows is m
 
 
 class Forecasts(NamedTuple):
-    """Each member's standardised forecasts of N rows under four patterns of measurement.
+    """This holds each member's standardised forecasts of N rows under four patterns of measurement.
 
     In the first, only a record's beginning is measured. In the second and third, all but the scored rows are, with
     now and then some of those. In the last, every row is.
@@ -32,7 +32,7 @@ class Forecasts(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture, records: Records, scored: np.ndarray) -> "Forecasts":
-        """Of records in the user's units, each from an unknown state."""
+        """Forecast records in the user's units, each from an unknown state."""
         parts, masks = [], np.split(scored, np.cumsum([len(y) for y in records.y])[:-1])
         for u, y, own in zip(*records, masks, strict=True):
             bursts = [~own | (np.cumsum(own) % period > period * 5 // 6) for period in _PERIODS]
@@ -49,16 +49,16 @@ class Forecasts(NamedTuple):
         return cls(mean, np.maximum(variance, 1e-20), recency, y, scored)
 
     def errors(self, shares: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The mixture's, in its deviations under factors that broadcast to them, (4, N, outputs)."""
+        """Return the mixture's errors (4, N, outputs), in its deviations under factors that broadcast to them."""
         mean, own, apart = map(np.asarray, ensemble.mixture(shares, *(x.swapaxes(0, 1) for x in self[:2])))
         return np.asarray((self.y - mean) / np.sqrt(calibrated(factors, own, apart)))
 
     def weights(self) -> np.ndarray:
-        """Of each forecast on each horizon's factor, (4, N, outputs, horizons)."""
+        """Return each forecast's weights on each horizon's factor, (4, N, outputs, horizons)."""
         return np.asarray(monitor.horizon_weights(tf.constant(self.recency)))
 
     def factors(self, shares: np.ndarray) -> Factors:
-        """The factors at each of `monitor.HORIZONS` that the scored rows ask for."""
+        """Return the factors at each of `monitor.HORIZONS` that the scored rows ask for."""
 
         def errors_under(factors: np.ndarray) -> np.ndarray:
             return np.where(self.scored[:, None], self.errors(shares, factors), np.nan)
@@ -66,6 +66,9 @@ class Forecasts(NamedTuple):
         return Factors.fit(errors_under, self.weights().argmax(-1), len(monitor.HORIZONS))
 
     def disturbance(self, shares: np.ndarray, age: np.ndarray) -> np.ndarray:
-        """The table of `maths.disturbance`, from the errors when every row is measured. `age` is as in a `Series`."""
+        """Return the table of `maths.disturbance`, from the errors when every row is measured.
+
+        `age` is as in a `Series`.
+        """
         mean, variance = (np.tensordot(shares, x[:, -1], 1) for x in (self.mean, self.variance))
         return disturbance.fit(np.where(age[:, None] < _SETTLING, np.nan, self.y - mean), variance, self.scored)

@@ -36,7 +36,7 @@ _SAMPLE = 5000  # rows that stand for the training data
 
 
 class Fitted(NamedTuple):
-    """All that a fit leaves. Members are in the order of the mixture's groups."""
+    """This holds all that a fit leaves. Members are in the order of the mixture's groups."""
 
     mixture: Mixture
     members: Sequence[Candidate]
@@ -48,13 +48,13 @@ class Fitted(NamedTuple):
 
 
 def belief_of(arch: Architecture, mean: np.ndarray, covariance: np.ndarray) -> Belief:
-    """From each member's mean (K, S) and covariance (K, S, S)."""
+    """Make a belief from each member's mean (K, S) and covariance (K, S, S)."""
     sensitivity = np.zeros((len(mean), 1, arch.state_size, arch.directions)) if arch.directions else None
     return Belief(mean[:, None], covariance[:, None], sensitivity)
 
 
 def typical_belief(arch: Architecture, members: Sequence[Values]) -> Belief:
-    """The mean and covariance of each member's states over time: the belief before anything is measured."""
+    """Return the mean and covariance of each member's states over time: the belief before anything is measured."""
     means, covariances = [], []
     for member in members:
         states = member["state_mean"]
@@ -68,14 +68,14 @@ def typical_belief(arch: Architecture, members: Sequence[Values]) -> Belief:
 
 
 def _learned_belief(rows: Stretches, arch: Architecture, members: Sequence[Values]) -> Belief:
-    """The members' own states and variances ahead of one stretch."""
+    """Return the members' own states and variances ahead of one stretch."""
     variances = (np.broadcast_to(np.exp(each["log_state_variance"]), each["state_mean"].shape) for each in members)
     covariance = np.stack([np.diag(rows.before(arch, each)[0]) for each in variances])
     return belief_of(arch, np.stack([rows.before(arch, each["state_mean"])[0] for each in members]), covariance)
 
 
 def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belief:
-    """Where the last record ended: the last learned states, as in the paper, or else the filter's belief."""
+    """Return the belief at the last record's end: the last learned states, as in the paper, or else the filter's."""
     data = job.data
     if job.settings.recipe == "paper":
         longer = Series.join([np.pad(data.u, [(0, 1), (0, 0)])], [np.pad(data.y, [(0, 1), (0, 0)])])
@@ -95,7 +95,10 @@ def end_belief(job: Job, arch: Architecture, members: Sequence[Values]) -> Belie
 def _mixture(
     job: Job, units: Units, members: Sequence[Candidate], shares: np.ndarray, ended: bool
 ) -> tuple[Mixture, list[int]]:
-    """Not yet calibrated, and with the members' places in its order. Unless `ended`, it has no state to go on from."""
+    """Return the mixture before calibration, and the members' places in its order.
+
+    Unless `ended`, it has no state to go on from.
+    """
     data, groups = job.data, grouped(members)
     layout = Layout(tuple((each.arch, len(places)) for places, each in groups), job.settings.moments)
     if job.settings.recipe == "auto":
@@ -114,7 +117,7 @@ def _mixture(
 
 
 def _information(mixture: Mixture, records: Records) -> list[np.ndarray]:
-    """From the beginning of each record, scaled up to all of the measurements."""
+    """Return the read-outs' information from the beginning of each record, scaled up to all of the measurements."""
     found, most = [0.0] * mixture.layout.members, max(_SAMPLE // len(records.y), 100)
     for u, y in zip(*records, strict=True):
         weights = ~np.isnan(y[:most]) * np.sum(~np.isnan(y), 0) / np.maximum(np.sum(~np.isnan(y[:most]), 0), 1)
@@ -130,7 +133,7 @@ def _in_units(data: Series, units: Units) -> Records:
 
 
 def _latent_states(job: Job, best: Candidate) -> LatentStates | None:
-    """The best member's states, if it has been trained on all of the data."""
+    """Return the best member's states, if it has been trained on all of the data."""
     arch, mean = best.arch, best.values["state_mean"]
     if len(mean) != len(job.data):
         return None
@@ -141,7 +144,7 @@ def _latent_states(job: Job, best: Candidate) -> LatentStates | None:
 
 
 def dynamics(plant: Plant) -> Dynamics:
-    """Of a linear model."""
+    """Describe the dynamics of a linear model."""
     poles = sorted((pole for pole in plant.poles if pole.imag >= 0), key=abs, reverse=True)
     rates = [-np.log(max(abs(pole), 1e-12)) for pole in poles]
     times = tuple(float(1 / rate) if abs(rate) > 1e-9 else np.inf for rate in rates)
@@ -150,7 +153,7 @@ def dynamics(plant: Plant) -> Dynamics:
 
 
 class _Trial(NamedTuple):
-    """The mixture as it was before it saw the held-out blocks, and its forecasts of them as users would make them."""
+    """A trial holds the mixture before it saw the held-out blocks, and its forecasts of them as users make them."""
 
     mixture: Mixture
     forecasts: Forecasts
@@ -159,7 +162,10 @@ class _Trial(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, units: Units, outcome: Outcome, holdout: Holdout) -> "_Trial":
-        """The shares allow for the members' moments, which in a lag member can be far from its mean function."""
+        """Try the members out.
+
+        The shares allow for their moments, which in a lag member can be far from its mean function.
+        """
         mixture, order = _mixture(job, units, outcome.judged, outcome.shares, False)
         forecasts = Forecasts.of(mixture.ready(), _in_units(holdout.data, units), holdout.held)
         errors = holdout.errors_of(forecasts.mean[:, :2])
@@ -172,7 +178,7 @@ class _Trial(NamedTuple):
 
 
 def _calibrated(job: Job, mixture: Mixture, holdout: Holdout | None, trial: _Trial | None) -> tuple[Mixture, Factors]:
-    """The mixture with its factors, its monitor and its disturbance."""
+    """Return the mixture with its factors, its monitor and its disturbance."""
     data, outputs, held = job.data, mixture.layout.outputs, np.zeros(len(job.data), bool)
     factors, table = Factors.none(len(monitor.HORIZONS), outputs), disturbance.none(outputs)
     limits = monitoring.drift_limits(outputs, None, mixture.frame.shares, factors.values)

@@ -17,14 +17,14 @@ _UNSETTLED = 0.05  # of a response, by which it may still change in its second h
 
 
 def _means(mixture: Mixture, u: np.ndarray) -> np.ndarray:
-    """Each member's standardised mean path (K, B, T, outputs) for standardised inputs (B, T, inputs)."""
+    """Return each member's standardised mean path (K, B, T, outputs) for standardised inputs (B, T, inputs)."""
     inputs = tf.constant(mixture.frame.input_centre + mixture.frame.input_scale * u)
     same_graph = Options(keep_beliefs=True)  # as `readout` needs
     return mixture.member_means(mixture.forecast(inputs, None, mixture.cold(inputs), "mean", on_arrays, same_graph))
 
 
 def _costs(mixture: Mixture, holdout: Holdout) -> np.ndarray:
-    """The held-out RMSE with each input replaced by what the others say of it, over that with all."""
+    """Return the held-out RMSE with each input replaced by what the others say of it, over that with all."""
     u, count = holdout.data.u, holdout.data.u.shape[1]
     variants = np.where(np.eye(count + 1, count, -1, bool)[:, None], correlation.from_the_others(u), u)
     means = np.concatenate([_means(mixture, variants[:, record]) for record in holdout.data.records], 2)
@@ -33,7 +33,7 @@ def _costs(mixture: Mixture, holdout: Holdout) -> np.ndarray:
 
 
 def _characteristics(change: np.ndarray) -> tuple[float, float, float]:
-    """The gain, the dead time and the time constant of a unit step's response (T,); NaN for those that it lacks."""
+    """Return the gain, dead time and time constant of a unit step's response (T,), with NaN for any it lacks."""
     size = np.abs(change)
     onset = int(np.argmax(size > _ONSET * size.max()))
     if abs(change[-1] - change[len(change) // 2]) > _UNSETTLED * size.max() or not np.isfinite(change).all():
@@ -47,7 +47,7 @@ def _characteristics(change: np.ndarray) -> tuple[float, float, float]:
 
 
 def _responses(mixture: Mixture, steps: int) -> list[tuple[Response, ...]]:
-    """For each input, each output's, as the mean and the deviation over the members that have one."""
+    """Return each output's response to each input, as the mean and deviation over the members that have one."""
     frame, count = mixture.frame, mixture.layout.inputs
     u = np.zeros((2, count, steps + steps // 2, count))
     u[:, :, steps // 2 :] = _STEP * np.array([1, -1])[:, None, None, None] * np.eye(count)[:, None]
@@ -63,7 +63,7 @@ def _responses(mixture: Mixture, steps: int) -> list[tuple[Response, ...]]:
 
 
 def unexcited(data: Series, names: tuple[str, ...]) -> tuple[str, ...]:
-    """The names of the inputs that are one sine wave in every record."""
+    """Return the names of the inputs that are one sine wave in every record."""
     sines = [all(correlation.is_one_sine(column[rows]) for rows in data.records) for column in data.u.T]
     return tuple(name for name, is_sine in zip(names, sines, strict=False) if is_sine)
 
@@ -71,7 +71,7 @@ def unexcited(data: Series, names: tuple[str, ...]) -> tuple[str, ...]:
 def effects(
     judged: Mixture, final: Mixture, holdout: Holdout, names: tuple[str, ...], sines: tuple[str, ...], slowest: float
 ) -> tuple[Effect, ...]:
-    """The inputs, dearest to leave out first. The `judged` mixture has not seen the held-out blocks.
+    """Return the inputs' effects, dearest to leave out first. The `judged` mixture has not seen the held-out blocks.
 
     The inputs named in `sines` are `unexcited`, and so have no step response.
     """

@@ -17,7 +17,7 @@ SETTINGS = Settings(family="linear", restarts=1)
 
 
 class Start(NamedTuple):
-    """A linear model in standard units."""
+    """A start is a linear model in standard units."""
 
     wiring: dict[str, Any]  # the fields of `wiring.Hybrid` that it decides
     values: Values  # the model, the state that it starts from, and the number of samples
@@ -32,7 +32,7 @@ def check_bounded(plant: Plant) -> None:
 
 
 def of_records(found: records.Records) -> Start:
-    """The best model of the linear family. Records that are too short for that search take no part in it."""
+    """Return the best model of the linear family. Records that are too short for that search take no part in it."""
     samples = sum(int(np.sum(~np.isnan(y).all(1))) for y in found.y)
     long = [place for place, y in enumerate(found.y) if len(y) > SETTINGS.horizon]
     if long:
@@ -57,13 +57,13 @@ def of_records(found: records.Records) -> Start:
 
 
 def _change_scale(changes: np.ndarray) -> np.ndarray:
-    """The root mean square of each column of changes (N, C) where they are known, and 1 for one that has none."""
+    """Return the RMS of each column of changes (N, C) where they are known, and 1 for a column that has none."""
     squares = np.nansum(np.square(changes), 0)
     return np.sqrt(np.divide(squares, np.sum(~np.isnan(changes), 0), out=np.ones_like(squares), where=squares > 0))
 
 
 def of_windows(x: np.ndarray, y: np.ndarray, mask: np.ndarray, count: int) -> Start:
-    """From some of `count` windows (N, T, C), their outputs (N, outputs) and their masks (N, T).
+    """Fit a start to some of `count` windows (N, T, C), their outputs (N, outputs) and their masks (N, T).
 
     A window's real steps are moved to its end, and the masked ones count as the mean.
     """

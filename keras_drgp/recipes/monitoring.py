@@ -17,7 +17,7 @@ _LEAST_DRIFT = 5.0  # deviations of the running errors, were the errors independ
 
 
 def _cover(points: np.ndarray) -> np.ndarray:
-    """The places of prototypes among the points (N, V): each is the farthest from those before it."""
+    """Return the places of prototypes among the points (N, V): each is the farthest from those before it."""
     chosen, nearest = [0], np.full(len(points), np.inf)
     while len(chosen) < monitor.PROTOTYPES:
         nearest = np.minimum(nearest, np.square(points - points[chosen[-1]]).sum(1))
@@ -26,7 +26,7 @@ def _cover(points: np.ndarray) -> np.ndarray:
 
 
 def region(u: np.ndarray, y: np.ndarray, held: np.ndarray) -> dict[str, np.ndarray]:
-    """The fields of a `Monitor` that novelty reads, from standardised inputs and outputs (N, ·) without gaps.
+    """Return the fields of a `Monitor` that novelty reads, from standardised inputs and outputs (N, ·) without gaps.
 
     The unit of distance is how far the `held` rows lay from the others' prototypes, and at least covers all rows.
     """
@@ -50,7 +50,10 @@ def region(u: np.ndarray, y: np.ndarray, held: np.ndarray) -> dict[str, np.ndarr
 
 
 def widened(before: Monitor, u: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
-    """The same fields once more rows have been seen. The unit of distance grows if it must, to cover them."""
+    """Return the fields of `region` once more rows have been seen.
+
+    The unit of distance grows if it must, to cover them.
+    """
     old = Monitor(*map(np.asarray, before))
     points = np.vstack([old.prototypes, np.hstack([u, y])[:: -(-len(u) // _MOST_ROWS)]])
     white = points @ old.whitening
@@ -62,7 +65,7 @@ def widened(before: Monitor, u: np.ndarray, y: np.ndarray) -> dict[str, np.ndarr
 
 
 def drift_limits(outputs: int, forecasts: Forecasts | None, shares: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """(2, outputs). Real errors are correlated, so the limits are set above what those of the training data reached."""
+    """Return limits (2, outputs) above what the training data reached, since real errors are correlated."""
     spread = np.sqrt(monitor.DRIFT_RATE / (2 - monitor.DRIFT_RATE))
     least = _LEAST_DRIFT * spread * np.array([[1.0], [2.0]]) * np.ones(outputs)  # the squares' tail is the heavier
     if forecasts is None:

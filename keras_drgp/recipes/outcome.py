@@ -11,7 +11,7 @@ from keras_drgp.training.candidate import Candidate
 
 
 class Outcome(NamedTuple):
-    """A mixture of candidates, largest share first, and what the recipe learned about it."""
+    """An outcome is a mixture of candidates, largest share first, and what the recipe learned about it."""
 
     members: Sequence[Candidate]
     shares: np.ndarray
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The end of a step. The outcome so far is only worked out if somebody asks for it."""
+    """This reports the end of a step. The outcome so far is only worked out if somebody asks for it."""
 
     title: str
     logs: dict[str, float]
@@ -33,7 +33,7 @@ class Progress(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """A piece of a recipe's work, which is one Keras epoch."""
+    """An epoch is a piece of a recipe's work, which Keras's callbacks see as one of their own."""
 
     title: str
     effort: float  # its usual share of the time, for the estimate of what is left

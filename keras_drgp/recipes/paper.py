@@ -24,12 +24,12 @@ def _iterations(settings: Settings) -> list[int]:
 
 
 def steps(job: Job) -> list[Epoch]:
-    """What `train` reports after, besides its start."""
+    """Return what `train` reports after, besides its start."""
     return [Epoch("raising the bound", count) for count in _iterations(job.settings)]
 
 
 def _start(job: Job) -> Start:
-    """The starting state variance picks the optimum, and the paper does not give one.
+    """Choose the starting state variance, which picks the optimum, and which the paper does not give.
 
     The less of the outputs a linear model explains, the further the states have to move from them, and the
     more room they get.

@@ -23,7 +23,7 @@ TABLE = (
 
 
 def starts(settings: Settings, arch: Architecture, feedthrough: bool, table: Sequence[Start] = TABLE) -> list[Start]:
-    """One start for each restart, with whatever the user set put over the recipe's own choices."""
+    """Return one start for each restart, with whatever the user set put over the recipe's own choices."""
     chosen = {
         "state_variance": settings.state_variance,
         "noise_variance": settings.noise_variance,

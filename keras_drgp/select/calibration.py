@@ -18,7 +18,7 @@ _PASSES = 6  # of the search for a factor, which need not be the only term of th
 
 
 def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float]:
-    """The factor for errors in deviations and in time's order, and how many independent ones they are worth.
+    """Return the factor for errors in deviations and in time's order, and how many independent ones they are worth.
 
     A few errors can show that the `usual` factor is too small, but hardly that it is too large, so they are drawn up
     towards it on a log scale. The result also allows for the doubt in a variance that is estimated from so few.
@@ -31,19 +31,19 @@ def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float
 
 
 class Factors(NamedTuple):
-    """Factors on each output's variance at a few horizons, of which the first is one step."""
+    """These are factors on each output's variance at a few horizons, of which the first is one step."""
 
     values: np.ndarray  # (horizons, outputs)
     evidence: np.ndarray  # the independent errors behind each, likewise
 
     @classmethod
     def none(cls, horizons: int, outputs: int) -> "Factors":
-        """Those of a model that has not been calibrated."""
+        """Return the factors of a model that has not been calibrated."""
         return cls(np.ones((horizons, outputs)), np.zeros((horizons, outputs)))
 
     @classmethod
     def fit(cls, errors_under: Callable[[np.ndarray], np.ndarray], nearest: np.ndarray, horizons: int) -> "Factors":
-        """The factors that some errors ask for.
+        """Return the factors that some errors ask for.
 
         `errors_under(factors)` gives those errors (..., outputs) in deviations, under a factor for each. They are NaN
         where they do not count, and `nearest` is the number of each one's horizon. Past one step, no factor is below
@@ -65,12 +65,12 @@ class Factors(NamedTuple):
 
     @classmethod
     def single(cls, errors: np.ndarray, variance_under: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """One factor (outputs,) for errors (rows, outputs), whose variance under a factor for each is given."""
+        """Return one factor (outputs,) for errors (rows, outputs), whose variance under a factor for each is given."""
         found = cls.fit(lambda factors: errors / np.sqrt(variance_under(factors)), np.zeros(errors.shape, int), 1)
         return np.asarray(found.values[0])
 
     def updated(self, new: "Factors", kept: float) -> "Factors":
-        """These and new factors, blended by the independent errors behind each. These keep a share of theirs.
+        """Blend these and new factors by the independent errors behind each. These keep a share of theirs.
 
         A horizon that the new errors do not reach follows the one before it, in proportion.
         """
@@ -82,7 +82,10 @@ class Factors(NamedTuple):
         return Factors(values, before + new.evidence)
 
     def degrees_of_freedom(self, one_step: bool, most: float | None) -> float:
-        """Those of the errors' Student-t distribution, which stay below `most`. Without errors it is a Gaussian."""
+        """Return the degrees of freedom of the errors' Student-t distribution, below `most`.
+
+        Without errors it is a Gaussian.
+        """
         if not self.evidence.any():
             return np.inf
         sizes = self.evidence[0] if one_step else self.evidence[2:].max(0)

@@ -10,7 +10,7 @@ _LEAST_LEFT = 1e-4  # of the variance, so that a perfect fit leaves an interval
 
 
 def none(outputs: int) -> np.ndarray:
-    """What `fit` gives for errors that are white."""
+    """Return what `fit` gives for errors that are white."""
     return np.vstack([np.zeros((LAGS, outputs)), np.ones(outputs)])
 
 
@@ -30,7 +30,7 @@ def _of_one_output(errors: np.ndarray, variances: np.ndarray, scored: np.ndarray
 
 
 def fit(errors: np.ndarray, variances: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    """For each output, the weights on its last errors, and the share of the variance that they leave, (LAGS + 1, ·).
+    """Fit each output's weights on its last errors, and the share of the variance that they leave, (LAGS + 1, ·).
 
     `errors` (N, outputs) are those of one step, with these `variances`, and NaN where there is none. The share is
     that in the `scored` rows, a mask.

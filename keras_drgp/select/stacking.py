@@ -26,14 +26,14 @@ _LAGS = 50  # over which errors must be white to pass for noise
 
 
 def score(errors: np.ndarray) -> np.ndarray:
-    """The log score per measurement, less a constant, of Gaussian forecasts with the variances that suit them best."""
+    """Return the log score per measurement, less a constant, of Gaussian forecasts with their best variances."""
     counts = (~np.isnan(errors)).sum(-2)
     squares = np.nansum(np.square(errors), -2) / np.maximum(counts, 1) + 1e-20
     return np.sum(counts * np.log(squares), (-2, -1)) / (2 * counts.sum((-2, -1)))
 
 
 def imbalance(errors: np.ndarray) -> float:
-    """The factor by which the RMSE of one member's forecasts, taken together, exceeds what its score says.
+    """Return the factor by which the RMSE of one member's forecasts, taken together, exceeds what its score says.
 
     The score lets a good forecast make up for a bad one, which suits a member that is still learning but not a share.
     """
@@ -42,18 +42,21 @@ def imbalance(errors: np.ndarray) -> float:
 
 
 def sample_size(errors: np.ndarray) -> float:
-    """How many independent errors one member's are worth. Its forecasts are of the same rows, so they count once."""
+    """Return how many independent errors one member's are worth.
+
+    Its forecasts are of the same rows, so they count once.
+    """
     return float(sum(effective_sample_size(each) for forecast in errors for each in forecast.T) / len(errors))
 
 
 def charged(errors: np.ndarray, unchecked: np.ndarray) -> np.ndarray:
-    """The scores (K,) of candidates, with Akaike's charge for the weights (K,) that their errors cannot check."""
+    """Return the candidates' scores (K,), with Akaike's charge for the weights (K,) that their errors cannot check."""
     scores = score(errors)
     return np.asarray(scores + unchecked / max(sample_size(errors[np.argmin(scores)]), 1.0))
 
 
 def survivors(scores: np.ndarray, families: Sequence[str], best: float, rounds: int) -> list[int]:
-    """The places of the running members that go on after so many `rounds`: successive halving.
+    """Return the places of the running members that go on after so many `rounds`: successive halving.
 
     Each family keeps its best, whatever its rank, since they learn at different speeds.
     """
@@ -64,7 +67,7 @@ def survivors(scores: np.ndarray, families: Sequence[str], best: float, rounds: 
 
 
 def is_noise(errors: np.ndarray, signals: np.ndarray) -> bool:
-    """Whether one member's errors leave too little that any model could explain.
+    """Tell whether one member's errors leave too little that any model could explain.
 
     What the inputs cause is about as correlated from step to step as the least correlated of the `signals`, which
     are the inputs and the outputs (N, ·). So the errors' own largest correlation, over that, is the share that might
@@ -82,12 +85,12 @@ def is_noise(errors: np.ndarray, signals: np.ndarray) -> bool:
 
 
 def sharpness(errors: np.ndarray) -> float:
-    """By how many nats the share of one of these members (K, ·, ·, ·) falls for a unit of the score."""
+    """Return by how many nats the share of one of these members (K, ·, ·, ·) falls for a unit of the score."""
     return float(SHARPNESS * max(sample_size(errors[np.argmin(score(errors))]), 1.0) ** GROWTH)
 
 
 def weights(errors: np.ndarray, log_prior: np.ndarray, power: float = 1.0) -> np.ndarray:
-    """The shares (K,) of members with errors (K, ·, ·, ·): the fewer independent errors, the nearer to the prior.
+    """Return the shares (K,) of members with errors (K, ·, ·, ·). Few independent errors leave them near the prior.
 
     The errors count for a share `power` of all that is known.
     """
@@ -95,7 +98,7 @@ def weights(errors: np.ndarray, log_prior: np.ndarray, power: float = 1.0) -> np
 
 
 def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
-    """Those of the places whose forecasts are no copy of an earlier one's."""
+    """Return those of the places whose forecasts are no copy of an earlier one's."""
     kept: list[int] = []
     for place in places:
         size = np.nansum(np.square(errors[place]))
@@ -105,7 +108,7 @@ def _distinct(errors: np.ndarray, places: Sequence[int]) -> list[int]:
 
 
 class Contest(NamedTuple):
-    """The first arguments of `shares`."""
+    """A contest holds the first arguments of `shares`."""
 
     errors: np.ndarray
     scores: np.ndarray
@@ -115,7 +118,7 @@ class Contest(NamedTuple):
 def shares(
     errors: np.ndarray, scores: np.ndarray, families: Sequence[str], log_priors: Mapping[str, float], most: int
 ) -> np.ndarray:
-    """The shares (K,) of candidates with errors (K, ·, ·, ·) and `charged` scores. At most `most` are not zero.
+    """Return the shares (K,) of candidates with errors (K, ·, ·, ·) and `charged` scores. At most `most` are not zero.
 
     Each family gets what its prior and its best candidate's errors earn, however many it has, and divides that among
     them by their scores. The charge counts only there, since a slow plant is as unchecked in any family. In a mixture

@@ -13,7 +13,7 @@ from keras_drgp.maths.initial import Values, layer
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A member as it stood after some stage.
+    """A candidate is a member as it stood after some stage.
 
     Its values hold each GP's parameters under names such as "0/phases", and "first_states" (records, S) ahead
     of each record. Once it is prepared for use, they also hold "state_mean" (N, hidden_layers · width) and
@@ -29,12 +29,12 @@ class Candidate:
 
     @property
     def loss(self) -> float:
-        """The last value of the curve."""
+        """Return the last value of the curve."""
         return float(self.curve[-1])
 
 
 def group(arch: Architecture, members: Sequence[Values]) -> Group:
-    """Members of one architecture, side by side."""
+    """Return members of one architecture, side by side."""
     stack = [
         {name: np.stack([member[f"{index}/{name}"] for member in members]) for name in sorted(layer(members[0], index))}
         for index in range(len(arch.stages))
@@ -43,7 +43,7 @@ def group(arch: Architecture, members: Sequence[Values]) -> Group:
 
 
 def grouped(members: Sequence[Candidate]) -> list[tuple[list[int], Group]]:
-    """The members of each architecture as a group, with their places among all."""
+    """Return the members of each architecture as a group, with their places among all."""
     places: dict[Architecture, list[int]] = {}
     for place, member in enumerate(members):
         places.setdefault(member.arch, []).append(place)
@@ -51,5 +51,5 @@ def grouped(members: Sequence[Candidate]) -> list[tuple[list[int], Group]]:
 
 
 def lean_group(arch: Architecture, values: Values) -> Group:
-    """One member without its weights' uncertainty, which its mean and its tangent do not need."""
+    """Return one member without its weights' uncertainty, which its mean and its tangent do not need."""
     return group(arch, [{k: v for k, v in values.items() if not k.endswith(("weight_scale", "directions"))}])

@@ -18,7 +18,7 @@ _MANIFEST = "checkpoint.json"
 
 
 def fingerprint(arrays: Sequence[np.ndarray]) -> str:
-    """A hash of the shapes and contents of arrays."""
+    """Return a hash of the shapes and contents of arrays."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(str(array.shape).encode())
@@ -27,7 +27,7 @@ def fingerprint(arrays: Sequence[np.ndarray]) -> str:
 
 
 def _read(path: Path) -> Values:
-    """A stage's arrays, or none if there is no such file or it is damaged, so that the stage is done again."""
+    """Return a stage's arrays, or none if there is no such file or it is damaged, so that the stage is done again."""
     try:
         with np.load(path) as archive:
             return dict(archive)
@@ -45,7 +45,7 @@ def _parted(arrays: Values) -> list[Values]:
 
 
 def _last_members(paths: Sequence[Path]) -> list[Values]:
-    """Each start's last stage in the files of an earlier recipe, short of its training on the held-out blocks.
+    """Return each start's last stage in the files of an earlier recipe, short of its training on the held-out blocks.
 
     Formats 1 to 3 end a stage's name in its round, and keep plants in lists, each with its curve so far.
     """
@@ -65,8 +65,9 @@ def _last_members(paths: Sequence[Path]) -> list[Values]:
 
 
 class Checkpoint:
-    """Results by name. With no folder nothing is kept. In a cluster, only the chief touches the disk.
+    """A checkpoint keeps results by name.
 
+    With no folder nothing is kept. In a cluster, only the chief touches the disk.
     `identity` is what a resumed fit must repeat. Stages from before `first_format` are of another recipe. They are
     left as they are and offered as starts, and the fit keeps its own in a folder below them.
     """
@@ -93,7 +94,7 @@ class Checkpoint:
 
     @staticmethod
     def _open(manifest: Path, identity: dict[str, Any]) -> int:
-        """Returns the folder's format version."""
+        """Open the folder, and return its format version."""
         if not manifest.exists():
             if any(manifest.parent.glob("stage-*.npz")):
                 raise ValueError(f"it holds stages but no {_MANIFEST}. Delete it, or name another folder.")
@@ -111,7 +112,7 @@ class Checkpoint:
         return int(written["format_version"])
 
     def once(self, name: str, compute: Callable[[], Values]) -> Values:
-        """The stored result of this name, or else a new one, stored. All workers get the chief's."""
+        """Return the stored result of this name, or else a new one, stored. All workers get the chief's."""
         path = None if self._folder is None else self._folder / f"stage-{name}.npz"
         stored = {} if path is None else _read(path)
         if self._enabled and (stored := self._cluster.agree(stored)):
@@ -123,10 +124,10 @@ class Checkpoint:
         return result
 
     def several(self, name: str, compute: Callable[[], Sequence[Values]]) -> list[Values]:
-        """The stored list of results of this name, which may be empty, or else a new one, stored."""
+        """Return the stored list of results of this name, which may be empty, or else a new one, stored."""
         return _parted(self.once(name, lambda: _joined(compute())))
 
     @functools.cached_property
     def earlier(self) -> list[Values]:
-        """The members that an earlier release's recipe left in the folder."""
+        """Return the members that an earlier release's recipe left in the folder."""
         return _parted(self._cluster.agree(_joined(_last_members(self._earlier)))) if self._enabled else []

@@ -19,7 +19,7 @@ def all_reduce(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
 
 
 class Cluster:
-    """A strategy, or one replica where there is none."""
+    """A cluster is a strategy, or one replica where there is none."""
 
     def __init__(self, strategy: tf.distribute.Strategy | None = None) -> None:
         self.size = 1 if strategy is None else int(strategy.num_replicas_in_sync)
@@ -51,7 +51,7 @@ class Cluster:
         return self._local(self.strategy.run(function, arguments))
 
     def agree(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The chief's arrays, in every process.
+        """Return the chief's arrays, in every process.
 
         Machines can round differently, and workers that chose differently would wait for each other forever.
         """

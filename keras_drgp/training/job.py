@@ -27,7 +27,7 @@ MOST_THREADS = 4
 
 
 def thread_count(restarts: int) -> int:
-    """How many restarts run at a time."""
+    """Return how many restarts run at a time."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, MOST_THREADS, restarts)
 
@@ -42,7 +42,7 @@ def keep_freed_memory() -> None:
 
 @dataclass
 class Job:
-    """One call of `fit`."""
+    """A job is one call of `fit`."""
 
     arch: Architecture  # of a lag member
     settings: Settings
@@ -56,24 +56,24 @@ class Job:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """NumPy's own threads would only spin beside TensorFlow's, and make results depend on their number."""
+        """Hold NumPy to one thread, since more would only spin beside TensorFlow's and make results vary."""
         keep_freed_memory()
         with threadpoolctl.threadpool_limits(1, "blas"), self._placed():
             yield
 
     def _placed(self) -> Any:
-        """A strategy places its own work."""
+        """Return the scope of the chosen device, unless there is a strategy, which places its own work."""
         return tf.device(self.device) if self.cluster.size == 1 else contextlib.nullcontext()
 
     def pause(self) -> None:
-        """Called often by work in a thread, which ends here after a Ctrl-C or past the deadline."""
+        """End a thread's work after a Ctrl-C or past the deadline. The work calls this often."""
         if self._cancelled.is_set():
             raise CancelledError
         if time.monotonic() > self.deadline:
             raise TimeoutError
 
     def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """The results of the work that succeeds in time, in order. If none does, the first error."""
+        """Return the results of the work that succeeds in time, in order. If none does, raise the first error."""
 
         def attempt(item: Item) -> Result | FloatingPointError | TimeoutError:
             try:

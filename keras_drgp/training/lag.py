@@ -17,7 +17,7 @@ _SAMPLE = 2000  # rows that pseudo-inputs and length scales are taken from
 
 @dataclass(frozen=True)
 class Start:
-    """The choices that tell one restart from another."""
+    """A start holds the choices that tell one restart from another."""
 
     state_variance: float
     noise_variance: float = initial.NOISE_VARIANCE
@@ -34,7 +34,7 @@ class Start:
 
     @classmethod
     def of(cls, values: Values, arch: Architecture) -> "Start":
-        """The start that describes a trained member."""
+        """Return the start that describes a trained member."""
         state, noise = (
             float(np.exp(np.median(values[name]))) for name in ("log_state_variance", "0/log_noise_variance")
         )
@@ -51,7 +51,7 @@ class Start:
 
 
 def starting_states(arch: Architecture, data: Series) -> np.ndarray:
-    """Every layer's states start at the outputs, (N, hidden_layers · width).
+    """Start every layer's states at the outputs, (N, hidden_layers · width).
 
     Fewer channels than outputs take the principal components; more take the outputs in turn, each round
     one step further ahead.
@@ -67,13 +67,13 @@ def starting_states(arch: Architecture, data: Series) -> np.ndarray:
 
 
 def columns(arch: Architecture, data: Series, states: np.ndarray, rows: np.ndarray, index: int) -> np.ndarray:
-    """What GP number `index` reads at each of the rows, (len(rows), Q)."""
+    """Return what GP number `index` reads at each of the rows, (len(rows), Q)."""
     known = data.lagged(data.u, rows, arch.known.part(arch.stages[index].known))
     return np.concatenate([known, data.lagged(states, rows, arch.latent_columns(index))], 1)
 
 
 def _fading(arch: Architecture, index: int) -> np.ndarray:
-    """Factors (Q,) on a GP's length scales that grow with the lag, and faster above the first GP."""
+    """Return factors (Q,) on a GP's length scales that grow with the lag, and faster above the first GP."""
     stage = arch.stages[index]
     inputs = (arch.known.lags[stage.known] - (not arch.feedthrough)) / arch.input_horizon
     age = np.concatenate([inputs, arch.state.lags[stage.reads] / arch.horizon])
@@ -81,7 +81,7 @@ def _fading(arch: Architecture, index: int) -> np.ndarray:
 
 
 def initial_values(arch: Architecture, data: Series, choice: Start, rng: np.random.Generator) -> Values:
-    """The paper's start: states at the outputs, length scales from each column's range."""
+    """Return the paper's start: states at the outputs, length scales from each column's range."""
     states = starting_states(arch, data)
     states += 0.01 * rng.normal(size=states.shape)
     shape = (len(data) if choice.per_step else 1, states.shape[1])
@@ -105,7 +105,7 @@ def initial_values(arch: Architecture, data: Series, choice: Start, rng: np.rand
 
 
 def free_scales(objective: Objective, values: Values, choice: Start, warm_up: bool) -> dict[str, float]:
-    """What a stage moves, and by how much per unit of the optimiser's coordinates.
+    """Return what a stage moves, and by how much per unit of the optimiser's coordinates.
 
     A variance that all N samples share has N times the curvature of the rest, hence 1/sqrt(N). Phases stay
     fixed. So do the pseudo-inputs of plain SS, which would only shift the phases.

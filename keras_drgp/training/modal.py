@@ -20,18 +20,18 @@ _RATE, _MOMENTUM, _SCALE_MOMENTUM = 0.02, 0.9, 0.99
 
 
 def from_linear(arch: Modal, plant: Plant, data: Series, rng: np.random.Generator) -> Values:
-    """A member that is this linear model, with "first_states" ahead of each record."""
+    """Return a member that is this linear model, with "first_states" ahead of each record."""
     values = modal.initial_values(arch, slowest(data), rng, plant.direct) | linear_model(plant, data, arch.order)
     return values | {"outer/log_noise_variance": np.log(plant.noise), "first_states": first_states(arch, plant, data)}
 
 
 def slowest(data: Series) -> float:
-    """The longest time constant of a bank, as it starts."""
+    """Return the longest time constant of a bank, as it starts."""
     return _LONGEST * data.longest
 
 
 def linear_model(plant: Plant, data: Series, order: int) -> Values:
-    """A linear plant as a member holds it, padded to an order, with the size of its errors in a free simulation."""
+    """Pad a linear plant to an order, as a member holds it, with the size of its errors in a free simulation."""
     errors = kalman.usable(plant, data) - kalman.simulate(plant, data)
     wide = plant.padded(order)
     process = np.log(wide.process_variances)
@@ -46,24 +46,24 @@ def linear_model(plant: Plant, data: Series, order: int) -> Values:
 
 
 def linear_states(plant: Plant, data: Series) -> np.ndarray:
-    """The linear model's state ahead of each record. It is held one step ahead, as a bank's is."""
+    """Return the linear model's state ahead of each record. It is held one step ahead, as a bank's is."""
     held = data.u[[each.start for each in data.records]]
     return np.asarray(np.c_[held, plant.first_states, np.ones(len(held))] @ plant.transition)
 
 
 def first_states(arch: Modal, plant: Plant, data: Series) -> np.ndarray:
-    """The banks start at rest."""
+    """Return the state ahead of each record, with the banks at rest."""
     return np.pad(linear_states(plant, data), [(0, 0), (0, arch.state_size - plant.order)])
 
 
 def weights(values: Values) -> Values:
-    """Only the entries that `maths.modal` reads."""
+    """Keep only the entries that `maths.modal` reads."""
     parts = ("model", *modal.BANKS, *modal.GPS, *modal.GATES)
     return {name: x for name, x in values.items() if name.partition("/")[0] in parts}
 
 
 def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, first: tf.Tensor) -> tuple[Any, ...]:
-    """The negative log posterior per sample, its gradient, each output's mean squared error, and the outputs."""
+    """Return the negative log posterior per sample, its gradient, each output's mean squared error, and the outputs."""
     moving = {name: values[name] for name in modal.learned(values)}
     seen = ~tf.math.is_nan(y)
     counts = tf.maximum(tf.reduce_sum(tf.cast(seen, tf.float64), [0, 1]), 1)
@@ -79,7 +79,7 @@ def _loss(arch: Modal, values: dict[str, Any], known: tf.Tensor, y: tf.Tensor, f
 
 
 class _Batch:
-    """A series' records side by side, padded to one length."""
+    """A batch holds a series' records side by side, padded to one length."""
 
     def __init__(self, arch: Modal, data: Series, first_states: np.ndarray) -> None:
         starts, stops = np.array([(each.start, each.stop) for each in data.records]).T
@@ -90,12 +90,12 @@ class _Batch:
         self.arguments = *(Loose(x.astype(np.float32), (0, 1)) for x in arrays), Loose(first_states, (0,))
 
     def loss(self, values: Values) -> tuple[np.ndarray, ...]:
-        """`_loss` of these records."""
+        """Return the `_loss` of these records."""
         return tuple(tracing.call(_loss, self.arch, weights(values), *self.arguments))
 
 
 def simulate(arch: Modal, values: Values, data: Series) -> np.ndarray:
-    """The outputs (N, outputs) of a free simulation, by the graph that trains the member."""
+    """Return the outputs (N, outputs) of a free simulation, by the graph that trains the member."""
     batch = _Batch(arch, data, values["first_states"])
     return np.asarray(batch.loss(values)[-1][batch.real], np.float64)
 
@@ -103,7 +103,7 @@ def simulate(arch: Modal, values: Values, data: Series) -> np.ndarray:
 def train(
     arch: Modal, values: Values, data: Series, steps: int, pause: Callable[[], None]
 ) -> tuple[Values, np.ndarray]:
-    """The values after some steps at a falling rate, and the negative log-likelihood per sample at each.
+    """Return the values after some steps at a falling rate, and the negative log-likelihood per sample at each.
 
     Both noise levels follow the squared errors.
     """
@@ -130,6 +130,6 @@ def train(
 
 
 def with_stack(arch: Modal, values: Values) -> Values:
-    """The values with each stage's parameters added, under names such as "0/linear"."""
+    """Return the values with each stage's parameters added, under names such as "0/linear"."""
     stack = tracing.call(modal.stack, arch.undelayed(), weights(values))
     return values | {f"{index}/{name}": x for index, p in enumerate(stack) for name, x in p.items()}

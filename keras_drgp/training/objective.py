@@ -20,7 +20,7 @@ from keras_drgp.training.cluster import Cluster, all_reduce
 
 @functools.cache
 def parameter_shapes(arch: Architecture) -> dict[str, tuple[int, ...]]:
-    """The shape of every parameter of the collapsed bound, under names such as "0/phases"."""
+    """Return the shape of every parameter of the collapsed bound, under names such as "0/phases"."""
     shapes: dict[str, tuple[int, ...]] = {}
     for index, stage in enumerate(arch.stages):
         points, scales = np.zeros((arch.num_features, stage.columns)), np.ones(stage.columns)
@@ -37,7 +37,7 @@ def _unflatten(arch: Architecture, vector: tf.Tensor) -> list[gp.Parameters]:
 
 
 class Shard(NamedTuple):
-    """One replica's stretch of time, which begins `lead` rows ahead of its first target."""
+    """A shard is one replica's stretch of time, which begins `lead` rows ahead of its first target."""
 
     start: Any
     u: Any
@@ -47,7 +47,7 @@ class Shard(NamedTuple):
 
 
 class _Graph(NamedTuple):
-    """All that decides the traced graph. The data and its length do not."""
+    """This holds all that decides the traced graph. The data and its length do not."""
 
     arch: Architecture
     per_step: bool
@@ -56,7 +56,7 @@ class _Graph(NamedTuple):
 
 
 def _piece_sums(graph: _Graph, vector: tf.Tensor, variance: tf.Tensor, *piece: tf.Tensor) -> list[tf.Tensor]:
-    """The sums of every GP, in one list, over a stretch of rows."""
+    """Return the sums of every GP, in one list, over a stretch of rows."""
     arch = graph.arch
     mean, u, y, observed, is_target = piece
     rows = tf.cast(tf.where(is_target[arch.lead :])[:, 0], tf.int32) + arch.lead
@@ -105,7 +105,7 @@ def _terms(graph: _Graph, total: list[tf.Tensor], first: tf.Tensor, *point: tf.T
 
 
 def _bound_and_gradient(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> list[tf.Tensor]:
-    """Each GP's bound and the states' terms, then the gradient of their total."""
+    """Return each GP's bound and the states' terms, then the gradient of their total."""
 
     def dense(gradients: list[Any]) -> list[tf.Tensor]:
         return [tf.convert_to_tensor(g) for g in gradients]
@@ -124,7 +124,7 @@ def _bound_and_gradient(graph: _Graph, shard: Shard, first: tf.Tensor, *point: t
 
 
 def _best_weights(graph: _Graph, shard: Shard, first: tf.Tensor, *point: tf.Tensor) -> tuple[Any, ...]:
-    """The bound's terms, and each GP's weights."""
+    """Return the bound's terms, and each GP's weights."""
     total = all_reduce(_shard_sums(graph, shard, *point))
     layers = zip(_unflatten(graph.arch, point[0]), _by_layer(total), strict=True)
     return _terms(graph, total, first, *point), [bound.best_weights(graph.arch.spec, p, s) for p, s in layers]
@@ -151,7 +151,7 @@ def _traced(function: Callable[..., Any], graph: _Graph, strategy: Any) -> Calla
 
 
 class Objective:
-    """The bound on one `Series`, as a function of a stack's values.
+    """An objective is the bound on one `Series`, as a function of a stack's values.
 
     The values are the parameters of `parameter_shapes`, with "state_mean" (N, hidden_layers · width) and
     "log_state_variance", which has N rows or, on the fast path, one.
@@ -183,7 +183,7 @@ class Objective:
         return tf.nest.map_structure(lambda x: x.numpy(), found)
 
     def __call__(self, values: Values) -> tuple[np.ndarray, Values]:
-        """The bound's terms (one for each GP, then the states'), and the gradient of their sum."""
+        """Return the bound's terms (one for each GP, then the states'), and the gradient of their sum."""
         terms, vector, mean, log_variance = self._call(_bound_and_gradient, values)
         gradient, first = {"state_mean": mean, "log_state_variance": log_variance}, 0
         for name, shape in parameter_shapes(self.arch).items():
@@ -192,7 +192,7 @@ class Objective:
         return terms, gradient
 
     def with_weights(self, values: Values) -> Values:
-        """The values with the best weights of each GP added, and the negative bound per sample as "loss"."""
+        """Return the values with the best weights of each GP added, and the negative bound per sample as "loss"."""
         terms, best = self._call(_best_weights, values)
         found = values | {"loss": np.array(-terms.sum() / len(self.data))}
         for index, weights in enumerate(best):

@@ -15,12 +15,12 @@ from keras_drgp.training.candidate import Candidate
 
 
 def architecture(plant: Plant) -> StateSpace:
-    """The plant's wiring."""
+    """Return the plant's wiring."""
     return StateSpace.of(tuple(plant.delays.tolist()), len(plant.noise), plant.order, plant.count)
 
 
 def values(plant: Plant) -> Values:
-    """The parameters of its two GPs, and its first states."""
+    """Return the parameters of its two GPs, and its first states."""
     named = {"first_states": plant.first_states}
     noises = plant.process_variances, plant.noise
     for index, (function, variances) in enumerate(zip(plant.functions, noises, strict=True)):
@@ -36,13 +36,13 @@ def values(plant: Plant) -> Values:
 
 
 def candidate(estimate: Estimate, number: int) -> Candidate:
-    """An estimate as the recipe judges it."""
+    """Make the candidate that the recipe judges from an estimate."""
     plant = estimate.deployed
     return Candidate(architecture(plant), values(plant), str(estimate), estimate.curve, number, estimate)
 
 
 def prepared(member: Candidate, trained_on: Series, data: Series, size: tuple[int, int]) -> Candidate:
-    """A candidate for use: padded to a `size` (order, features), with its uncertain directions and its states."""
+    """Pad a candidate to a `size` (order, features), and give it its uncertain directions and its states."""
     estimate: Estimate = member.origin
     plant = noise.with_fitting_spread(estimate.deployed, trained_on)
     wide, run = plant.padded(*size), kalman.run(plant, data)

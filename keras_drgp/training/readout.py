@@ -12,7 +12,7 @@ from keras_drgp.maths.mixture import Mixture, on_arrays
 
 
 def bases(mixture: Mixture, u: np.ndarray, state: tf.Tensor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each member, along its mean path on inputs (T, inputs): what those weights multiply, and its outputs.
+    """Yield for each member what its read-out's weights multiply, and its outputs, along its mean path.
 
     The weights are the linear mean's, if there is one, and then the features' as they are stored.
     """
@@ -32,12 +32,12 @@ def bases(mixture: Mixture, u: np.ndarray, state: tf.Tensor) -> Iterator[tuple[n
 
 
 def information(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """What samples of these `weights` (T, outputs) say of each output's weights, at unit noise: (outputs, W, W)."""
+    """Return what samples of these `weights` (T, outputs) say of the read-out at unit noise, (outputs, W, W)."""
     return np.stack([(own[:, None] * basis).T @ basis for own in weights.T])
 
 
 def posterior_change(before: np.ndarray, basis: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The change (W, outputs) of weights of which `before` was known, given new errors (T, outputs).
+    """Return the change (W, outputs) of weights of which `before` was known, given new errors (T, outputs).
 
     Old and new errors count as equally large and equally correlated. That only matters beside the unit prior.
     """

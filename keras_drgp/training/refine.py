@@ -45,13 +45,13 @@ def _filter(rows: Stretches, arch: Architecture, values: Values, variance: float
 
 
 def filtered_states(arch: Architecture, data: Series, values: Values) -> np.ndarray:
-    """The states (N, ·) that a trained stack infers, given a rough guess of them in "state_mean"."""
+    """Return the states (N, ·) that a trained stack infers, given a rough guess of them in "state_mean"."""
     found = ensemble.joined(_filter(Stretches(data), arch, values, 0.1)).states[:, 0, 0]
     return np.where(np.isfinite(found), found, values["state_mean"])
 
 
 class _Weights:
-    """All weights as one vector, in the coordinates where their prior is N(0, I)."""
+    """This holds all weights as one vector, in the coordinates where their prior is N(0, I)."""
 
     def __init__(self, arch: Architecture, values: Values) -> None:
         self.arch, self.values = arch, values
@@ -69,7 +69,7 @@ class _Weights:
         return np.concatenate([np.linalg.solve(to, self.values[f"{i}/weight_mean"]).T.ravel() for i, to in pairs])
 
     def at(self, vector: np.ndarray, noise: np.ndarray, process: float, precision: np.ndarray | None = None) -> Values:
-        """The stack's values for these weights and output noises, and each output's own block of a precision."""
+        """Return the stack's values for these weights and output noises, and each output's own block of a precision."""
         arch, found, count = self.arch, dict(self.values), self.arch.num_features
         for index, to in enumerate(self.stored):
             mine = np.flatnonzero(self.owner == index)
@@ -83,7 +83,7 @@ class _Weights:
 
 
 class _Point(NamedTuple):
-    """Weights with their filter's errors, and if they were asked for, the Gauss-Newton equations there."""
+    """A point holds weights with their filter's errors, and if asked for, the Gauss-Newton equations there."""
 
     vector: np.ndarray
     errors: Errors
@@ -92,7 +92,7 @@ class _Point(NamedTuple):
 
 
 class _Refinement:
-    """The weights' posterior under the noise levels and the prior that have been reached so far."""
+    """This is the weights' posterior under the noise levels and the prior that have been reached so far."""
 
     def __init__(self, arch: Architecture, data: Series, values: Values, pause: Callable[[], None]) -> None:
         most = _MOST_DERIVATIVES // (_STRETCH * arch.outputs * jacobian.size(arch))
@@ -122,7 +122,7 @@ class _Refinement:
         return _Point(vector, errors, gradient, curvature)
 
     def cost(self, point: _Point) -> float:
-        """Twice the negative log posterior, less a constant."""
+        """Return twice the negative log posterior, less a constant."""
         misfit = point.errors.squares.sum() + point.errors.log_variance
         return float(misfit / self.discount + self.prior @ np.square(point.vector))
 
@@ -155,7 +155,7 @@ class _Refinement:
 
 
 def refine(arch: Architecture, data: Series, values: Values, pause: Callable[[], None]) -> Values:
-    """New weights and noise levels for a trained stack, or the old ones if the filter breaks down.
+    """Return new weights and noise levels for a trained stack, or the old ones if the filter breaks down.
 
     Between rounds of steps, the noise and its share in the process follow the likelihood, and each output's prior
     scale follows the evidence. `pause` is called at each step, and may raise to end the work.

@@ -15,14 +15,14 @@ from keras_drgp.training.objective import Objective
 
 
 class Lineage(NamedTuple):
-    """How a lag member came about."""
+    """A lineage says how a lag member came about."""
 
     start: lag.Start
     unrefined: Values | None = None  # if it has been refined, its values before that
 
 
 class Restarts:
-    """Trains lag members on some of a job's data."""
+    """This trains lag members on some of a job's data."""
 
     def __init__(self, job: Job, data: Series) -> None:
         self.job, self.data = job, data
@@ -33,7 +33,10 @@ class Restarts:
         return Candidate(self.job.arch, values, text, curve, number, origin)
 
     def begin(self, number: int, start: lag.Start, trained: Values | None = None) -> Candidate:
-        """A restart before its first iteration, which is already a usable model. It may take over `trained` GPs."""
+        """Return a restart before its first iteration, which is already a usable model.
+
+        It may take over `trained` GPs.
+        """
         rng = np.random.default_rng([self.job.settings.seed, number])
         values = lag.initial_values(self.job.arch, self.data, start, rng)
         if trained is not None:
@@ -44,7 +47,7 @@ class Restarts:
         return self._candidate(values, values.pop("loss")[None], number, Lineage(start))
 
     def advance(self, name: str, member: Candidate, iterations: int, warm_up: bool = False) -> Candidate:
-        """One stage of L-BFGS. Each starts afresh from the last one's values, so a resumed fit is the same fit.
+        """Run one stage of L-BFGS. Each starts afresh from the last one's values, so a resumed fit is the same fit.
 
         The bound goes on from its own noise levels, not from refined ones.
         """
@@ -65,7 +68,7 @@ class Restarts:
         return self._candidate(found, np.append(member.curve, found.pop("losses")), member.number, Lineage(start))
 
     def refined(self, name: str, member: Candidate) -> Candidate:
-        """The member after refinement on the simulation error, unless it has too many weights."""
+        """Return the member after refinement on the simulation error, unless it has too many weights."""
         job = self.job
         if jacobian.size(job.arch) > refine.MOST_WEIGHTS:
             return member
@@ -73,7 +76,10 @@ class Restarts:
         return self._candidate(values, member.curve, member.number, Lineage(member.origin.start, member.values))
 
     def adopted(self, member: Candidate, rows: np.ndarray) -> Candidate:
-        """A member that was trained on some rows of this data, with states for all. It infers the new ones itself."""
+        """Return a member that was trained on some rows of this data, with states for all.
+
+        It infers the new ones itself.
+        """
         unrefined = member.origin.unrefined
         values = spread(unrefined or member.values, rows, lag.starting_states(self.job.arch, self.data))
         states = refine.filtered_states(self.job.arch, self.data, values)
@@ -84,7 +90,7 @@ class Restarts:
 
 
 def spread(values: Values, rows: np.ndarray, guess: np.ndarray) -> Values:
-    """Values that were trained on some rows, with the `guess` for the states of all the others."""
+    """Return values that were trained on some rows, with the `guess` for the states of all the others."""
     mean, variance = guess.copy(), values["log_state_variance"]
     mean[rows] = values["state_mean"]
     if len(variance) > 1:

@@ -14,7 +14,7 @@ from keras_drgp.training.candidate import lean_group
 
 
 class Stretches:
-    """Stretches that do not overlap, by default the records.
+    """These are stretches that do not overlap, by default the records.
 
     Attributes:
         rows: The rows of all, (T,), and `numbers` the stretch that each belongs to.
@@ -28,18 +28,18 @@ class Stretches:
         self.y, self._restarts = data.y[self.rows], np.diff(self.numbers, prepend=-1) > 0
 
     def before(self, arch: Architecture, states: np.ndarray) -> np.ndarray:
-        """The stack's state (stretches, state_size) ahead of each, from states (N, hidden_layers · width).
+        """Return the stack's state (stretches, state_size) ahead of each, from states (N, hidden_layers · width).
 
         Ahead of a record, its first states count as held.
         """
         return self.data.lagged(states, self.starts - (self.data.age[self.starts] > 0), arch.state)
 
     def known(self, arch: Architecture) -> np.ndarray:
-        """The known columns of each step, (T, 1, 1, ·)."""
+        """Return the known columns of each step, (T, 1, 1, ·)."""
         return self.data.lagged(self.data.u, self.rows, arch.known)[:, None, None]
 
     def pieces(self, group: Group, first: np.ndarray, fresh: Belief) -> Iterator[Run]:
-        """An extended Kalman filter, compiled.
+        """Run an extended Kalman filter, compiled, and yield its pieces.
 
         Each stretch starts from its `first` means (stretches, K, S), with the rest of the `fresh` belief.
         """
@@ -47,11 +47,14 @@ class Stretches:
         return ensemble.pieces(group, "extended", self.known(group.arch), self.y[:, None], fresh, options)
 
     def run(self, group: Group, moments: str, belief: Belief) -> Run:
-        """The filter through a single stretch, under any moments."""
+        """Filter a single stretch, under any moments."""
         return ensemble.run(group.ready(), moments, self.known(group.arch), self.y[:, None], belief)
 
     def mean_path(self, arch: Architecture, values: Values, first: np.ndarray) -> Run:
-        """A member's free simulation, with its beliefs. Each stretch starts from its `first` state (stretches, S)."""
+        """Return a member's free simulation, with its beliefs.
+
+        Each stretch starts from its `first` state (stretches, S).
+        """
         options = Options(restart=self._restarts, first=first[self.numbers, None, None], keep_beliefs=True)
         fresh = Belief(np.zeros((1, 1, arch.state_size)))
         return ensemble.run(lean_group(arch, values), "mean", self.known(arch), None, fresh, options)

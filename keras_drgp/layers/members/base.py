@@ -22,14 +22,14 @@ from keras_drgp.training.candidate import Candidate
 
 
 def start_of(arch: Architecture, past: Any, belief: Belief, place: int = 0) -> Values:
-    """A member's starting states, from remembered inputs (·,) and its place in a group's belief."""
+    """Gather a member's starting states from remembered inputs (·,) and its place in a group's belief."""
     mean, *spread = (np.ravel(x[place, 0]) for x in belief if x is not None)
     inputs = np.asarray(past)[: arch.input_horizon * arch.inputs]
     return {"own/start": np.r_[mean, inputs], "own/start_spread": np.concatenate([*spread, 0 * inputs])}
 
 
 class Member(MemberWeights):
-    """A whole stack of GPs under one joint covariance.
+    """A member is a whole stack of GPs under one joint covariance.
 
     Its two states are the latent means followed by the last inputs, and their spread: the covariance, the
     sensitivity to the weights and those inputs' variances. A run for the mean alone leaves the spread as it was.
@@ -53,31 +53,31 @@ class Member(MemberWeights):
 
     @classmethod
     def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
-        """The constructor's, for a member of this wiring in a `DRGP` of these settings."""
+        """Return the constructor's arguments for a member of this wiring in a `DRGP` of these settings."""
         raise NotImplementedError
 
     def settings(self) -> Settings:
-        """Under which `adapt` searches."""
+        """Return the settings under which `adapt` searches."""
         raise NotImplementedError
 
     def kl(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """The divergence of its weights from their prior."""
+        """Return the divergence of the member's weights from their prior."""
         raise NotImplementedError
 
     def derived(self, arch: Architecture, values: Values) -> Values:
-        """Further arrays that it holds, which follow from those of its trainer."""
+        """Return the further arrays that the member holds, which follow from those of its trainer."""
         return {}
 
     def stack(self, values: dict[str, tf.Tensor]) -> list[gp.Parameters]:
-        """The parameters of each stage."""
+        """Return the parameters of each stage."""
         return [layer(values, index) for index in range(len(self.arch.stages))]
 
     def output_noise(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """The standardised measurement noise, (units,)."""
+        """Return the standardised measurement noise, (units,)."""
         return tf.exp(values[f"{len(self.arch.stages) - 1}/log_noise_variance"])
 
     def with_states(self, member: Candidate, task: fitting.Task) -> Candidate:
-        """What `identified` found, with its states over the data."""
+        """Return what `identified` found, with its states over the data."""
         return member
 
     def shift_readout(self, change: np.ndarray) -> None:
@@ -89,7 +89,7 @@ class Member(MemberWeights):
     # The rest is the same for all.
 
     def blank(self, arch: Architecture) -> Values:
-        """With units of 1, and a start at rest."""
+        """Return arrays with units of 1, and a start at rest."""
         values, size = self.random_values(arch, np.random.default_rng(0)), arch.state_size
         units = np.zeros(arch.inputs), np.ones(arch.inputs), np.zeros(arch.outputs), np.ones(arch.outputs)
         own = {
@@ -106,33 +106,33 @@ class Member(MemberWeights):
         self.adopt(member.arch, member.values | self.derived(member.arch, member.values) | own)
 
     def relative_error(self) -> float:
-        """That of a free simulation of held-out data, or else its noise."""
+        """Return the error of a free simulation of held-out data, or else the member's noise."""
         return float(self.held("own/error")) or float(np.sqrt(np.min(self.output_noise(self.values()))))
 
     def state_sizes(self) -> list[int]:
-        """The means' and the spread's."""
+        """Return the sizes of the means and of the spread."""
         return [self._held[name].shape[0] for name in ("own/start", "own/start_spread")]
 
     def _state_shapes(self, batch: int | None) -> list[tuple[Any, ...]]:
         return [(batch, None)] * 2  # `adapt` may yet change them
 
     def get_initial_state(self, batch_size: Any) -> list[tf.Tensor]:
-        """The states that it starts from, each (batch_size, size)."""
+        """Return the states that the layer starts from, each (batch_size, size)."""
         starts = (self._held[name] for name in ("own/start", "own/start_spread"))
         return [tf.ensure_shape(tf.broadcast_to(x, [batch_size, x.shape[0]]), [None, x.shape[0]]) for x in starts]
 
     def group(self, values: dict[str, tf.Tensor]) -> ensemble.Group:
-        """Itself, for the engine."""
+        """Return the member as a group of one, for the engine."""
         return ensemble.Group(self.arch, [{name: x[None] for name, x in p.items()} for p in self.stack(values)])
 
     def needs_spread(self, measured: Any, training: bool | None) -> bool:
-        """Whether a call has to carry the variances. Their effect on the mean is left out of training."""
+        """Tell whether a call has to carry the variances. Their effect on the mean is left out of training."""
         return bool(self.output_form != "mean" or plain.wants_variances() or measured is not None or not training)
 
     def mean_path(
         self, values: dict[str, tf.Tensor], known: tf.Tensor, state: tf.Tensor, counts: Any, training: bool | None
     ) -> tuple[Any, ...]:
-        """The standardised mean (B, T, units) for known columns (T, 1, B, ·), the last state, and any doubt (B, T)."""
+        """Return the standardised mean (B, T, units), last state and any doubt (B, T) for columns (T, 1, B, ·)."""
         active = None if counts is None else tf.range(tf.shape(known)[0])[:, None] < counts
         lean = self.group({name: x for name, x in values.items() if not name.endswith("weight_scale")})
         found = ensemble.propagate(lean, "mean", known, None, Belief(state[None]), ensemble.Options(active=active))
@@ -141,7 +141,7 @@ class Member(MemberWeights):
     def run(
         self, inputs: Any, states: list[tf.Tensor], counts: Any, measured: Any, training: bool | None
     ) -> tuple[Moments, list[tf.Tensor]]:
-        """In the user's units."""
+        """Return each step's moments in the user's units, and the last states."""
         arch, values, (mean, variance) = self.arch, self.values(), self.split(inputs, self.arch.inputs)
         size, steps, (centre, scale, *outputs) = (
             arch.state_size,
@@ -189,10 +189,10 @@ class Member(MemberWeights):
         return tf.cast(measured, tf.float64)
 
     def add_terms(self, found: Moments, mask: Any, training: bool | None) -> None:
-        """Nothing: the KL follows the output, whose noise weighs it."""
+        """Add nothing here, since the KL follows the output, whose noise weighs it."""
 
     def emit(self, found: Moments, inputs: Any, mask: Any, training: bool | None) -> Any:
-        """The output, with the KL per sample added to the loss."""
+        """Return the output, with the KL per sample added to the loss."""
         output = super().emit(found, inputs, mask, training)
         if self.learns(training):
             values = self.values()
@@ -204,7 +204,7 @@ class Member(MemberWeights):
         return output
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
-        """The member that the recipe finds, and the layer's weights that follow from its held-out errors."""
+        """Return the member that the recipe finds, and the layer's weights that follow from its held-out errors."""
         task.job.single = True
         *_, last = task.recipe.train(task.job)
         found = handover.fitted(task.job, task.units, last.outcome(), described=False)
@@ -249,6 +249,6 @@ class Member(MemberWeights):
         self.check_precision()
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         names = ("units", "num_data", "propagation")
         return super().get_config() | {name: getattr(self, name) for name in names}

@@ -14,7 +14,7 @@ from keras_drgp.maths import convolution
 
 
 def free_response(a: tf.Tensor, c: tf.Tensor, steps: Any) -> tf.Tensor:
-    """The outputs (n, T, outputs) of a linear model with no input, from each of its n unit states."""
+    """Return the outputs (n, T, outputs) of a linear model with no input, from each of its n unit states."""
     order, outputs = c.shape
     b, d = (tf.zeros((1, 1, size), tf.float64) for size in (order, outputs))
     nothing, states = tf.zeros((1, order, steps, 0), tf.float64), tf.eye(order, dtype=tf.float64)[None]
@@ -22,7 +22,7 @@ def free_response(a: tf.Tensor, c: tf.Tensor, steps: Any) -> tf.Tensor:
 
 
 def estimated(mean: tf.Tensor, response: tf.Tensor, ridge: tf.Tensor) -> tf.Tensor:
-    """The mean (B, T, outputs) as it is, with a gradient from which each sequence's fit of `response` is taken out.
+    """Return the mean (B, T, outputs) as it is, but take each sequence's fit of `response` out of its gradient.
 
     Steps that have no gradient, as in a warm-up, take no part in that fit.
     """

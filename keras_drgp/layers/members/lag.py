@@ -93,33 +93,33 @@ class DeepRecurrentGP(Member):
 
     @classmethod
     def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
-        """The model's own."""
+        """Return the arguments that match the model's own settings."""
         return {name: getattr(settings, name) for name in _SETTINGS}
 
     def wiring(self, inputs: int) -> Architecture:
-        """As `DRGP` has it."""
+        """Return the wiring that `DRGP` gives a lag member."""
         return self._settings.architecture(inputs, self.units)
 
     def random_values(self, arch: Architecture, rng: np.random.Generator) -> Values:
-        """Small random functions."""
+        """Draw small random functions."""
         each = enumerate(initial.random_gp(arch.spec, arch.num_features, x.columns, x.units, rng) for x in arch.stages)
         return {f"{index}/{name}": value for index, p in each for name, value in p.items()}
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
-        """The same for all that a `SpectralGP` would train."""
+        """Return one step size for all the weights that a `SpectralGP` would train."""
         noise = values[max(name for name in values if name.endswith("log_noise_variance"))]
         size = tf.where(values["own/samples"] > 0, _STEP * tf.exp(tf.reduce_mean(noise) / 2), 1.0)
         fixed = initial.fixed(self._settings.learn_spectral_variance)
         return {name: size for name in values if name[0].isdigit() and not name.endswith(fixed)}
 
     def kl(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """Of each GP's weights and spectrum."""
+        """Return the divergence of each GP's weights and spectrum from their priors."""
         return sum(gp.kl(self.arch.spec, p) for p in self.stack(values))
 
     def settings(self) -> Settings:
-        """One start."""
+        """Return the settings for a search from one start."""
         return self._settings
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         return super().get_config() | {name: getattr(self._settings, name) for name in _SETTINGS}

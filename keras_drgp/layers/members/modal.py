@@ -109,24 +109,24 @@ class ModalGP(Member):
 
     @classmethod
     def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
-        """Its GPs' kind."""
+        """Return the arguments that name the kind of the member's GPs."""
         return {"num_features": arch.num_features, "kernel": arch.spec.kernel}
 
     def _wiring(self, delays: tuple[int, ...], order: int) -> Modal:
         return Modal.of(self.spec, delays, self.units, order, self.modes, self.channels, self.num_features, self.gates)
 
     def wiring(self, inputs: int) -> Architecture:
-        """With no linear model."""
+        """Return the wiring before `adapt`, which has no linear model."""
         return self._wiring((0,) * inputs, 0)
 
     def random_values(self, arch: Any, rng: np.random.Generator) -> Values:
-        """With nothing to correct, it starts as a random linear filter."""
+        """Draw a random linear filter, since the layer has nothing to correct yet."""
         values = modal.initial_values(arch, _LONGEST, rng)
         values["outer/skip"][arch.outputs : -1] = rng.normal(size=(self.channels, arch.outputs)) / self.channels
         return values
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
-        """The weights are in fitting units already."""
+        """Return the step sizes of the weights, which are in fitting units already."""
         further: tuple[str, ...] = ("weight_scale", "inverse_periods")
         if self.spec.variant != "ss":
             further += ("pseudo_inputs",)
@@ -138,30 +138,30 @@ class ModalGP(Member):
         return dict.fromkeys(names, 1.0)
 
     def stack(self, values: dict[str, tf.Tensor]) -> list[gp.Parameters]:
-        """The banks are stages without features."""
+        """Return the parameters of each stage. The banks are stages without features."""
         return modal.stack(self.arch, values)
 
     def output_noise(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """Without assembling the stack."""
+        """Return the standardised measurement noise, without assembling the stack."""
         return tf.exp(values["outer/log_noise_variance"])
 
     def kl(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """Of both GPs, with the prior on the linear weights."""
+        """Return the divergence of both GPs, with the prior on the linear weights."""
         return sum(gp.kl(self.spec, layer(values, name)) for name in modal.GPS) + modal.penalty(values)
 
     def shift_readout(self, change: np.ndarray) -> None:
-        """Its read-out is in units of the linear model's errors."""
+        """Add to the read-out's weights, which are in units of the linear model's errors."""
         line, weights = np.split(change / self.held("model/error_scale"), [-self.arch.num_features])
         self.assign({name: self.held(name) + x for name, x in (("outer/skip", line), ("outer/weight_mean", weights))})
 
     def needs_spread(self, measured: Any, training: bool | None) -> bool:
-        """Its mean does not depend on the variances."""
+        """Tell whether a call has to carry the variances, on which this layer's mean does not depend."""
         return super().needs_spread(measured, True)
 
     def mean_path(
         self, values: dict[str, tf.Tensor], known: tf.Tensor, state: tf.Tensor, counts: Any, training: bool | None
     ) -> tuple[Any, ...]:
-        """In float32, unless float64 is asked for or a kernel matrix has to be inverted."""
+        """Run the mean in float32, unless float64 is asked for or a kernel matrix has to be inverted."""
         dtype = "float64" if self.spec.inducing or self.output_dtype() == "float64" else "float32"
         return modal.run(self.arch, values, swapped(tf.cast(known[:, 0], dtype)), state, counts, bool(training))
 
@@ -173,7 +173,10 @@ class ModalGP(Member):
         measured: Any = None,
         training: bool | None = None,
     ) -> tuple[Any, list[tf.Tensor]]:
-        """In training, a sequence that is shorter than what `adapt` saw is a window, whose linear state is unknown."""
+        """Run the layer.
+
+        In training, a sequence that is shorter than what `adapt` saw is a window, whose linear state is unknown.
+        """
         output, states = super().transition(inputs, initial_state, mask, measured, training)
         has_state = initial_state is not None or measured is not None or self.stateful
         is_series = self.output_form == "mean" and self.return_sequences
@@ -188,11 +191,11 @@ class ModalGP(Member):
         return plain.with_origin(first_states.estimated(output, response, ridge), plain.origin(output)), states
 
     def settings(self) -> Settings:
-        """The best linear model."""
+        """Return the settings of a search for the best linear model."""
         return linear_start.SETTINGS
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
-        """That model, with both GPs at zero."""
+        """Return the best linear model as a member, with both GPs at zero."""
         linear, own = super().identified(task)
         plant, data = linear.origin.deployed, task.job.data
         linear_start.check_bounded(plant)
@@ -205,10 +208,10 @@ class ModalGP(Member):
         }
 
     def with_states(self, member: Candidate, task: fitting.Task) -> Candidate:
-        """They are only found when asked for."""
+        """Find the member's states over the data, which is done only when they are asked for."""
         return with_states(member, task.job.data)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         sizes = {name: getattr(self, name) for name in ("modes", "gates", "channels", "num_features")}
         return super().get_config() | sizes | {"variant": self.spec.variant, "kernel": self.spec.kernel}

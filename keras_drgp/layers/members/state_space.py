@@ -94,15 +94,15 @@ class StateSpaceGP(Member):
 
     @classmethod
     def arguments_for(cls, arch: Architecture, settings: Settings) -> dict[str, Any]:
-        """Its kernel."""
+        """Return the arguments that name the member's kernel."""
         return {"kernel": settings.kernel}
 
     def wiring(self, inputs: int) -> Architecture:
-        """With no dead times."""
+        """Return the wiring before `adapt`, which has no dead times."""
         return StateSpace.of((0,) * inputs, self.units, self.order or _ORDER, self.num_features)
 
     def random_values(self, arch: Architecture, rng: np.random.Generator) -> Values:
-        """Leaky integrators of a mix of the inputs, and small GPs."""
+        """Draw leaky integrators of a mix of the inputs, and small GPs."""
         values: Values = {}
         count, poles = arch.num_features, np.linspace(*_POLES, arch.width)
         for index, stage in enumerate(arch.stages):
@@ -124,12 +124,12 @@ class StateSpaceGP(Member):
         return values
 
     def derived(self, arch: Architecture, values: Values) -> Values:
-        """How large its poles may be, which is above 1 only for an unstable plant, and how slow the slowest is."""
+        """Return how large the poles may be, above 1 only for an unstable plant, and how slow the slowest is."""
         radius = np.abs(np.linalg.eigvals(values["0/linear"][arch.inputs : -1])).max()
         return {"own/radius": np.maximum(radius, 1.0), "own/leak": np.maximum(1 - radius, _LEAST_LEAK)}
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Once it is identified, a unit of any change moves the outputs by about their errors."""
+        """Return the step sizes. After `adapt`, a unit of any change moves the outputs by about their errors."""
         identified = values["own/samples"] > 0
         noise = tf.maximum(tf.exp(tf.reduce_mean(values["1/log_noise_variance"]) / 2), values["own/error"])
         sizes = tf.where(identified, noise * values["own/leak"], 0.3), tf.where(identified, noise, 1.0)
@@ -138,7 +138,7 @@ class StateSpaceGP(Member):
         return {name: size for name, size in found.items() if np.prod(values[name].shape)}
 
     def stack(self, values: dict[str, tf.Tensor]) -> list[gp.Parameters]:
-        """With the transition's poles inside their limit."""
+        """Return the parameters of each stage, with the transition's poles inside their limit."""
         transition, readout = super().stack(values)
         inputs, own, bias = tf.split(transition["linear"], [self.arch.inputs, self.arch.width, 1])
         transition["linear"] = tf.concat([inputs, linalg.stable(own, values["own/radius"]), bias], 0)
@@ -147,11 +147,11 @@ class StateSpaceGP(Member):
         return [gp.plain(*p["spectral_mean"].shape) | p for p in (transition, readout)]
 
     def kl(self, values: dict[str, tf.Tensor]) -> tf.Tensor:
-        """Each change has a standard normal prior."""
+        """Return the divergence from a standard normal prior on each change."""
         return sum(tf.reduce_sum(tf.square(x)) for name, x in self.changes().items() if name.endswith(_TRAINED)) / 2
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
-        """Where a linear model won, it gets GPs of zero weight, which training may yet find a use for."""
+        """Return the member that the recipe finds. A linear one gets GPs of zero weight, for training to use."""
         member, own = super().identified(task)
         if member.arch.num_features:
             return member, own
@@ -170,10 +170,10 @@ class StateSpaceGP(Member):
         return replace(member, arch=arch, values=values), own
 
     def settings(self) -> Settings:
-        """The best of three starts."""
+        """Return the settings of a search for the best of three starts."""
         sizes: dict[str, Any] = {"num_features": self.num_features, "latent_width": self.order}
         return Settings(family=self.family, restarts=3, seed=self.seed or 0, kernel=self.kernel, **sizes)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         return super().get_config() | {name: getattr(self, name) for name in ("order", "num_features", "kernel")}

@@ -19,7 +19,7 @@ UNITS = tuple(f"own/{name}" for name in Frame._fields[:4])
 
 
 class WeightList(list):  # type: ignore[type-arg]
-    """What `get_weights` returns, which remembers its wiring, so that it also fits a layer or model of another."""
+    """This list from `get_weights` remembers its wiring, so that it also fits a layer or model of another."""
 
     layout: Any = None
 
@@ -40,27 +40,27 @@ class MemberWeights(SequenceLayer):
         self.was_traced = self.is_loaded = False
 
     def wiring(self, inputs: int) -> Any:
-        """That of a layer that is not adapted."""
+        """Return the wiring of a layer that is not adapted."""
         raise NotImplementedError
 
     def random_values(self, arch: Any, rng: np.random.Generator) -> Values:
-        """Its weights, as they suit standardised data."""
+        """Draw random weights that suit standardised data."""
         raise NotImplementedError
 
     def blank(self, arch: Any) -> Values:
-        """Arrays of the names and shapes that a member of this wiring holds."""
+        """Return arrays of the names and shapes that a member of this wiring holds."""
         raise NotImplementedError
 
     def step_sizes(self, values: dict[str, Any]) -> dict[str, Any]:
-        """For each weight that trains, by how much one unit of its change moves it."""
+        """Return for each weight that trains how much one unit of its change moves it."""
         raise NotImplementedError
 
     def relative_error(self) -> float:
-        """The smallest error that it had when it was adapted, in deviations of its outputs."""
+        """Return the smallest error that the layer had when it was adapted, in deviations of its outputs."""
         raise NotImplementedError
 
     def output_weights(self) -> Values:
-        """The weights that shape its output, as they start."""
+        """Return the weights that shape the layer's output, as they start."""
         return output_weights(self.units, self.output_form)
 
     def build(self, inputs_shape: Any, initial_state_shape: Any = None, measured_shape: Any = None) -> None:
@@ -80,7 +80,7 @@ class MemberWeights(SequenceLayer):
         return super().__call__(inputs, *args, **kwargs)
 
     def check_precision(self, input_dtype: Any = None) -> None:
-        """Warn if it is adapted to data that the type of its output, or that of its inputs, cannot hold."""
+        """Warn if the layer is adapted to data that the type of its output, or that of its inputs, cannot hold."""
         with tf.init_scope():
             if not (self._held and tf.executing_eagerly() and self.held("own/samples")):
                 return
@@ -111,7 +111,7 @@ class MemberWeights(SequenceLayer):
             self.create_states(states[0].shape[0])
 
     def adopt(self, arch: Any, values: Values) -> None:
-        """Have this wiring and these values, with no change. Weights that are not among them stay, or are blank."""
+        """Take this wiring and these values, with no change. Weights that are not among them stay, or are blank."""
         if tf.distribute.has_strategy():
             self._strategy = tf.distribute.get_strategy()
         if arch != self.arch or not self._held:
@@ -130,37 +130,40 @@ class MemberWeights(SequenceLayer):
         return dict(self._held) | {f"{name}/change": x for name, x in self._changes.items()} | own
 
     def assign(self, values: dict[str, Any]) -> None:
-        """Set those weights that it has, by name."""
+        """Set those of the named weights that the layer has."""
         for name, weight in self._named().items():
             if name in values:
                 weight.assign(values[name])
 
     def held(self, name: str) -> np.ndarray:
-        """One of the arrays, without its change."""
+        """Return one of the arrays, without its change."""
         return np.asarray(self._held[name].numpy())
 
     def model_weights(self) -> list[Any]:
-        """The variables that give a state its meaning."""
+        """Return the variables that give a state its meaning."""
         return [x for name, x in self._held.items() if not name.startswith("own/")] + list(self._changes.values())
 
     def changes(self) -> dict[str, tf.Tensor]:
-        """By the name of the weight that each moves."""
+        """Return the trained changes, by the name of the weight that each moves."""
         return {name: tf.convert_to_tensor(x) for name, x in self._changes.items()}
 
     def values(self) -> dict[str, tf.Tensor]:
-        """The arrays with their changes."""
+        """Return the arrays with their changes."""
         self.was_traced |= not tf.executing_eagerly()
         held, changes = {name: tf.convert_to_tensor(x) for name, x in self._held.items()}, self.changes()
         return held | {name: held[name] + size * changes[name] for name, size in self.step_sizes(held).items()}
 
     def get_weights(self) -> list[np.ndarray]:
-        """As in Keras."""
+        """Return the weights as arrays, in a list that remembers their wiring."""
         found = WeightList(super().get_weights())
         found.layout = self.arch
         return found
 
     def set_weights(self, weights: Any) -> None:
-        """As in Keras. The very list that `get_weights` returned also fits a layer that was adapted differently."""
+        """Set the weights from arrays.
+
+        The very list that `get_weights` returned also fits a layer that was adapted differently.
+        """
         if getattr(weights, "layout", None) not in (None, self.arch):
             self._take_wiring(weights.layout)
         super().set_weights(weights)
@@ -171,11 +174,11 @@ class MemberWeights(SequenceLayer):
         self.adopt(arch, {})
 
     def stored_weights(self) -> dict[str, Any]:
-        """A slash would start a group in the file."""
+        """Return the weights under names without a slash, which would start a group in the file."""
         return {name.replace("/", "."): weight for name, weight in self._named().items()}
 
     def save_own_variables(self, store: Any) -> None:
-        """The weights by name, and their wiring."""
+        """Store the weights by name, and their wiring."""
         super().save_own_variables(store)
         if self._held:
             store["wiring"] = np.frombuffer(json.dumps(formats.stamped(self.arch.config())).encode(), np.uint8)
@@ -191,5 +194,5 @@ class MemberWeights(SequenceLayer):
         super().load_own_variables(store)
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with its wiring and the format version."""
+        """Return the arguments that rebuild this layer, with its wiring and the format version."""
         return super().get_config() | {"wiring": self.arch and json.dumps(self.arch.config())}

@@ -36,11 +36,11 @@ class Mean(_OnMoments):
     """
 
     def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
-        """(..., units)."""
+        """Return the symbolic output, (..., units)."""
         return keras.KerasTensor(self.compute_output_shape(inputs.shape), keras.config.floatx())
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, ...]:
-        """(..., units)."""
+        """Return the output's shape, (..., units)."""
         if len(input_shape) < 3 or input_shape[-1] != 3:
             raise ValueError(f"Mean takes a GP layer's output (..., units, 3), but got {tuple(input_shape)}.")
         return tuple(input_shape[:-1])
@@ -52,7 +52,7 @@ class Mean(_OnMoments):
 
 
 class _Arithmetic(_OnMoments):
-    """Takes moments, or a list of moments and plain tensors, and returns moments."""
+    """This kind of layer takes moments, or a list of moments and plain tensors, and returns moments."""
 
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         for each in keras.tree.flatten(inputs):
@@ -60,16 +60,16 @@ class _Arithmetic(_OnMoments):
         return marks.put(super().__call__(inputs, *args, **kwargs), self.output_mark())
 
     def output_mark(self) -> marks.Mark:
-        """For its output."""
+        """Return the mark for the layer's output."""
         return marks.Mark()
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
-        """The steps that no input masks."""
+        """Return the steps that no input masks."""
         masks = [each for each in keras.tree.flatten(previous_mask) if each is not None]
         return keras.ops.all(keras.ops.stack(masks), 0) if masks else None
 
     def _all_moments(self, inputs: Any) -> list[tf.Tensor]:
-        """The inputs as moments. Those with an axis fewer than the others are plain, and so exactly known."""
+        """Return the inputs as moments. Those with an axis fewer than the others are plain, and so exactly known."""
         inputs = [tf.cast(each, tf.float64) for each in keras.tree.flatten(inputs)]
         rank = max(each.shape.rank for each in inputs)
         if not all(x.shape[-1] == 3 if x.shape.rank == rank > 2 else x.shape.rank == rank - 1 > 1 for x in inputs):
@@ -109,7 +109,7 @@ class Rescale(_Arithmetic):
             )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        """(..., units, 3)."""
+        """Return the rescaled moments, (..., units, 3)."""
         (x,) = self._all_moments(inputs)
         if not {len(self.scale), len(self.offset)} <= {1, x.shape[-2]}:
             raise ValueError(
@@ -118,7 +118,7 @@ class Rescale(_Arithmetic):
         return x * self.scale[:, None] ** np.array([1, 2, 2]) + self.offset[:, None] * np.array([1, 0, 0])
 
     def get_config(self) -> dict[str, Any]:
-        """The arguments that rebuild this layer, with the format version."""
+        """Return the arguments that rebuild this layer, with the format version."""
         return super().get_config() | {"scale": self.scale.tolist(), "offset": self.offset.tolist()}
 
 
@@ -139,7 +139,7 @@ class Add(_Arithmetic):
     """
 
     def call(self, inputs: Any) -> tf.Tensor:
-        """(..., units, 3)."""
+        """Return the moments of the sum, (..., units, 3)."""
         first, *others = self._all_moments(inputs)
         return sum(others, first)
 
@@ -161,5 +161,5 @@ class Concatenate(_Arithmetic):
     """
 
     def call(self, inputs: Any) -> tf.Tensor:
-        """(..., all units, 3)."""
+        """Return the joined moments, (..., all units, 3)."""
         return tf.concat(self._all_moments(inputs), -2)

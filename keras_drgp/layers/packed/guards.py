@@ -22,7 +22,7 @@ def _is_stock(thing: Any) -> bool:
 
 
 def _takes_features(layer: Any) -> bool:
-    """Whether a layer is one of Keras's own, or derives from one that computes something."""
+    """Tell whether a layer is one of Keras's own, or derives from one that computes something."""
     return any(
         _is_stock(each) and issubclass(each, keras.Layer) and each is not keras.Layer for each in type(layer).__mro__
     )
@@ -33,13 +33,13 @@ def _holds_gp(layer: Any, having: str = "reads_moments") -> bool:
 
 
 def _outputs_of(layer: Any) -> list[Any]:
-    """A functional model's symbolic outputs. A subclassed one may have anything under that name."""
+    """Return a functional model's symbolic outputs. A subclassed one may have anything under that name."""
     found = getattr(layer, "outputs", None)
     return [x for x in found if isinstance(x, keras.KerasTensor)] if isinstance(found, (list, tuple)) else []
 
 
 def _traced_mark(function: Method, x: Any) -> marks.Mark | None:
-    """What a function makes of a tensor's mark, found by tracing it."""
+    """Return what a function makes of a tensor's mark, found by tracing it."""
     found = []
 
     def probe(given: tf.Tensor) -> None:
@@ -91,7 +91,7 @@ def _layer_call(call: Method) -> Method:
 
 
 def _wrapped_mark(layer: Any) -> marks.Mark | None:
-    """The mark of what a wrapper's inner layer returns."""
+    """Return the mark of what a wrapper's inner layer returns."""
     if hasattr(layer, "output_mark"):
         return layer.output_mark()
     return marks.of((_outputs_of(layer) or [None])[0])
@@ -110,7 +110,7 @@ def _loss_call(call: Method) -> Method:
 
 
 def _metric_update(update: Method) -> Method:
-    """A stock metric scores the means, and skips the steps that have a NaN among their targets."""
+    """Make a stock metric score the means, and skip the steps that have a NaN among their targets."""
 
     def on_means(self: Any, y_true: Any, y_pred: Any, sample_weight: Any = None) -> Any:
         if not (marks.is_moments(y_pred) and _is_stock(getattr(self, "_fn", type(self)))):
@@ -131,7 +131,10 @@ def _metric_update(update: Method) -> Method:
 
 
 def _time_distributed_call(call: Method) -> Method:
-    """Keras calls the inner layer once per step, and each call would add its losses. Here all steps are one batch."""
+    """Make `TimeDistributed` run all steps as one batch.
+
+    Keras calls the inner layer once per step, and each call would add its losses.
+    """
 
     def at_once(self: Any, inputs: Any, training: bool | None = None, mask: Any = None) -> Any:
         if not _holds_gp(self):
@@ -148,7 +151,7 @@ def _time_distributed_call(call: Method) -> Method:
 
 
 def _merged(layer: Any, found: Any, mend: Method) -> Any:
-    """A `Bidirectional`'s output or its shape, mended if it wraps a GP layer."""
+    """Return a `Bidirectional`'s output or its shape, mended if it wraps a GP layer."""
     if not getattr(layer.forward_layer, "packs", False) or layer.merge_mode in (None, "sum"):
         return found
     if layer.merge_mode == "mul":
@@ -229,5 +232,5 @@ def install() -> None:
 
 
 def are_installed() -> bool:
-    """Whether `install` has run."""
+    """Tell whether `install` has run."""
     return bool(install.cache_info().currsize)

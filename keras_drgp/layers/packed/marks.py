@@ -31,7 +31,7 @@ _IN_USE: list[bool] = []  # until a first tensor is marked, there is nothing to 
 
 
 class Mark(NamedTuple):
-    """What is known of a tensor that descends from a GP layer's output."""
+    """A mark holds what is known of a tensor that descends from a GP layer's output."""
 
     owner: Any = None  # the layer, if this is its own output in training and it would like to see the targets
     strict: bool = True  # a layer from format 1 was not guarded past its own output, and its models must still run
@@ -39,7 +39,7 @@ class Mark(NamedTuple):
 
 
 def pack(mean: tf.Tensor, variance: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-    """Moments (..., units, 3) from a mean and a variance (..., units), and a noise that broadcasts to them."""
+    """Pack a mean and a variance (..., units), and a noise that broadcasts to them, as moments (..., units, 3)."""
     return tf.stack([mean, variance, noise + tf.zeros_like(mean)], -1)
 
 
@@ -62,14 +62,14 @@ def _is_tensor(value: Any) -> bool:
 
 
 def is_shaped(value: Any) -> bool:
-    """Whether something is a tensor (batch, ..., units, 3)."""
+    """Tell whether something is a tensor (batch, ..., units, 3)."""
     if not _is_tensor(value) or value.shape == tf.TensorShape(None):
         return False
     return len(value.shape) >= 3 and value.shape[-1] == 3
 
 
 def _history(value: Any) -> tuple[str, list[Any]]:
-    """The name of the op that made a tensor, and its operands."""
+    """Return the name of the op that made a tensor, and its operands."""
     if isinstance(value, keras.KerasTensor):
         operation, node, _ = getattr(value, "_keras_history", (None, 0, 0))
         if operation is None or isinstance(operation, keras.layers.Layer):
@@ -79,7 +79,7 @@ def _history(value: Any) -> tuple[str, list[Any]]:
 
 
 def _inherited(value: Any, name: str, operands: list[Any]) -> Mark | None:
-    """The mark of an op's result, once its operands have theirs."""
+    """Return the mark of an op's result, once its operands have theirs."""
     found = [mark for each in operands if (mark := each.__dict__[_MARK]) and mark.strict]
     if not found or name in _BLIND:
         return None
@@ -94,7 +94,7 @@ def _inherited(value: Any, name: str, operands: list[Any]) -> Mark | None:
 
 @tf.autograph.experimental.do_not_convert
 def of(value: Any) -> Mark | None:
-    """A tensor's mark, or that which follows from its history; None for anything else."""
+    """Return a tensor's mark, or that which follows from its history, or None for anything else."""
     if not (_IN_USE and _is_tensor(value)):
         return None
     waiting = [value]  # a history can be far deeper than Python's stack
@@ -111,7 +111,7 @@ def of(value: Any) -> Mark | None:
 
 
 def is_moments(value: Any) -> bool:
-    """Whether a tensor holds moments. If arithmetic has spoiled them, it is refused."""
+    """Tell whether a tensor holds moments. If arithmetic has spoiled them, it is refused."""
     mark = of(value)
     if mark is not None and mark.spoiled:
         raise ValueError(

@@ -89,6 +89,7 @@ def pool(name: str, seed: int) -> dict:
         "members": [each.member.text for each in competing],
         "contest": search.contest(competing)._asdict(),
         "contests": contests,
+        "prior_sign": search.prior_sign(),
         "held": held._asdict(),
         "test": {"mean": mean, "variance": variance, "y": ((y_test - units[2]) / units[3])[window:]},
         "inputs": ((u_test - units[0]) / units[1])[window:],

@@ -20,8 +20,8 @@ CHANGES = {
     "select.stacking.SHARPNESS": (1, 4),
     "select.stacking.MOST_OF_A_FAMILY": (2, 4),
     "recipes.families.LinearFamily.log_prior": (-1, 1),
-    "recipes.families.StateSpaceFamily.log_prior": (-20, -1.5, 0.5),
-    "recipes.families.LagFamily.log_prior": (-20, 0, 2),
+    "recipes.families.StateSpaceFamily.log_prior": (-0.5, 0, 1),
+    "recipes.families.LagFamily.log_prior": (0, 1, 2),
     "select.calibration.MOST_DEGREES": (None, 5, 15),
     "select.calibration._MOST_SHORTFALL": (1, 16),
     "select.disturbance.LAGS": (2, 8),
@@ -37,7 +37,7 @@ def _shares(pool: dict) -> np.ndarray:
     from keras_drgp.recipes.families import FAMILIES
     from keras_drgp.select import stacking
 
-    priors = {name: family.log_prior for name, family in FAMILIES.items()}
+    priors = {name: pool["prior_sign"] * family.log_prior for name, family in FAMILIES.items()}
     return stacking.shares(**pool["contest"], log_priors=priors, most=6)
 
 

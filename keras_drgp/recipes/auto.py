@@ -13,6 +13,7 @@ from keras_drgp.identify.holdout import Holdout
 from keras_drgp.identify.linear import affordable, growth
 from keras_drgp.recipes.families import FAMILIES
 from keras_drgp.recipes.families.base import ROUNDS, Ranked
+from keras_drgp.recipes.families.plants import PlantFamily
 from keras_drgp.recipes.outcome import Epoch, Outcome, Progress
 from keras_drgp.select import stacking
 from keras_drgp.training.candidate import Candidate
@@ -26,7 +27,7 @@ _COMPILED = ("modal", "lag")  # the families that need graphs, and so come last
 
 
 class Entry(NamedTuple):
-    """A candidate, with its errors on the held-out blocks."""
+    """An entry is a candidate, with its errors on the held-out blocks."""
 
     family: str
     member: Candidate
@@ -35,7 +36,7 @@ class Entry(NamedTuple):
 
 
 def steps(job: Job) -> list[Epoch]:
-    """What `train` reports after, besides its start."""
+    """List the steps that `train` reports after, besides its start."""
     families, planned = job.settings.families, []
     if "linear" in families:
         planned.append(Epoch("linear models", 1))
@@ -47,7 +48,7 @@ def steps(job: Job) -> list[Epoch]:
 
 
 class Search:
-    """The pool of all candidates so far, and those of them that are still training."""
+    """A search holds the pool of all candidates so far, and those of them that are still training."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.holdout, self.feedthrough = job, Holdout(job.data, job.arch.lead), job.arch.feedthrough
@@ -65,7 +66,7 @@ class Search:
         return bool(self.job.cluster.agree({"decision": np.array(decision)})["decision"])
 
     def _starts(self, name: str, linear: Ranked) -> list[tuple[str, Candidate]]:
-        """A family's own starts, and its members in an earlier release's checkpoint."""
+        """Return a family's own starts, and its members in an earlier release's checkpoint."""
         family, earlier = self.families[name], self.job.checkpoint.earlier
         inherited = (family.inherited(values, INHERITED + place) for place, values in enumerate(earlier))
         return [(name, each) for each in (*family.starts(linear), *inherited) if each is not None]
@@ -83,13 +84,13 @@ class Search:
         self.pool = [each._replace(score=score) for each, score in zip(pool, scores.tolist(), strict=True)]
 
     def best_of_each(self) -> list[Entry]:
-        """Each start at its best, which is how training is stopped early. The best comes first."""
+        """Return each start at its best, which is how training is stopped early. The best comes first."""
         best = {(each.family, each.member.number): each for each in sorted(self.pool, key=lambda x: -x.score)}
         return sorted(best.values(), key=lambda each: each.score)
 
     @property
     def linear(self) -> list[Entry]:
-        """The linear models, best first."""
+        """Return the linear models, best first."""
         return [each for each in self.best_of_each() if each.family == "linear"]
 
     def _advance(self, number: int) -> list[Entry]:
@@ -143,10 +144,13 @@ class Search:
         for number in range(ROUNDS):
             self.compete(number)
 
+    def _leaves_only_noise(self, entry: Entry) -> bool:
+        signals = np.hstack([self.holdout.data.u, self.holdout.data.filled()])
+        return self._agreed(stacking.is_noise(entry.errors, signals))
+
     def start_compiled(self) -> None:
         """Start the families that need graphs, unless the time is up, or those before them have left only noise."""
-        signals = np.hstack([self.holdout.data.u, self.holdout.data.filled()])
-        only_noise = self._agreed(stacking.is_noise(self.best_of_each()[0].errors, signals))
+        only_noise = self._leaves_only_noise(self.best_of_each()[0])
         if time.monotonic() > self.job.deadline:
             self.running, self.cut_short = [], True
         elif only_noise and self.job.settings.family is None:
@@ -156,7 +160,10 @@ class Search:
             self.start(_COMPILED)
 
     def _prepared(self, entries: Sequence[Entry], members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """The members as users run them. Those of one kind are prepared together, so that they run side by side."""
+        """Return the members as users run them.
+
+        Those of one kind are prepared together, so that they run side by side.
+        """
         prepared: dict[int, Candidate] = {}
         for kind in dict.fromkeys(member.arch.family for member in members):
             places = [place for place, member in enumerate(members) if member.arch.family == kind]
@@ -168,7 +175,7 @@ class Search:
         return self.families[entry.family].counts_as or entry.family
 
     def _finished(self, entries: Sequence[Entry]) -> list[Candidate] | None:
-        """The members trained on all of the data, unless time runs out or the arithmetic fails.
+        """Return the members trained on all of the data, unless time runs out or the arithmetic fails.
 
         Linear models and their corrections all come to about the same fit, so the second of them is hedged.
         """
@@ -177,6 +184,7 @@ class Search:
         def finish(entry: Entry) -> Candidate:
             family = self.families[entry.family]
             if len(linear) > 1 and entry is linear[1]:
+                assert isinstance(family, PlantFamily)
                 return family.hedge(entry.member)
             finished = family.finish(entry.member)
             return family.safer(entry.member, finished, *self._anchor()) if self.linear else finished
@@ -189,7 +197,7 @@ class Search:
         return None
 
     def _growth(self) -> float:
-        """The factor on an error behind the plant's slow modes, from a block's length to a record's.
+        """Return the factor on an error behind the plant's slow modes, from a block's length to a record's.
 
         It is that of the error bars of the linear model that predicts the blocks best.
         """
@@ -198,7 +206,7 @@ class Search:
         return growth(best.member.origin.deployed, block, self.holdout.data.longest)
 
     def _grown(self, entries: Sequence[Entry]) -> np.ndarray:
-        """The growth of each entry's errors.
+        """Return the growth of each entry's errors.
 
         Only a linear model that was made to settle is sure to be spared it, since a GP can make any mode slow.
         """
@@ -206,13 +214,13 @@ class Search:
         return np.where(settles, 1.0, self._growth())
 
     def _anchor(self) -> tuple[Candidate, float]:
-        """The linear model that a GP's straying is measured from, and its error in a long simulation."""
+        """Return the linear model that a GP's straying is measured from, and its error in a long simulation."""
         linear, grown = self.linear, self._grown(self.linear)
         place = int(np.argmin(np.array([each.score for each in linear]) + np.log(grown)))
         return linear[place].member, float(grown[place] * np.exp(stacking.score(linear[place].errors)))
 
     def _factors(self, entries: Sequence[Entry]) -> np.ndarray:
-        """By how much each entry's errors should exceed its held-out ones, in a long simulation of other inputs."""
+        """Return how far each entry's errors in a long simulation of other inputs should exceed its held-out ones."""
         if not self.linear:
             return np.ones(len(entries))
         anchor = self._anchor()
@@ -220,7 +228,7 @@ class Search:
         return np.asarray(self._grown(entries) * strays)
 
     def contest(self, entries: Sequence[Entry]) -> stacking.Contest:
-        """The entries as they compete for shares."""
+        """Return the entries as they compete for shares."""
         factors = self._factors(entries) * [stacking.imbalance(each.errors) for each in entries]
         return stacking.Contest(
             np.stack([factor * each.errors for factor, each in zip(factors, entries, strict=True)]),
@@ -228,10 +236,15 @@ class Search:
             [self._counts_as(each) for each in entries],
         )
 
+    def prior_sign(self) -> int:
+        """Return 1, or −1 if a linear model leaves only noise, since the priors then count against a GP."""
+        return -1 if self.linear and self._leaves_only_noise(self.linear[0]) else 1
+
     def _chosen(self) -> tuple[list[Entry], np.ndarray]:
-        """The entries that have a share, and those shares. The largest comes first."""
+        """Return the entries that have a share, and those shares. The largest comes first."""
         entries, most = self.best_of_each(), 1 if self.job.single else self.job.settings.members
-        priors = {name: family.log_prior for name, family in FAMILIES.items()}
+        sign = self.prior_sign()
+        priors = {name: sign * family.log_prior for name, family in FAMILIES.items()}
         shares = stacking.shares(*self.contest(entries), priors, most)
         shares = self.job.cluster.agree({"shares": shares})["shares"]
         order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
@@ -249,7 +262,7 @@ class Search:
         return notes
 
     def progress(self, title: str, finish: bool = False) -> Progress:
-        """Where the search stands. With `finish`, its members first train on all of the data."""
+        """Report where the search stands. With `finish`, its members first train on all of the data."""
         (chosen, shares), linear = self._chosen(), self.linear
         curves = [each.member.curve for each in self.best_of_each()]
         error = float(np.sqrt(np.nanmean(np.square(np.tensordot(shares, [each.errors for each in chosen], 1)))))

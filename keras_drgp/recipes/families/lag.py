@@ -27,15 +27,15 @@ _FINAL_STAGE = 10  # iterations between checkpoints on long data
 
 
 def with_first_states(member: Candidate, data: Series) -> Candidate:
-    """With the state ahead of each record, from states for all of the data."""
+    """Give a member the state ahead of each record, from its states for all of the data."""
     first = Stretches(data).before(member.arch, member.values["state_mean"])
     return replace(member, values=member.values | {"first_states": first})
 
 
 class LagFamily(Family):
-    """The bound needs no gaps in its states, so it trains on the stretches between the held-out blocks."""
+    """Lag members train on the stretches between the held-out blocks, since the bound needs states without gaps."""
 
-    log_prior = 1.0
+    log_prior = 0.75
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
@@ -47,18 +47,18 @@ class LagFamily(Family):
         self.restarts = Restarts(job, self.data.take(self.rows))
 
     def _spread(self, member: Candidate, data: Series) -> Candidate:
-        """With the usual starting states for the rows that it has not seen."""
+        """Give a member the usual starting states for the rows that it has not seen."""
         values = spread(member.values, self.rows, lag.starting_states(member.arch, data))
         return with_first_states(replace(member, values=values), data)
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """The table of starts, or half of it beside other families."""
+        """Return the table of starts, or half of it beside other families."""
         chosen = starts.starts(self.job.settings, self.job.arch, self.feedthrough)
         chosen = chosen[: -(-len(chosen) // 2) + 1] if linear else chosen
         return self.job.each(lambda pair: self.restarts.begin(*pair), list(enumerate(chosen)))
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
-        """A lag member. Its states were of other rows, so it infers them again."""
+        """Take a lag member as a start. Its states were of other rows, so it infers them again."""
         if "state_mean" not in earlier:
             return None
         start = starts.starts(
@@ -67,7 +67,7 @@ class LagFamily(Family):
         return self.restarts.begin(number, start, earlier)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
-        """L-BFGS, or in the last round refinement."""
+        """Train a member by L-BFGS, or in the last round refine it."""
         settings, name = self.job.settings, f"lag-{member.number}-{number}"
         if number < ROUNDS - 1:
             iterations = int(np.diff(np.ceil(settings.iterations * np.array(_ROUND_ENDS)))[number])
@@ -76,7 +76,7 @@ class LagFamily(Family):
             yield self.restarts.refined(name, member)
 
     def forecasts(self, member: Candidate) -> np.ndarray:
-        """Both start from the states that the bound has learned."""
+        """Make both forecasts from the states that the bound has learned."""
         arch, values = member.arch, self._spread(member, self.data).values
         forecasts = np.zeros((2, *self.data.y.shape))
         for forecast, starts_at in zip(forecasts, (self.data.records, self.holdout.blocks), strict=True):
@@ -85,7 +85,7 @@ class LagFamily(Family):
         return forecasts
 
     def finish(self, member: Candidate) -> Candidate:
-        """A little more of the bound, and refinement again if it had that.
+        """Train a member a little more on the bound, and refine it again if it was refined.
 
         Refinement starts afresh, and may end worse than it did before, so the better simulation of the two stays.
         """
@@ -103,7 +103,7 @@ class LagFamily(Family):
         return with_first_states(after, job.data)
 
     def _better(self, members: Sequence[Candidate]) -> Candidate:
-        """By a simulation of the longest record, with the moments that users get."""
+        """Choose a member by a simulation of the longest record, with the moments that users get."""
         job, values = self.job, [each.values for each in members]
         record = max(job.data.records, key=lambda each: each.stop - each.start)
         rows = slice(max(record.start, record.stop - SEARCH_LENGTH), record.stop)
@@ -113,5 +113,5 @@ class LagFamily(Family):
         return members[int(np.argmin(job.cluster.agree({"scores": stacking.score(errors[:, None])})["scores"]))]
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """Its weights' uncertainty is part of it already."""
+        """Give unfinished members states for all rows. Their weights' uncertainty is part of them already."""
         return list(members) if finished else [self._spread(each, self.data) for each in members]

@@ -23,7 +23,7 @@ _STATE_VARIANCE = 1e-6  # a member runs on from its inputs, so its states are al
 
 
 def with_states(member: Candidate, data: Series) -> Candidate:
-    """The member with the states of its free simulation. The first are the linear model's."""
+    """Return the member with the states of its free simulation. The first are the linear model's."""
     run = Stretches(data).mean_path(member.arch, member.values, member.values["first_states"])
     states = np.concatenate([run.beliefs.mean[1:], run.belief.mean[None]])[:, 0, 0]
     variance, order = np.full((1, member.arch.state_size), np.log(_STATE_VARIANCE)), member.origin.plant.order
@@ -32,12 +32,12 @@ def with_states(member: Candidate, data: Series) -> Candidate:
 
 
 class ModalFamily(PlantFamily):
-    """A member's `origin` is the linear model that it corrects."""
+    """A modal member corrects a linear model, which is its `origin`."""
 
     counts_as = "linear"  # a member that has learned little is that model again, which must not count twice
 
     def _start(self, linear: Estimate, order: int, number: int) -> Candidate:
-        """A member that is this linear model, padded to an order."""
+        """Return a member that is this linear model, padded to an order."""
         settings, plant = self.job.settings, linear.deployed
         sizes = order, modal.MODES, modal.CHANNELS, min(modal.FEATURES, settings.num_features)
         arch = Modal.of(settings.spec, tuple(plant.delays.tolist()), len(plant.noise), *sizes)
@@ -45,12 +45,12 @@ class ModalFamily(PlantFamily):
         return Candidate(arch, values, "", np.zeros(0), number, linear)
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """All of them correct the best linear model."""
+        """Return starts that all correct the best linear model."""
         best, count = linear[0][0].origin, min(_STARTS, self.job.settings.restart_count)
         return [self._start(best, best.plant.order, number) for number in range(count)]
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
-        """A modal member, with the plant of the same checkpoint that it corrects."""
+        """Return a modal member, with the plant of the same checkpoint that it corrects."""
         if "model/a" not in earlier:
             return None
         order = len(earlier["model/a"])
@@ -74,18 +74,18 @@ class ModalFamily(PlantFamily):
         return replace(member, values=values, curve=curve, text=text)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
-        """More steps in each round."""
+        """Train a member by Adam, for more steps in each round."""
         steps = int(np.ceil(_STEPS[number] * self.job.settings.iterations))
         yield self._trained(f"modal-{member.number}-{number}", member, self.data, steps)
 
     def forecasts(self, member: Candidate) -> np.ndarray:
-        """Measurements correct only its linear model, so they move it by as much as they move that."""
+        """Make both forecasts. Measurements move a member by as much as they move its linear model."""
         assert isinstance(member.arch, Modal)
         linear = plant_forecasts(member.origin.deployed, self.holdout)
         return np.asarray(modal.simulate(member.arch, member.values, self.data) + linear - linear[0])
 
     def finish(self, member: Candidate) -> Candidate:
-        """Its linear model goes first, since slow modes gain most from the rows that were held out."""
+        """Train on, the linear model first, since slow modes gain most from the rows that were held out."""
         data, arch, name = self.job.data, member.arch, f"final-modal-{member.number}-{len(member.curve)}"
         assert isinstance(arch, Modal)
         linear = self.on_all_data(f"{name}-linear", member.origin)
@@ -96,14 +96,14 @@ class ModalFamily(PlantFamily):
         return self._trained(name, replace(member, values=values, origin=linear), data, steps)
 
     def unfinished(self, member: Candidate) -> Candidate:
-        """Its banks start at rest in every record."""
+        """Return the member as it was judged, with its banks at rest at the start of every record."""
         assert isinstance(member.arch, Modal)
         linear = self._for_all_records(member.origin)
         first = modal.first_states(member.arch, linear.plant, self.job.data)
         return replace(member, values=member.values | {"first_states": first}, origin=linear)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """They get the engine's parameters, and their states."""
+        """Give the members the engine's parameters, and their states."""
         prepared = []
         for member in members:
             assert isinstance(member.arch, Modal)

@@ -37,7 +37,7 @@ _PLENTY = 150  # independent errors, with fewer of which spare modes learn the r
 
 
 def plant_forecasts(plant: Plant, holdout: Holdout) -> np.ndarray:
-    """A plant's two forecasts, as `Family.forecasts` defines them.
+    """Return a plant's two forecasts, as `Family.forecasts` defines them.
 
     For the second, its filter knows only how the states usually spread, as it does when a user gives it a history.
     That shows up a plant whose state the measurements cannot find.
@@ -51,28 +51,28 @@ def plant_forecasts(plant: Plant, holdout: Holdout) -> np.ndarray:
 
 
 def earlier_plant(arrays: Values, data: Series) -> Plant:
-    """A plant from an earlier checkpoint, whose search may have cut the data into other records."""
+    """Return a plant from an earlier checkpoint, whose search may have cut the data into other records."""
     plant = Plant.from_arrays(arrays)
     fits = len(plant.first_states) == len(data.records)
     return plant if fits else replace(plant, first_states=np.zeros((len(data.records), plant.order)))
 
 
 class PlantFamily(Family):
-    """A family whose members' `origin` is an `Estimate`."""
+    """This is a family whose members' `origin` is an `Estimate`."""
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
         self._kept: dict[str, list[Estimate]] = {}
 
     def kept(self, name: str, compute: Callable[[], Sequence[Estimate]]) -> list[Estimate]:
-        """The estimates of this name, which are computed only once, and put into the checkpoint."""
+        """Return the estimates of this name, which are computed only once, and put into the checkpoint."""
         if name not in self._kept:
             stored = self.job.checkpoint.several(name, lambda: [each.arrays() for each in compute()])
             self._kept[name] = [Estimate.from_arrays(each) for each in stored]
         return self._kept[name]
 
     def trained(self, name: str, start: Estimate, data: Series, iterations: int, tolerance: float) -> Estimate:
-        """An estimate after more training under the same prior, with the noise that suits it then."""
+        """Return an estimate after more training under the same prior, with the noise that suits it then."""
 
         def compute() -> list[Estimate]:
             if start.arx_lags:
@@ -83,15 +83,15 @@ class PlantFamily(Family):
         return self.kept(name, compute)[0]
 
     def forecasts(self, member: Candidate) -> np.ndarray:
-        """The second is its filter's."""
+        """Make both forecasts of a member's plant, the second by its filter."""
         return plant_forecasts(member.origin.deployed, self.holdout)
 
     def unchecked(self, member: Candidate) -> float:
-        """The gains of its slow modes."""
+        """Count the gains of a member's slow modes."""
         return unsettled_gains(member.origin.plant, self.data)
 
     def _for_all_records(self, estimate: Estimate) -> Estimate:
-        """An estimate with a first state for each of the job's records: the one that the search found, or the mean."""
+        """Give an estimate a first state for each of the job's records: the one that the search found, or the mean."""
         data, plant = self.job.data, estimate.plant
         begins = self.holdout.searched[[each.start for each in self.data.records]]
         known = dict(zip(begins.tolist(), plant.first_states, strict=True))
@@ -99,23 +99,24 @@ class PlantFamily(Family):
         return replace(estimate, plant=replace(plant, first_states=states))
 
     def on_all_data(self, name: str, estimate: Estimate) -> Estimate:
-        """An estimate after a few more iterations under the same prior, on all of the job's records."""
+        """Return an estimate after a few more iterations under the same prior, on all of the job's records."""
         iterations = int(np.clip(_FINAL_WORK // len(self.job.data), *_FINAL_ITERATIONS))
         tolerance = _TOLERANCE if estimate.plant.count else TOLERANCE  # a GP goes no further than it was judged
         return self.trained(name, self._for_all_records(estimate), self.job.data, iterations, tolerance)
 
     def finish(self, member: Candidate) -> Candidate:
-        """The member's estimate trains on."""
+        """Train the member's estimate on to all of the data."""
         name = f"final-{type(self).__name__}-{member.number}-{len(member.curve)}"
         return plants.candidate(self.on_all_data(name, member.origin), member.number)
 
     def unfinished(self, member: Candidate) -> Candidate:
-        """The member as it was judged, made ready for all of the job's records."""
+        """Return the member as it was judged, made ready for all of the job's records."""
         return plants.candidate(self._for_all_records(member.origin), member.number)
 
     def hedge(self, member: Candidate) -> Candidate:
-        """It stays as it was judged, unless the blocks hold a response that it has not learned.
+        """Take the place of `finish` for a member that would come to about the same fit as a better one.
 
+        It stays as it was judged, unless the blocks hold a response that it has not learned.
         Fits that are about as good on a slow plant's log can part widely after it, and their mean is steadier.
         """
         held = self.holdout.held
@@ -128,7 +129,7 @@ class PlantFamily(Family):
         return self.unfinished(member)
 
     def prepare(self, members: Sequence[Candidate], finished: bool) -> list[Candidate]:
-        """They are padded to one size, to run side by side, and get the directions in which they are unsure."""
+        """Pad the members to one size, to run side by side, and give them the directions in which they are unsure."""
         size = max(each.arch.width for each in members), max(each.arch.num_features for each in members)
         trained_on, data = (self.job.data, self.job.data) if finished else (self.data, self.holdout.data)
         prepared = [plants.prepared(each, trained_on, data, size) for each in members]
@@ -136,7 +137,7 @@ class PlantFamily(Family):
 
 
 class LinearFamily(PlantFamily):
-    """It has one start, and one round that tries every order."""
+    """The linear family has one start, and one round that tries every order."""
 
     @property
     def _search(self) -> LinearSearch:
@@ -144,18 +145,18 @@ class LinearFamily(PlantFamily):
         return LinearSearch(self.data, self.feedthrough, settings.latent_width, settings.iterations, self.kept, pause)
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """A quick model, for a fit that is stopped at once."""
+        """Return a quick model, for a fit that is stopped at once."""
         return [plants.candidate(self._search.first(), 0)]
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
-        """Any linear plant."""
+        """Take any linear plant as a start."""
         if "transition" not in earlier or earlier["spectra"].size:
             return None
         estimate = replace(Estimate.start(earlier_plant(earlier, self.data)), levels=earlier["levels"])
         return plants.candidate(replace(estimate, curve=earlier["curve"]), number)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
-        """The quick model is followed by every one that is worth judging. An inherited one is fitted again."""
+        """After the quick model, yield every one that is worth judging. An inherited one is fitted again."""
         if member.number == 0:
             yield from map(plants.candidate, self._search.models(), itertools.count(1))
         else:
@@ -166,7 +167,7 @@ class LinearFamily(PlantFamily):
 
 
 class _Base(NamedTuple):
-    """A linear model, and the kind of features that go on it."""
+    """A base is a linear model, and the kind of features that go on it."""
 
     model: Estimate
     sharpness: float = 1.0  # on their frequencies
@@ -174,7 +175,7 @@ class _Base(NamedTuple):
 
 
 def _without_spare_modes(ranked: list[tuple[Estimate, float]]) -> list[tuple[Estimate, float]]:
-    """The scored models of low order, and only those with an integrator if one is within a standard error of the best.
+    """Keep the models of low order, and only those with an integrator if one is within a standard error of the best.
 
     With few independent errors, spare slow modes learn the record's own course, and a GP would read them as a clock.
     It does not read an integrator.
@@ -188,20 +189,20 @@ def _without_spare_modes(ranked: list[tuple[Estimate, float]]) -> list[tuple[Est
 
 
 class StateSpaceFamily(PlantFamily):
-    """A GP on top of a linear model, whose prior is loosened round by round."""
+    """A state-space member is a GP on top of a linear model, whose prior is loosened round by round."""
 
-    log_prior = -0.5
+    log_prior = 0.5
 
     def __init__(self, job: Job, holdout: Holdout, feedthrough: bool) -> None:
         super().__init__(job, holdout, feedthrough)
         self._simulations = functools.cache(lambda model: extrapolation.simulations(model.deployed, holdout.data))
 
     def straying(self, member: Candidate, linear: Candidate, error: float) -> float:
-        """Its GP acts on its own state, so it can hold a slow mode in check on the log and let it run off elsewhere."""
+        """Return the charge for straying. A GP on its own state can be tame on the log and run off elsewhere."""
         return extrapolation.straying(self._simulations(member.origin), self._simulations(linear.origin), error)
 
     def safer(self, judged: Candidate, finished: Candidate, linear: Candidate, error: float) -> Candidate:
-        """No block is left to check the finished member, whose last steps may have given it a second equilibrium."""
+        """Undo the finishing if it strays much further, since no block is left to catch a second equilibrium."""
         plant = replace(finished.origin.plant, first_states=judged.origin.plant.first_states)
         on_the_searched_records = replace(finished, origin=replace(finished.origin, plant=plant))
         if self.straying(on_the_searched_records, linear, error) > _WILDER * self.straying(judged, linear, error):
@@ -209,7 +210,7 @@ class StateSpaceFamily(PlantFamily):
         return finished
 
     def _bases(self, linear: Ranked) -> list[_Base]:
-        """The linear models that are worth a GP, the most promising first.
+        """Return the linear models that are worth a GP, the most promising first.
 
         High orders may only mimic a nonlinearity, and low ones may leave it no state to act on. On a model that was
         made to settle, the GP would mimic the slow modes.
@@ -234,7 +235,7 @@ class StateSpaceFamily(PlantFamily):
         return bases
 
     def _start(self, number: int, base: _Base) -> Candidate:
-        """A negative pole is a spare one that has gone astray, since no sampled plant has one. It is fitted again."""
+        """Put a GP on a base. No sampled plant has a negative pole, so a base with one is first fitted again."""
         model, settings = base.model, self.job.settings
         if (reflected := model.plant.reflected()) is not None:
             start, most = Estimate.start(reflected), min(_ITERATIONS, settings.iterations)
@@ -246,11 +247,11 @@ class StateSpaceFamily(PlantFamily):
         return plants.candidate(replace(model, plant=plant, centre=plant, prior_weight=base.sharpness**2), number)
 
     def starts(self, linear: Ranked) -> list[Candidate]:
-        """A GP of zero on each of the linear models that are worth one."""
+        """Put a GP of zero on each of the linear models that are worth one."""
         return [self._start(*each) for each in enumerate(self._bases(linear)[: self.job.settings.restart_count])]
 
     def inherited(self, earlier: Values, number: int) -> Candidate | None:
-        """A plant with a GP. Its first round has the prior that it had reached."""
+        """Take a plant with a GP as a start. Its first round has the prior that it had reached."""
         if "transition" not in earlier or not earlier["spectra"].size:
             return None
         plant = earlier_plant(earlier, self.data)
@@ -259,7 +260,7 @@ class StateSpaceFamily(PlantFamily):
         return plants.candidate(estimate, number)
 
     def advance(self, member: Candidate, number: int) -> Iterator[Candidate]:
-        """The member after each prior of the round. Its start's `prior_weight` is a factor on those."""
+        """Yield the member after each prior of the round. Its start's `prior_weight` is a factor on those."""
         estimate = member.origin
         factor = estimate.prior_weight / (_PRIOR_WEIGHTS[number - 1][-1] if number else 1.0)
         for weight in _PRIOR_WEIGHTS[number]:

@@ -104,6 +104,7 @@ def numbers(table: Table, position: int, decimal: str | None = None, missing: Co
         column = _parse(table, position, decimal, missing)
     column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?(\d+\.?\d*|inf)", each)]))
     if np.isinf(column).any():
-        row = column.index[np.isinf(column)][0]
-        raise ValueError(f"row {row}, column {table.names[position]!r} is infinite. Say --missing={column[row]}.")
+        infinite = column[np.isinf(column)]
+        flags = " ".join(f"--missing={each}" for each in infinite.unique())
+        raise ValueError(f"row {infinite.index[0]}, column {table.names[position]!r} is infinite. Say {flags}.")
     return column

@@ -84,9 +84,14 @@ def test_the_advice_on_a_damaged_row_or_cell_works(read):
     with pytest.raises(ValueError, match="--skip-row 16"):
         read(PLAIN + "14,1,2,3\n")
     assert_right(read(PLAIN + "14,1,2,3\n", skip_rows=[16]), 1)
+    content = csv("time", K, U, np.where(LOST, -np.inf, Y))
     with pytest.raises(ValueError, match="--missing=-inf"):
-        read(content := csv("time", K, U, np.where(LOST, -np.inf, Y)))
+        read(content)
     np.testing.assert_array_equal(read(content, missing=["-inf"]).y["y"].isna(), LOST)
+    both = np.r_[Y[:3], np.inf, -np.inf, Y[5:]]
+    with pytest.raises(ValueError, match="--missing=inf --missing=-inf"):
+        read(csv("time", K, U, both))
+    assert read(csv("time", K, U, both), missing=["inf", "-inf"]).y["y"].isna().sum() == 2
 
 
 def test_rows_to_skip_are_offered_only_with_what_makes_the_rest_readable(read, tmp_path, capsys):

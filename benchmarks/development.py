@@ -152,6 +152,8 @@ def summary(own: Runs, first: Runs) -> dict[str, str]:
 def table(found: dict[str, Runs]) -> None:
     """On the problems that every recipe has results for."""
     names = [name for name in next(iter(found.values())) if all(name in own for own in found.values())]
+    if not names:
+        raise SystemExit("No problem has been run under every one of these recipes.")
     columns = [{name: own[name] for name in names} for own in found.values()]
     figures = [zip(*(medians(own, x) for x in ("rmse", "nlpd", "coverage")), strict=True) for own in columns]
     cells = [["{:.3g}, {:.2f}, {:.0%}".format(*each) for each in own] for own in figures]

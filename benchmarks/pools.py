@@ -72,6 +72,7 @@ def pool(name: str, seed: int) -> dict:
         search, rounds = _searched(job)
         holdout, ranked = search.holdout, search.best_of_each()
         entries = [x for family, most in KEPT.items() for x in [e for e in ranked if e.family == family][:most]]
+        entries.sort(key=lambda each: each.score)  # so that the second-best linear member is the one that is hedged
         equal = np.ones(len(entries)) / len(entries)
         judged = search._prepared(entries, [each.member for each in entries], False)
         mixture, order = handover._mixture(job, units, judged, equal, False)

@@ -54,7 +54,7 @@ def links(
 def differentiating(arch: Architecture, stack: Sequence[gp.Predictor], total: int) -> list[Link]:
     """Link a stack under "extended" moments, whose sensitivity is to the `jacobian`'s vector, padded to `total`."""
     return [
-        link(stage, g, pointwise.extended_rule(g, jacobian.direct(g, block, total)))
+        link(stage, g, pointwise.extended_rule(g, jacobian.direct(g, block, total)), differentiates=True)
         for stage, g, block in zip(arch.stages, stack, jacobian.blocks(arch), strict=True)
     ]
 
@@ -187,7 +187,10 @@ def run(
         after, predictions = step.advance(chain, row[0], before)
         innovation: Innovation | None = None
         if y is not None:
-            after, innovation = step.correct(after, predictions[-1], row[1])
+            predicted = after
+            after, innovation = step.correct(predicted, predictions[-1], row[1])
+            if after.sensitivity is not None and not chain[-1].differentiates:
+                after = step.limited(predicted, after)
         if active is not None:
             after = Belief(
                 *(

@@ -18,6 +18,7 @@ class Link(NamedTuple):
     noise: tf.Tensor  # its covariance, (K, 1, D, D)
     with_gap: bool = True  # whether the inducing-point variance counts; in training it goes to the loss instead
     joint: bool = True  # without, a new value's covariances are dropped, as in the paper
+    differentiates: bool = False  # whether the sensitivity is a true derivative, and not a part of the error bars
 
 
 class Known(NamedTuple):
@@ -122,3 +123,14 @@ def correct(belief: Belief, output: Prediction, measured: tf.Tensor) -> tuple[Be
         change = linalg.product(whiten, output.sensitivity)
         sensitivity = belief.sensitivity - linalg.product(gain, change, transpose_a=True)
     return Belief(mean, covariance, sensitivity), Innovation(error[..., 0], log_variance, change)
+
+
+def limited(before: Belief, corrected: Belief) -> Belief:
+    """Keep a correction from raising the sensitivity past the states' usual spread, which is 1 for each.
+
+    A filter that seeks slow modes in a few precise samples has huge gains. To first order, an uncertain weight then
+    moves its state hundreds of times as far as the state ever goes, and the error bars of a simulation follow.
+    """
+    old, new = (tf.reduce_sum(tf.square(each.sensitivity), (-2, -1), keepdims=True) for each in (before, corrected))
+    most = tf.maximum(old, before.mean.shape[-1])
+    return corrected._replace(sensitivity=corrected.sensitivity * tf.sqrt(most / tf.maximum(new, most)))

@@ -63,6 +63,14 @@ def test_a_correction_is_gaussian_conditioning_on_what_was_measured(outputs, see
     assert np.sum(innovation.log_variance) == pytest.approx(np.linalg.slogdet(c[np.ix_(rows, rows)])[1])
 
 
+@pytest.mark.parametrize(("before", "corrected", "kept"), [(0, 1.5, 1.5), (1, 600, 2), (7, 7, 7), (7, 9, 7), (9, 3, 3)])
+def test_a_correction_does_not_raise_the_sensitivity_past_the_states_spread(before, corrected, kept, rng):
+    shape = rng.normal(size=(1, 1, 4, 3))
+    shape /= np.linalg.norm(shape)
+    beliefs = [Belief(tf.zeros((1, 1, 4), tf.float64), None, tf.constant(size * shape)) for size in (before, corrected)]
+    np.testing.assert_allclose(step.limited(*beliefs).sensitivity, kept * shape)
+
+
 @pytest.mark.parametrize("variant", ["ss", "vss", "nystrom"])
 def test_the_sensitivities_agree_with_finite_differences_of_the_mean_path(variant, rng):
     arch, stack = system(variant, rng, noise=1e-30)

@@ -167,6 +167,15 @@ def test_the_default_fits_a_real_record_with_a_band_of_the_right_width(real_reco
     assert np.sqrt(result.variance.mean()) < 2 * scores.rmse
 
 
+def test_a_short_history_does_not_blow_up_the_band_of_a_model_with_slow_modes(real_records):
+    data, model = kd.datasets.load("emps"), kd.DRGP(family="linear")
+    u, y = data.u_train[::8], data.y_train[::8]
+    model.fit(u[:2000], y[:2000], verbose=0)
+    result = model.simulate(u[2012:], history=(u[2000:2012], y[2000:2012]))
+    assert np.sqrt(result.variance.mean()) < y.std()  # to first order, the weights' doubt makes it five times that
+    assert result.score(y[2012:]).coverage > 0.9
+
+
 def test_a_disturbance_that_is_not_logged_leaves_the_filter_white_errors_of_the_right_size(small, rng):
     u, push = levels(rng, 1400, 8), signal.lfilter([0.01], [1, -1.8, 0.9], rng.normal(size=1400))
     y = signal.lfilter([0, 0.3], [1, -0.7], u) + push

@@ -3,6 +3,16 @@ BIN = .venv/bin
 QUICK = tests/common tests/files tests/datasets tests/maths/test_moments.py tests/maths/test_engine.py \
 	tests/maths/test_sequences.py \
 	tests/recipes/test_recipe.py tests/identify tests/layers/test_layers.py
+LAYERS = tests/common tests/files tests/identify tests/layers tests/maths
+MODELS = tests/cli tests/exports tests/models tests/plots tests/recipes
+PYTEST = -m pytest -n 2 --dist worksteal
+
+# TensorFlow never frees what it has compiled, so each third of the tests gets fresh workers.
+define all_tests
+$(1)/python $(PYTEST) $(LAYERS)
+$(1)/python $(PYTEST) $(MODELS)
+$(1)/python $(PYTEST) $(addprefix --ignore=,$(LAYERS) $(MODELS))
+endef
 
 .PHONY: install demo test quick lint docs colab peers scoreboard
 
@@ -17,10 +27,10 @@ demo: install
 	$(BIN)/keras-drgp demo
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(call all_tests,$(BIN))
 
 quick: install
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(QUICK)
+	$(BIN)/python $(PYTEST) $(QUICK)
 
 # Hours from scratch, and it goes on where it was stopped. `make scoreboard ON=--short` takes about ten minutes.
 scoreboard: install
@@ -30,7 +40,7 @@ scoreboard: install
 colab:
 	$(PYTHON) -m venv .venv-colab
 	.venv-colab/bin/python -m pip install --quiet --constraint .ci/colab.txt --editable ".[test]"
-	.venv-colab/bin/python -m pytest -n 2 --dist worksteal
+	$(call all_tests,.venv-colab/bin)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,6 +1,4 @@
-import ctypes
 import gc
-import mmap
 import os
 import subprocess
 import sys
@@ -20,15 +18,17 @@ import tensorflow as tf
 from hypothesis import settings
 from scipy import signal
 from tensorflow.python.framework import ops
+from tensorflow.python.util import tf_stack
 
 import keras_drgp as kd
-from keras_drgp.maths import tracing
 from keras_drgp.recipes import auto
 from keras_drgp.select import stacking
 
-GROWN = 2 * 2**30  # bytes
-
 gc.freeze()  # so that no collection walks through TensorFlow's own modules again
+gc.set_threshold(20_000)
+# Each op of a graph records where it was made, for error messages alone. That is a tenth of the time of tracing.
+_NOWHERE = tf_stack.extract_stack()
+tf_stack.extract_stack = lambda stacklevel=1: _NOWHERE
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -52,16 +52,6 @@ def freed_graphs():
         for name in traced:
             del registry[name]
         gc.collect()
-
-
-@pytest.fixture(autouse=True)
-def bounded_memory():
-    """Once a worker has grown, it drops the graphs that its tests share, and hands the memory back to the system."""
-    yield
-    if sys.platform == "linux" and int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE > GROWN:
-        tracing._GRAPHS.clear()
-        keras.backend.clear_session()
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _folder(variable, what):

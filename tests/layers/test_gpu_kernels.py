@@ -1,5 +1,7 @@
 """No GPU is needed: TensorFlow registers its GPU kernels anyway, so each op of a graph can be looked up."""
 
+import functools
+
 import keras
 import numpy as np
 import pytest
@@ -15,13 +17,17 @@ from keras_drgp.training import objective
 pytestmark = pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="This TensorFlow has no GPU kernels.")
 
 
+@functools.cache
+def gpu_kernels(op):
+    return [each for each in kernels.get_registered_kernels_for_op(op).kernel if each.device_type in ("GPU", "DEFAULT")]
+
+
 def has_gpu_kernel(node):
     def allows(constraint):
         given = node.attr[constraint.name]
         return all(each in constraint.allowed_values.list.type for each in (given.list.type or [given.type]) if each)
 
-    found = kernels.get_registered_kernels_for_op(node.op).kernel
-    return any(k.device_type in ("GPU", "DEFAULT") and all(map(allows, k.constraint)) for k in found)
+    return any(all(map(allows, each.constraint)) for each in gpu_kernels(node.op))
 
 
 def stranded(concrete):

@@ -13,13 +13,14 @@ import resource
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import revisions
 from common import Results, print_table
 from problems import MORE, PROBLEMS, RECORDS
 
-COLD = {"default fit": None, "linear fit": "linear", "ModalGP.adapt": "linear"}  # and the family of each
+COLD = ("default fit", "linear fit", "ModalGP.adapt", "linear part of adapt")
 
 
 def _seconds(function, repeats: int = 3) -> float:
@@ -63,13 +64,33 @@ def measure(core: int, length: int, settings: dict) -> dict:
     return found
 
 
+def _linear_part(layer, u: np.ndarray, y: np.ndarray) -> float:
+    """The CPU seconds in which `adapt` finds its linear model and judges it, before it adds the modes and GPs."""
+    from keras_drgp.layers.members.base import Member
+
+    identified, times = Member.identified, []
+
+    def timed(*arguments):
+        began = time.process_time()
+        found = identified(*arguments)
+        times.append(time.process_time() - began)
+        return found
+
+    with mock.patch.object(Member, "identified", timed):
+        layer.adapt(u, y)
+    (seconds,) = times
+    return seconds
+
+
 def cold(core: int, task: str, u: np.ndarray, y: np.ndarray) -> float:
     """The CPU seconds of one of `COLD` in a fresh process, without the imports."""
     os.sched_setaffinity(0, {core})
     import keras_drgp as kd
 
-    model = kd.DRGP(family=COLD[task])
+    model = kd.DRGP(family=None if task == "default fit" else "linear")
     began = time.process_time()
+    if task == "linear part of adapt":
+        return _linear_part(kd.layers.ModalGP(y.shape[1]), u, y)
     if task == "ModalGP.adapt":
         kd.layers.ModalGP(y.shape[1]).adapt(u, y)
     else:

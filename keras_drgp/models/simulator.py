@@ -17,8 +17,10 @@ from keras_drgp.common.spec import PROPAGATIONS
 from keras_drgp.maths import ensemble
 from keras_drgp.maths.ensemble import USUAL, Options
 from keras_drgp.maths.mixture import Forecast, Mixture, on_arrays
+from keras_drgp.models import starts
 from keras_drgp.select.calibration import Factors
 
+_SECOND_START = 500  # samples on which it is tried, so that a long history is not filtered twice
 _FINGERPRINT = 3  # whole numbers of 16 bits, which survive float32 and JSON
 _WINDOW = 20  # measured samples at the least that set an unknown state
 _NUDGE = 1e-3  # of an input's deviation, for a finite difference
@@ -144,6 +146,20 @@ class Simulator:
         """Run one record (time, channels) from a flat state (1, size)."""
         return self.batch(u[None], None if y is None else y[None], state, moments, options)
 
+    def from_unknown(self, u: np.ndarray, y: np.ndarray, moments: str | None = None) -> Forecast:
+        """Filter one record (time, channels) whose first state is not known."""
+        cold = self.run(u, y, self.mixture.cold(u[None]), moments)
+        if not self.layout.second_start:
+            return cold
+        try:
+            warm = self.run(u[:_SECOND_START], y[:_SECOND_START], self.mixture.continuing(u[None]), moments)
+        except FloatingPointError:
+            return cold
+        errors = (y[:_SECOND_START] - each.mean[0, :_SECOND_START].numpy() for each in (cold, warm))
+        if not starts.second_is_likelier(*errors):
+            return cold
+        return warm if len(u) <= _SECOND_START else self.run(u, y, self.mixture.continuing(u[None]), moments)
+
     def opened(self, state: Any) -> tf.Tensor:
         """Check a state that this model returned, and take off its fingerprint, which leaves (1, size)."""
         size, state = self.frame.end_state.shape[0], np.asarray(state)
@@ -174,7 +190,7 @@ class Simulator:
             raise ValueError("`history` must be a pair (u_past, y_past).")
         past = self.measured(*history)
         self.timing.warn_of_gap(past.end, record.times, "the end of its history")
-        found = self.run(past.u, past.y, self.mixture.cold(past.u[None]), "joint" if moments == "diagonal" else moments)
+        found = self.from_unknown(past.u, past.y, "joint" if moments == "diagonal" else moments)
         self.warn(found._replace(novelty=None), past)
         return found.state
 
@@ -337,7 +353,7 @@ class Simulator:
         runs, measured = [], []
         for u, y in zip(*held, strict=True):
             first = min(max(self.layout.lead, min(self.warm_up, len(y) // 4)), len(y) - 1)
-            state = self.run(u[:first], self.limits.rooted(y[:first]), self.mixture.cold(u[None])).state
+            state = self.from_unknown(u[:first], self.limits.rooted(y[:first])).state
             runs.append(self.simulation(self.run(u[first:], None, state)))
             measured.append(y[first:])
         scores = Simulation.join(runs).score(np.concatenate(measured))

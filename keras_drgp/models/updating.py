@@ -67,7 +67,7 @@ def _start(
     if undated and (len(record.y) <= simulator.warm_up or simulator.seems_to_follow(record)):
         return end, 0
     u, y = (x[: simulator.warm_up] for x in record[:2])
-    return simulator.run(u, y, simulator.mixture.cold(u[None])).state, simulator.warm_up
+    return simulator.from_unknown(u, y).state, simulator.warm_up
 
 
 def _learn(

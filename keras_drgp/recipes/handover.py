@@ -102,7 +102,7 @@ def _mixture(
     data, groups = job.data, grouped(members)
     layout = Layout(tuple((each.arch, len(places)) for places, each in groups), job.settings.moments)
     if job.settings.recipe == "auto":
-        layout = replace(layout, disturbance_lags=disturbance.LAGS, most_degrees=MOST_DEGREES)
+        layout = replace(layout, disturbance_lags=disturbance.LAGS, most_degrees=MOST_DEGREES, second_start=True)
     parts = [(each.arch, [members[place].values for place in places]) for places, each in groups]
     past = data.lagged(data.u, np.array([len(data) - 1]), Lags.of(range(layout.input_lags), range(layout.inputs)))
     end = typical = layout.at_rest(0 * past, [typical_belief(*part) for part in parts])

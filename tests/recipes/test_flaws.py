@@ -116,3 +116,15 @@ def test_a_time_limit_gives_the_best_calibrated_model_so_far(small, first_order,
     assert "cut short" in model.report.note and next(ticks) < limit + 40
     assert "with a GP" in str(model.report)
     assert scores.rmse < 0.06 and 0.88 < scores.coverage <= 0.995
+
+
+def test_a_history_leaves_no_hidden_state_at_a_second_equilibrium(real_records):
+    u_train, y_train, u, y = kd.datasets.load("motor_generator")
+    model = kd.DRGP(family="state_space", seed=1)
+    model.fit(u_train, y_train, verbose=0)
+    ratios, whole = [], model.simulate(u).errors(y)
+    for row in range(200, 1300, 100):
+        past, ahead = slice(row - 200, row), slice(row, row + 150)
+        started = model.simulate(u[ahead], history=(u[past], y[past]))
+        ratios.append(started.score(y[ahead]).rmse / np.sqrt(np.mean(np.square(whole[ahead]))))
+    assert max(ratios) < 2

@@ -42,7 +42,8 @@ class Layout:
     monitored: bool = True  # whether it has a calibration by horizon, novelty and drift, as all do from format 3
     disturbance_lags: int = 0  # of the errors that foretell the next, from format 4
     most_degrees: float | None = None  # of freedom in its intervals, from format 4
-    second_start: bool = False  # whether a history is also filtered from the end of training, from format 4
+    floored: bool = False  # whether its variance has a floor against drift, from format 4
+    second_start: bool = False  # whether an unknown state is also sought from training's last, from format 4
 
     @classmethod
     def of_format_1(cls, settings: Settings, inputs: int, outputs: int) -> "Layout":

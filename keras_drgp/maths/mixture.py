@@ -46,6 +46,12 @@ class Forecast(NamedTuple):
     drift: Any = None  # (B, T, outputs), if there were measurements
     recency: Any = None  # ahead of each step, (B, T, outputs)
     disturbance: Any = None  # its state ahead of each step, (B, T, ·)
+    widening: Any = 0.0  # the part of the variance that the floor against drift has added, (B, T, outputs)
+
+    @property
+    def without_floor(self) -> Any:
+        """Return the variance that the members and their calibration give."""
+        return self.variance - self.widening
 
 
 def calibrated(factors: Any, own: Any, apart: Any, least: Any = DISAGREEMENT) -> tf.Tensor:
@@ -69,6 +75,7 @@ class Mixture(NamedTuple):
     frame: Frame
     monitor: Monitor | None = None
     disturbance: Any = None  # its table, if the layout has one
+    floor: Any = None  # under each output's standardised variance in a long simulation, likewise
 
     def ready(self) -> "Mixture":
         """Return the mixture with predictors in the place of parameters."""
@@ -154,7 +161,12 @@ class Mixture(NamedTuple):
         scale = tf.square(frame.output_scale) * factors
         state = self.layout.pack(Carry(past, recency[:, -1], errors, last, [each.belief for each in runs]))
         mean = frame.output_centre + frame.output_scale * mean
-        return Forecast(mean, scale * variance, state, scale, runs, novelty, drift, recency[:, :-1], ahead)
+        found = Forecast(mean, scale * variance, state, scale, runs, novelty, drift, recency[:, :-1], ahead)
+        if self.floor is None:
+            return found
+        least = self.floor * tf.square(frame.output_scale) * monitor.wandered(found.recency)
+        widening = tf.nn.relu(least - found.variance)
+        return found._replace(variance=found.variance + widening, widening=widening)
 
     def member_means(self, found: Forecast) -> np.ndarray:
         """Return each member's standardised means in an eager forecast, (K, B, T, outputs)."""

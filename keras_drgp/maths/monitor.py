@@ -54,6 +54,14 @@ def horizon_weights(recent: tf.Tensor) -> tf.Tensor:
     return tf.nn.relu(1 - tf.abs(place - np.arange(len(HORIZONS), dtype=np.float64)))
 
 
+def wandered(recent: Any) -> Any:
+    """Return the share of its variance that an unseen drift has regained since a measurement, for each recency.
+
+    The drift is a first-order process that fades as the recency does.
+    """
+    return 1 - recent * recent
+
+
 def novelty(monitor: Monitor, u: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
     """Return a novelty (B, T) that is above 1 where standardised inputs and outputs (B, T, ·) were not seen."""
     points, prototypes = tf.concat([u, mean], -1) @ monitor.whitening, monitor.prototypes @ monitor.whitening

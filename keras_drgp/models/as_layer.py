@@ -39,6 +39,8 @@ class MixtureLayer(MixtureModel):
         """Multiply each output's variance, or in a model from before format 3 only that of a free simulation."""
         rows = np.ones((1, 1)) if self._layout().monitored else np.array([[1], [0]])
         self.calibration.assign(self.calibration.numpy() * factor**rows)
+        if self._layout().floored:
+            self.variance_floor.assign(self.variance_floor.numpy() * factor)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.packs:

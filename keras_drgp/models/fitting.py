@@ -19,10 +19,6 @@ from keras_drgp.models.weights import MixtureModel
 from keras_drgp.recipes import driver, fitting, handover
 from keras_drgp.recipes.outcome import Outcome
 
-# Independent held-out errors, and independent samples of an output. On the development problems that have fewer of
-# both, the test error is about three times the held-out one or more. On most others it is about the same.
-_FEW_ERRORS, _FEW_OUTPUTS = 50.0, 10.0
-
 
 def _in_own_units(effects: tuple[Effect, ...], slopes: np.ndarray) -> tuple[Effect, ...]:
     """Put the outputs' gains in the place of those of their roots, given each output's slope in its root."""
@@ -56,6 +52,8 @@ def install(
         own["output_limits"] = np.array(limits)
     if mixture.disturbance is not None:
         own["disturbance"] = mixture.disturbance
+    if mixture.floor is not None:
+        own["variance_floor"] = mixture.floor
     own |= {f"information_{place}": each for place, each in enumerate(found.information)}
     model._set(mixture.frame._asdict() | mixture.monitor._asdict() | own)
     about = model._about
@@ -71,7 +69,7 @@ def install(
     )
 
 
-def _cautions(report: Report, holds_out: bool) -> list[str]:
+def _cautions(report: Report, holds_out: bool, floored: bool) -> list[str]:
     found = []
     if report.dynamics is not None and min(report.dynamics.time_constants) < 0:
         found.append("The plant is unstable, so a free simulation runs off. Use `filter` and `linearize`.")
@@ -82,11 +80,11 @@ def _cautions(report: Report, holds_out: bool) -> list[str]:
             "On the held-out part of the record, this model does not beat the mean of the outputs by a clear "
             "margin. The inputs may not explain them, or the record may be too short or the horizon too small."
         )
-    elif (report.independent_errors or np.inf) < _FEW_ERRORS and (report.independent_outputs or np.inf) < _FEW_OUTPUTS:
+    elif floored:
         found.append(
             "On the held-out part of the record, the errors are mostly a slow drift, and the whole record holds only a "
-            "few swings of the output. A long simulation may stray much further than its intervals show. Use `filter`, "
-            "or log for longer."
+            "few swings of the output. Long simulations get wider intervals for that, and may still stray beyond them. "
+            "Use `filter`, or log for longer."
         )
     if redundant := [each.name for each in report.inputs if each.redundant]:
         found.append(
@@ -156,6 +154,6 @@ def fit(
         )
     if talk:
         print(model.report)
-    for caution in _cautions(model.report, settings.recipe == "auto"):
+    for caution in _cautions(model.report, settings.recipe == "auto", model._layout().floored):
         warnings.warn(caution, stacklevel=3)
     return history

@@ -45,6 +45,14 @@ def without_spikes(simulator: Simulator, found: Records) -> Records:
     return Records(found.u, [np.where(mask, np.nan, y) for mask, y in zip(masks, found.y, strict=True)])
 
 
+def _weights(simulator: Simulator, factors: Factors) -> dict[str, np.ndarray]:
+    """Return the weights that hold a new calibration. Enough errors take the place of the floor against drift."""
+    found = {"calibration": factors.values, "evidence": factors.evidence}
+    if simulator.mixture.floor is not None:
+        found["variance_floor"] = factors.floor_left(np.asarray(simulator.mixture.floor))
+    return found
+
+
 def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
     """Replace the calibration by what these records ask for, and return a long simulation's change, (outputs,)."""
     simulator = model._simulator()
@@ -61,7 +69,7 @@ def recalibrate(model: MixtureModel, found: Records) -> np.ndarray:
     else:
         factors = Factors(simulator.frame.calibration.numpy(), simulator.evidence).updated(factors, 0.0)
         limits = monitoring.drift_limits(simulator.layout.outputs, forecasts, shares, factors.values)
-        model._set({"calibration": factors.values, "evidence": factors.evidence, "drift_limits": limits})
+        model._set(_weights(simulator, factors) | {"drift_limits": limits})
     return np.asarray(model._simulator().long_factor / simulator.long_factor)
 
 
@@ -103,7 +111,8 @@ class Block:
         self._centre, self._scale = (np.asarray(x) for x in self._simulator.frame[2:4])
         self._free: Forecast = self._simulator.run(u, None, state)
         self._mean = (np.asarray(self._free.mean[0]) - self._centre) / self._scale
-        self._variance = np.asarray(self._free.variance[0]) / self._scale**2
+        # The floor stands for a drift, which is what an update is to find.
+        self._variance = np.asarray(self._free.without_floor[0]) / self._scale**2
         self.changes: list[screening.Change] = []
         self.targets = (y - self._centre) / self._scale
         for output in range(y.shape[1]):
@@ -149,8 +158,7 @@ class Block:
             weight = np.where(values > old, 1, movement) * len(y)
             return {"calibration": old + weight / (weight + kept * self._model.fitted_length.numpy()) * (values - old)}
         new = new._replace(evidence=np.where(new.values > old, 1, movement) * new.evidence)
-        factors = Factors(old, simulator.evidence).updated(new, kept)
-        return {"calibration": factors.values, "evidence": factors.evidence}
+        return _weights(simulator, Factors(old, simulator.evidence).updated(new, kept))
 
     def _move_readouts(self, forgetting_time: float, kept: float) -> dict[str, np.ndarray]:
         """Move the members' read-outs, and return their information afterwards if the model keeps that."""

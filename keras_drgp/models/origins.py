@@ -90,7 +90,8 @@ def backtest(
             f"The record has {len(record.y)} samples, but {warm_up} set the state and a forecast takes {horizon}. "
             "Give more, or lower `horizon`."
         )
-    first = simulator.mixture.cold(record.u[None]) if first is None else first
+    if first is None:
+        first = simulator.unknown_start(record.u[:warm_up], record.y[:warm_up])
     (found, filtered), linear = forecasts(simulator, *record[:2], first, origins, horizon), None
     if filtered.novelty is not None:  # while the state is still being found, its outputs are anywhere
         counted = np.arange(len(record.y)) >= warm_up

@@ -235,7 +235,8 @@ def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _H
             layer.scale_variance(1 / factor)
     raise ValueError(
         "The model's variance does not come from one last GP layer, so there is no place for a calibration. End it "
-        "in one, after which only `Rescale` or the `Add` of a plain tensor may follow."
+        "in one, after which only `Rescale` or the `Add` of a plain tensor may follow. The variance of a `DRGP` that "
+        "has several members or limits is not one factor's: calibrate it by itself, with `kd.calibrate(drgp, u, y)`."
     )
 
 

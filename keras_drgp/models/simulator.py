@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from scipy import signal
 
 from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
@@ -14,13 +15,13 @@ from keras_drgp.common.clock import State, Times, Timing
 from keras_drgp.common.limits import Limits
 from keras_drgp.common.results import Roots, Scores, Simulation, log_density
 from keras_drgp.common.spec import PROPAGATIONS
-from keras_drgp.maths import ensemble
+from keras_drgp.maths import ensemble, monitor
 from keras_drgp.maths.ensemble import USUAL, Options
 from keras_drgp.maths.mixture import Forecast, Mixture, on_arrays
 from keras_drgp.models import starts
 from keras_drgp.select.calibration import Factors
 
-_SECOND_START = 500  # samples on which it is tried, so that a long history is not filtered twice
+_SECOND_START = 500  # samples on which it is tried, so that a long history is filtered only once
 _FINGERPRINT = 3  # whole numbers of 16 bits, which survive float32 and JSON
 _WINDOW = 20  # measured samples at the least that set an unknown state
 _NUDGE = 1e-3  # of an input's deviation, for a finite difference
@@ -37,6 +38,15 @@ def check_delay(state: Any, delay: int) -> None:
     pending = getattr(state, "pending", None)
     if pending is not None and len(pending[1]) > delay:
         raise ValueError(f"`state` comes from a filter with a delay of {len(pending[1])} or more. Go on with the same.")
+
+
+def _drifts(rng: np.random.Generator, shape: tuple[int, ...], recency: np.ndarray) -> np.ndarray:
+    """Draw paths (count, time, outputs) of the drift of `monitor.wandered`, scaled to a variance of 1 at each step."""
+    variances = np.full(shape[1:], monitor.wandered(monitor.FADE))
+    variances[0] = monitor.wandered(recency)
+    paths = signal.lfilter([1], [1, -monitor.FADE], np.sqrt(variances) * rng.normal(size=shape), 1)
+    reached = monitor.wandered(recency * monitor.FADE ** np.arange(shape[1])[:, None])
+    return np.asarray(paths / np.sqrt(np.maximum(reached, 1e-12)))
 
 
 class CheckedRecord(NamedTuple):
@@ -146,19 +156,25 @@ class Simulator:
         """Run one record (time, channels) from a flat state (1, size)."""
         return self.batch(u[None], None if y is None else y[None], state, moments, options)
 
-    def from_unknown(self, u: np.ndarray, y: np.ndarray, moments: str | None = None) -> Forecast:
-        """Filter one record (time, channels) whose first state is not known."""
-        cold = self.run(u, y, self.mixture.cold(u[None]), moments)
+    def both_starts(self, u: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the unknown state and the state at the end of training, each (1, size), ahead of one record."""
+        return self.mixture.cold(u[None]), self.mixture.continuing(u[None])
+
+    def unknown_start(self, u: np.ndarray, y: np.ndarray, moments: str | None = None) -> tf.Tensor:
+        """Return the state to filter a record (time, channels) from, if its first state is not known."""
+        cold, warm = self.both_starts(u)
         if not self.layout.second_start:
             return cold
+        u, y = u[:_SECOND_START], y[:_SECOND_START]
         try:
-            warm = self.run(u[:_SECOND_START], y[:_SECOND_START], self.mixture.continuing(u[None]), moments)
+            errors = [y - self.run(u, y, each, moments).mean[0].numpy() for each in (cold, warm)]
         except FloatingPointError:
             return cold
-        errors = (y[:_SECOND_START] - each.mean[0, :_SECOND_START].numpy() for each in (cold, warm))
-        if not starts.second_is_likelier(*errors):
-            return cold
-        return warm if len(u) <= _SECOND_START else self.run(u, y, self.mixture.continuing(u[None]), moments)
+        return warm if starts.second_is_likelier(*errors) else cold
+
+    def from_unknown(self, u: np.ndarray, y: np.ndarray, moments: str | None = None) -> Forecast:
+        """Filter one record (time, channels) whose first state is not known."""
+        return self.run(u, y, self.unknown_start(u, y, moments), moments)
 
     def opened(self, state: Any) -> tf.Tensor:
         """Check a state that this model returned, and take off its fingerprint, which leaves (1, size)."""
@@ -214,10 +230,9 @@ class Simulator:
         """
         if record.times is not None and self.timing.end is not None:
             return self.timing.follows(self.timing.end, record.times)
-        u, y = (np.stack([x[: self.warm_up]] * 2) for x in record[:2])
-        found = self.batch(u, y, tf.concat([self.mixture.continuing(u[:1]), self.mixture.cold(u[:1])], 0))
-        densities = log_density(y - found.mean.numpy(), found.variance.numpy(), self.degrees_of_freedom(True))
-        following, unknown = np.nansum(densities, (1, 2))
+        u, y, degrees = record.u[: self.warm_up], record.y[: self.warm_up], self.degrees_of_freedom(True)
+        runs = [self.run(u, y, each) for each in self.both_starts(u)]
+        unknown, following = (np.nansum(log_density(y - x.mean.numpy(), x.variance.numpy(), degrees)) for x in runs)
         return bool(following > unknown)
 
     def name(self, side: int, place: int) -> str:
@@ -289,7 +304,8 @@ class Simulator:
         shifted = u + _NUDGE * np.sqrt(variance) * np.eye(u.shape[1])[:, None]
         slopes = (self.batch(shifted, None, tf.tile(first, [len(shifted), 1]), moments).mean - usual.mean) / _NUDGE
         # The calibration is of the model's own errors, and so does not apply to the inputs'.
-        fresh = (added.variance / added.scale - usual.variance / usual.scale) * tf.square(self.frame.output_scale)
+        fresh = added.without_floor / added.scale - usual.without_floor / usual.scale
+        fresh *= tf.square(self.frame.output_scale)
         return added._replace(
             variance=usual.variance + tf.nn.relu(fresh) + lasting * tf.reduce_sum(tf.square(slopes), 0)
         )
@@ -346,7 +362,10 @@ class Simulator:
         moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
         self.warn(moments, record)
         centre = np.tensordot(shares, self.mixture.member_means(moments), 1)
-        return np.asarray(self.limits.restored(moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)))
+        found = moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
+        if self.layout.floored:
+            found += np.sqrt(moments.widening) * _drifts(rng, found.shape, moments.recency[0, 0].numpy())
+        return np.asarray(self.limits.restored(found))
 
     def validate(self, held: records.Records) -> dict[str, float]:
         """Score free simulations, each started from its record's first samples."""

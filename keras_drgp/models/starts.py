@@ -6,7 +6,7 @@ it stays. The state at the end of training is on the right branch, though it is 
 
 import numpy as np
 
-_CLEAR = 3.0  # the log of the likelihood ratio by which the second start must win
+CLEAR = 3.0  # the log of the likelihood ratio by which the second start must win
 
 
 def second_is_likelier(first: np.ndarray, second: np.ndarray) -> bool:
@@ -16,4 +16,4 @@ def second_is_likelier(first: np.ndarray, second: np.ndarray) -> bool:
     """
     errors = np.stack([first, second])[:, len(first) // 2 :]
     counts, squares = np.sum(~np.isnan(errors[0]), 0), np.nansum(np.square(errors), 1) + 1e-200
-    return bool(counts @ np.log(squares[0] / squares[1]) / 2 > _CLEAR)
+    return bool(counts @ np.log(squares[0] / squares[1]) / 2 > CLEAR)

@@ -104,7 +104,10 @@ class Watch:
 
     def _state_at(self, simulator: Simulator, row: int) -> tf.Tensor:
         """Return the filter's state ahead of one of the kept rows."""
-        state = simulator.mixture.cold(self.u[None]) if self.state is None else tf.constant(self.state)
+        if self.state is None:
+            state = simulator.unknown_start(self.u[: simulator.warm_up], self.y[: simulator.warm_up])
+        else:
+            state = tf.constant(self.state)
         return simulator.run(self.u[:row], self.y[:row], state).state if row else state
 
     def _far_errors(self, simulator: Simulator, kept: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -147,7 +150,8 @@ class Watch:
                 state = self._state_at(simulator, start).numpy()
                 self.alarm = Alarm(state, np.full((2, LASTING, outputs), np.nan), np.zeros((2, outputs)))
             free = simulator.run(self.u[start:], None, tf.constant(self.alarm.state))
-            squares, variance = np.square(self.y[start:] - free.mean[0]), free.variance[0].numpy()
+            # Under the floor against drift, a sensor's lasting offset would pass for healthy.
+            squares, variance = np.square(self.y[start:] - free.mean[0]), free.without_floor[0].numpy()
             self.alarm = self.alarm._replace(state=free.state.numpy())
             while row < len(on) and self.alarm is not None:
                 self.alarm, on[row] = self.alarm.after(squares[row - start], variance[row - start]), True

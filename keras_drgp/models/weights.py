@@ -70,6 +70,8 @@ def _own_shapes(layout: Layout, limited: bool) -> dict[str, tuple[int, ...]]:
         found |= dict(zip(Monitor._fields, watched, strict=True)) | {"evidence": factors}
         if layout.disturbance_lags:
             found["disturbance"] = (layout.disturbance_lags + 1, outputs)
+        if layout.floored:
+            found["variance_floor"] = (outputs,)
         for place, arch in enumerate(layout.architectures):
             count = arch.num_features + (arch.stages[-1].columns + 1) * arch.linear_mean
             found[f"information_{place}"] = (outputs, count, count)
@@ -155,7 +157,9 @@ class MixtureModel(keras.Model):
             return kind(*(tf.convert_to_tensor(getattr(self, name)) for name in kind._fields))
 
         disturbance = tf.convert_to_tensor(self.disturbance) if layout.disturbance_lags else None
-        return Mixture(layout, groups, gathered(Frame), gathered(Monitor) if layout.monitored else None, disturbance)
+        floor = tf.convert_to_tensor(self.variance_floor) if layout.floored else None
+        watch = gathered(Monitor) if layout.monitored else None
+        return Mixture(layout, groups, gathered(Frame), watch, disturbance, floor)
 
     def _meaning(self) -> list[np.ndarray]:
         """Return the weights that give a state its meaning."""

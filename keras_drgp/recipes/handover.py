@@ -102,7 +102,8 @@ def _mixture(
     data, groups = job.data, grouped(members)
     layout = Layout(tuple((each.arch, len(places)) for places, each in groups), job.settings.moments)
     if job.settings.recipe == "auto":
-        layout = replace(layout, disturbance_lags=disturbance.LAGS, most_degrees=MOST_DEGREES, second_start=True)
+        layout = replace(layout, disturbance_lags=disturbance.LAGS, most_degrees=MOST_DEGREES)
+        layout = replace(layout, second_start=any(each.arch.num_features for each in members))
     parts = [(each.arch, [members[place].values for place in places]) for places, each in groups]
     past = data.lagged(data.u, np.array([len(data) - 1]), Lags.of(range(layout.input_lags), range(layout.inputs)))
     end = typical = layout.at_rest(0 * past, [typical_belief(*part) for part in parts])
@@ -211,21 +212,23 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = ()
         notes.append("Too little data to hold any out: the error bars are unchecked.")
     shares = outcome.shares if trial is None else trial.shares
     mixture, order = _mixture(job, units, outcome.members, shares, True)
-    mixture, (_, evidence) = _calibrated(job, mixture, holdout, trial)
+    mixture, factors = _calibrated(job, mixture, holdout, trial)
 
     ranked, modes = np.argsort(-shares, kind="stable"), None if outcome.linear is None else dynamics(outcome.linear)
     texts, note = tuple(outcome.members[place].text for place in ranked), " ".join(notes)
     report = Report(texts, tuple(shares[ranked].tolist()), None, tuple(outcome.curves), note, modes)
     report = replace(report, unexcited=inputs.unexcited(job.data if holdout is None else holdout.data, names))
     if trial is not None and holdout is not None:
-        size = float(np.max(evidence[2:], 0).min() or evidence[1].min())
-        swings = min(effective_sample_size(y - y.mean()) for y in job.data.filled().T)
+        swings = np.array([effective_sample_size(y - y.mean()) for y in job.data.filled().T])
+        if (floor := factors.floor(swings)).any():
+            mixture = mixture._replace(layout=replace(mixture.layout, floored=True), floor=floor)
+        size = float(factors.independent_errors.min())
         report = replace(report, held_out_error=trial.error, against_linear=outcome.against_linear)
-        report = replace(report, independent_errors=size, independent_outputs=swings)
+        report = replace(report, independent_errors=size, independent_outputs=float(swings.min()))
         if described:
             slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
             effects = inputs.effects(trial.mixture.ready(), mixture.ready(), holdout, names, report.unexcited, slowest)
             report = replace(report, inputs=effects)
     information = _information(mixture, _in_units(job.data, units)) if described else []
     members, states = [outcome.members[place] for place in order], _latent_states(job, outcome.members[ranked[0]])
-    return Fitted(mixture, members, evidence, information, report, states, outcome.linear)
+    return Fitted(mixture, members, factors.evidence, information, report, states, outcome.linear)

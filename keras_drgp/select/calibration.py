@@ -15,6 +15,10 @@ MOST_DEGREES = 8.0
 _MOST_SHORTFALL = 4.0  # the most by which a few squared errors are taken to fall short of those to come
 _LEAST_FACTOR = 0.01  # so that errors of zero leave an interval
 _PASSES = 6  # of the search for a factor, which need not be the only term of the variance
+# Independent held-out errors, and independent samples of an output. On the development problems that have fewer of
+# both, the test error is about three times the held-out one or more. On most others it is about the same.
+_FEW_ERRORS, _FEW_OUTPUTS = 50.0, 10.0
+DRIFT_DEVIATION = 0.15  # of such an output's own, which its long simulations have at the least
 
 
 def variance_scale(errors: np.ndarray, usual: float = 1.0) -> tuple[float, float]:
@@ -80,6 +84,23 @@ class Factors(NamedTuple):
             following = self.values[place] * values[place - 1] / self.values[place - 1]
             values[place] = np.where(new.evidence[place] > 0, values[place], following)
         return Factors(values, before + new.evidence)
+
+    @property
+    def independent_errors(self) -> np.ndarray:
+        """Return how many of each output's errors stand behind a long simulation's factor."""
+        longest = self.evidence[2:].max(0)
+        return np.where(longest > 0, longest, self.evidence[1])
+
+    def floor(self, independent_outputs: np.ndarray) -> np.ndarray:
+        """Return each output's least standardised variance in a long simulation.
+
+        It is 0 unless the record is too short to show how far the output drifts.
+        """
+        return self.floor_left(np.where(independent_outputs < _FEW_OUTPUTS, DRIFT_DEVIATION**2, 0.0))
+
+    def floor_left(self, floor: np.ndarray) -> np.ndarray:
+        """Return a floor without the outputs that have enough errors to do without one."""
+        return np.where(self.independent_errors < _FEW_ERRORS, floor, 0.0)
 
     def degrees_of_freedom(self, one_step: bool, most: float | None) -> float:
         """Return the degrees of freedom of the errors' Student-t distribution, below `most`.

@@ -127,4 +127,6 @@ def test_a_history_leaves_no_hidden_state_at_a_second_equilibrium(real_records):
         past, ahead = slice(row - 200, row), slice(row, row + 150)
         started = model.simulate(u[ahead], history=(u[past], y[past]))
         ratios.append(started.score(y[ahead]).rmse / np.sqrt(np.mean(np.square(whole[ahead]))))
+        unknown = model.backtest(u[past], y[past], 24).scores()["rmse"].iloc[-1]
+        assert unknown < 3 * np.sqrt(np.mean(np.square(whole[past])))
     assert max(ratios) < 2

@@ -222,9 +222,8 @@ def fitted(job: Job, units: Units, outcome: Outcome, names: tuple[str, ...] = ()
         swings = np.array([effective_sample_size(y - y.mean()) for y in job.data.filled().T])
         if (floor := factors.floor(swings)).any():
             mixture = mixture._replace(layout=replace(mixture.layout, floored=True), floor=floor)
-        size = float(factors.independent_errors.min())
         report = replace(report, held_out_error=trial.error, against_linear=outcome.against_linear)
-        report = replace(report, independent_errors=size, independent_outputs=float(swings.min()))
+        report = replace(report, independent_errors=factors.independent_errors, independent_outputs=float(swings.min()))
         if described:
             slowest = max((time for time in modes.time_constants if time < np.inf), default=0) if modes else 0
             effects = inputs.effects(trial.mixture.ready(), mixture.ready(), holdout, names, report.unexcited, slowest)

@@ -86,10 +86,9 @@ class Factors(NamedTuple):
         return Factors(values, before + new.evidence)
 
     @property
-    def independent_errors(self) -> np.ndarray:
-        """Return how many of each output's errors stand behind a long simulation's factor."""
-        longest = self.evidence[2:].max(0)
-        return np.where(longest > 0, longest, self.evidence[1])
+    def independent_errors(self) -> float:
+        """Return how many errors stand behind a long simulation's factor, for the output that has the fewest."""
+        return float(self.evidence[2:].max(0).min() or self.evidence[1].min())
 
     def floor(self, independent_outputs: np.ndarray) -> np.ndarray:
         """Return each output's least standardised variance in a long simulation.
@@ -99,8 +98,8 @@ class Factors(NamedTuple):
         return self.floor_left(np.where(independent_outputs < _FEW_OUTPUTS, DRIFT_DEVIATION**2, 0.0))
 
     def floor_left(self, floor: np.ndarray) -> np.ndarray:
-        """Return a floor without the outputs that have enough errors to do without one."""
-        return np.where(self.independent_errors < _FEW_ERRORS, floor, 0.0)
+        """Return the floor, or zeros if every output has enough errors: what moves one slow output moves the others."""
+        return floor if self.independent_errors < _FEW_ERRORS else np.zeros_like(floor)
 
     def degrees_of_freedom(self, one_step: bool, most: float | None) -> float:
         """Return the degrees of freedom of the errors' Student-t distribution, below `most`.

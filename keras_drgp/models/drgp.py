@@ -18,7 +18,7 @@ from keras_drgp.common.report import Report
 from keras_drgp.common.results import LatentStates, Scores, Simulation
 from keras_drgp.common.settings import Settings
 from keras_drgp.common.update import Update
-from keras_drgp.models import compacting, fitting, origins, updating
+from keras_drgp.models import compacting, fitting, origins, sampling, updating
 from keras_drgp.models.as_layer import MixtureLayer
 
 _INSTEAD = {
@@ -371,7 +371,7 @@ class DRGP(MixtureLayer):
             >>> model.sample(u_test[:10], 50, seed=0).shape
             (50, 10, 1)
         """
-        return self._simulator().sample(u, steps, history, state, check_count("count", count), seed)
+        return sampling.sample(self._simulator(), u, steps, history, state, check_count("count", count), seed)
 
     def linearize(self, u: Any = None, *, state: Any = None, order: int | str | None = None) -> Any:
         """Return a linear model for small changes around an operating point, in your units.

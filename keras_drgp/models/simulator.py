@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy import signal
 
 from keras_drgp.common import clock, records
 from keras_drgp.common.checks import check_choice, check_count
@@ -15,7 +14,6 @@ from keras_drgp.common.clock import State, Times, Timing
 from keras_drgp.common.limits import Limits
 from keras_drgp.common.results import Roots, Scores, Simulation, log_density
 from keras_drgp.common.spec import PROPAGATIONS
-from keras_drgp.maths import ensemble, monitor
 from keras_drgp.maths.ensemble import USUAL, Options
 from keras_drgp.maths.mixture import Forecast, Mixture, on_arrays
 from keras_drgp.models import starts
@@ -38,15 +36,6 @@ def check_delay(state: Any, delay: int) -> None:
     pending = getattr(state, "pending", None)
     if pending is not None and len(pending[1]) > delay:
         raise ValueError(f"`state` comes from a filter with a delay of {len(pending[1])} or more. Go on with the same.")
-
-
-def _drifts(rng: np.random.Generator, shape: tuple[int, ...], recency: np.ndarray) -> np.ndarray:
-    """Draw paths (count, time, outputs) of the drift of `monitor.wandered`, scaled to a variance of 1 at each step."""
-    variances = np.full(shape[1:], monitor.wandered(monitor.FADE))
-    variances[0] = monitor.wandered(recency)
-    paths = signal.lfilter([1], [1, -monitor.FADE], np.sqrt(variances) * rng.normal(size=shape), 1)
-    reached = monitor.wandered(recency * monitor.FADE ** np.arange(shape[1])[:, None])
-    return np.asarray(paths / np.sqrt(np.maximum(reached, 1e-12)))
 
 
 class CheckedRecord(NamedTuple):
@@ -337,35 +326,6 @@ class Simulator:
         record = self.measured(u, y)
         free = self.run(record.u, None, self.first_state(record, history, None))
         return self.result(free, record._replace(y=None)).score(record.measured)
-
-    def sample(self, u: Any, steps: int | None, history: Any, state: Any, count: int, seed: int | None) -> np.ndarray:
-        record, frame, rng = self.inputs(u, steps), self.frame, np.random.default_rng(seed)
-        u, state = record.u, self.first_state(record, history, state)
-        shares, carry = frame.shares.numpy(), self.layout.unpack(state)
-        owner = rng.choice(len(shares), count, p=shares / shares.sum())
-        found, number = np.empty((count, len(u), self.layout.outputs)), 0
-        columns = self.mixture.known(self.mixture.standardised(u[None]), carry.past)[0]
-        for group, known, belief in zip(self.mixture.groups, columns, carry.beliefs, strict=True):
-            slopes = on_arrays(group, "sensitivity", known, None, belief).sensitivity if group.arch.directions else None
-            for place in range(len(belief.mean)):
-                mine, number = owner == number, number + 1
-                if not mine.any():
-                    continue
-                mean, covariance = (x[place, 0].numpy() for x in belief[:2])
-                first = rng.multivariate_normal(mean, covariance, mine.sum(), check_valid="ignore", method="eigh")
-                seeds = rng.integers(2**31, size=(len(group.stack), 2))
-                drawn = ensemble.draws(group.member(place), np.repeat(known, len(first), 2), first[None], seeds)
-                found[mine] = drawn[:, 0].swapaxes(0, 1)
-                if slopes is not None:
-                    steps_along = rng.normal(size=(len(first), slopes.shape[-1]))
-                    found[mine] += np.einsum("tor,br->bto", slopes[:, place, 0], steps_along)
-        moments = self.run(u, None, state)  # the draws spread about its mean as its calibration says
-        self.warn(moments, record)
-        centre = np.tensordot(shares, self.mixture.member_means(moments), 1)
-        found = moments.mean.numpy() + np.sqrt(moments.scale) * (found - centre)
-        if self.layout.floored:
-            found += np.sqrt(moments.widening) * _drifts(rng, found.shape, moments.recency[0, 0].numpy())
-        return np.asarray(self.limits.restored(found))
 
     def validate(self, held: records.Records) -> dict[str, float]:
         """Score free simulations, each started from its record's first samples."""

@@ -11,9 +11,15 @@ from pathlib import Path
 
 import numpy as np
 from common import print_table
+from development import SEEDS
 from peers import median_seconds
 
 ROUNDS, CALLS = 5, 100
+
+
+def _members(model) -> str:
+    kinds = [member.family for member in model.members]
+    return f"{len(kinds)} members, {kinds.count('lag')} lag"
 
 
 def models() -> dict:
@@ -24,14 +30,16 @@ def models() -> dict:
 
     data = kd.datasets.simulated("tanks")
     found = {"LSTM(128)": keras.Sequential([keras.Input((None, 1)), *baselines.lstm(128, 1)])}
-    for family in ("state_space", "modal", "lag", None):
-        model = kd.DRGP(family=family, restarts=family and 1)
+    for family in ("state_space", "modal", "lag"):
+        model = kd.DRGP(family=family, restarts=1)
         model.fit(data.u_train, data.y_train, verbose=0)
-        kinds = [member.family for member in model.members]
-        found[
-            f"one {family} member" if family else f"default: {len(kinds)} members, {kinds.count('lag')} of them lag"
-        ] = model
-    found["the default, compact"] = model.compact()
+        found[f"one {family} member"] = model
+    for seed in SEEDS:
+        model = kd.DRGP(seed=seed)
+        model.fit(data.u_train, data.y_train, verbose=0)
+        found[f"default, seed {seed}: {_members(model)}"] = model
+        compact = model.compact()
+        found[f"seed {seed}, compact: {_members(compact)}"] = compact
     return found
 
 

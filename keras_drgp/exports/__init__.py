@@ -61,6 +61,9 @@ def export(model: Any, filepath: atomic.PathLike, *, overwrite: bool = False, fo
 
         c.write(steps.of(model), path)
     else:
-        from keras_drgp.exports import onnx
+        try:
+            from keras_drgp.exports import onnx
+        except ImportError as error:
+            raise ImportError("An export as ONNX needs the `onnx` extra. Install it with: pip install onnx") from error
 
         onnx.write(steps.of(model), path, plain=format == "onnx_plain")

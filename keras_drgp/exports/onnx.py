@@ -1,157 +1,36 @@
 """A model's step as ONNX, inside a scan over time, inside a scan over the batch."""
 
-import itertools
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
+from onnx import TensorProto, helper
 
 from keras_drgp import __version__
 from keras_drgp.common import atomic
-from keras_drgp.exports import program
-from keras_drgp.exports.program import Operation, View
+from keras_drgp.exports.onnx_nodes import Body, Graph
 from keras_drgp.exports.steps import Layout, Step
-
-try:
-    import onnx
-    from onnx import TensorProto, helper, numpy_helper
-except ImportError:
-    raise ImportError("An export as ONNX needs the `onnx` extra. Install it with: pip install onnx") from None
 
 _OPSET, _IR_VERSION = 18, 8
 _RESULTS = ("mean", "variance", "next_state", "status", "novelty", "drift")
 _STATUS_BITS = np.array([1.0, 2.0, 4.0, 8.0])
 
 
-class _Graph:
-    """A graph collects ONNX nodes as they are added. Its arrays are float64."""
-
-    def __init__(self, prefix: str) -> None:
-        self.nodes, self.tables, self._numbers, self._prefix = [], [], itertools.count(), prefix  # type: ignore[var-annotated]
-        self._known: dict[Any, str] = {}
-
-    def table(self, values: np.ndarray) -> str:
-        key = values.dtype.str, values.shape, values.tobytes()
-        if key not in self._known:
-            self._known[key] = f"{self._prefix}{next(self._numbers)}"
-            self.tables.append(numpy_helper.from_array(values, self._known[key]))
-        return self._known[key]
-
-    def __call__(self, op: str, *inputs: Any, name: str | None = None, **attributes: Any) -> str:
-        """Add a node, unless the same one exists. An input that is not a name is a constant."""
-        names = [each if isinstance(each, str) else self.table(np.asarray(each)) for each in inputs]
-        key = op, *names, name, str(attributes)
-        if key not in self._known:
-            self._known[key] = name or f"{self._prefix}{next(self._numbers)}"
-            self.nodes.append(helper.make_node(op, names, [self._known[key]], **attributes))
-        return self._known[key]
-
-    def finished(self, inputs: list[Any], outputs: list[Any]) -> Any:
-        return helper.make_graph(self.nodes, self._prefix, inputs, outputs, self.tables)
-
-
 def _info(name: str, shape: Any = None, kind: int = TensorProto.DOUBLE) -> Any:
     return helper.make_tensor_value_info(name, kind, shape)
 
 
-def _without_repeats(view: View) -> View:
-    """Give a view length 1 along each axis that only repeats it, since broadcasting brings that back."""
-    for axis in range(len(view.shape)):
-        if all(np.all(x == x.take([0], axis)) for x in view):
-            view = view.arranged(lambda x, axis=axis: x.take([0], axis))  # type: ignore[misc]
-    return view
-
-
-class _Body:
-    """A body turns a program's operations into nodes."""
-
-    def __init__(self, steps: program.Program, graph: _Graph, arguments: list[str]) -> None:
-        self.steps, self.node = steps, graph
-        self.buffers: dict[int, tuple[str, tuple[int, ...]]] = {
-            n: (name, (size,))
-            for n, (name, size) in enumerate(zip(arguments, steps.arguments.values(), strict=True), 1)
-        }
-        for each in steps.operations:
-            self.buffers[each.buffer] = getattr(self, each.kind)(each), each.shape
-
-    def _shaped(self, buffer: int, shape: tuple[int, ...]) -> str:
-        name, own = self.buffers[buffer]
-        return name if own == shape else self.node("Reshape", name, np.array(shape, np.int64))
-
-    def array(self, view: View) -> str:
-        """Make a view's array by one gather from the buffers that it takes from."""
-        if (values := self.steps.constant(view)) is not None:
-            narrow = program.is_coarse(values) or (values.size > 64 and np.array_equal(np.float32(values), values))
-            return (
-                self.node("Cast", np.float32(values), to=TensorProto.DOUBLE)
-                if narrow
-                else self.node.table(np.asarray(values))
-            )
-        sources, parts, places, first = np.unique(view.buffers).tolist(), [], np.zeros(view.shape, np.int32), 0
-        for source in sources:
-            own = view.buffers == source
-            if source == program.CONSTANT:
-                values, places[own] = np.unique(self.steps.constants[view.places[own]], return_inverse=True)
-                parts.append(self.node.table(values))
-                first += len(values)
-                continue
-            size = int(np.prod(self.buffers[source][1]))
-            if len(sources) == 1 and np.array_equal(view.places.ravel(), np.arange(size)):
-                return self._shaped(source, view.shape)
-            parts.append(self._shaped(source, (size,)))
-            places[own], first = first + view.places[own], first + size
-        return self.node("Gather", parts[0] if len(parts) == 1 else self.node("Concat", *parts, axis=0), places)
-
-    def elementwise(self, each: Operation) -> str:
-        views = list(map(_without_repeats, each.operands))
-        whole = np.broadcast_shapes(*(x.shape for x in views)) == each.shape
-        first, *others = map(self.array, views if whole else each.operands)
-        if each.name == "Where":
-            return self.node("Where", self.node("Cast", first, to=TensorProto.BOOL), *others)
-        if each.name == "Cos":  # ONNX Runtime has long had only the sine in float64
-            return self.node("Sin", self.node("Add", first, np.pi / 2))
-        found = self.node(each.name, first, *others)
-        return self.node("Cast", found, to=TensorProto.DOUBLE) if each.name in ("Less", "Greater", "Equal") else found
-
-    def reduce(self, each: Operation) -> str:
-        return self.node(f"Reduce{each.name}", self.array(each.operands[0]), np.array([-1]), keepdims=0)
-
-    def product(self, each: Operation) -> str:
-        return self.node("MatMul", *map(self.array, each.operands))
-
-    def _pick(self, x: str, index: int, axis: int) -> str:
-        return self.node("Gather", x, np.array([index]), axis=axis)
-
-    def cholesky(self, each: Operation) -> str:
-        """Factorise a matrix column by column, since ONNX has no factorisations."""
-        node, rest, columns, size = self.node, self.array(each.operands[0]), [], each.shape[-1]
-        for index in range(size):
-            column = node("Mul", self._pick(rest, index, -1), 1.0 * (np.arange(size)[:, None] >= index))
-            columns.append(node("Div", column, node("Sqrt", self._pick(column, index, -2))))
-            row = node("Reshape", columns[-1], np.array([*each.shape[:-2], 1, size]))
-            rest = node("Sub", rest, node("Mul", columns[-1], row))
-        return node("Concat", *columns, axis=-1)
-
-    def solve(self, each: Operation) -> str:
-        """Solve a triangular system row by row, since ONNX has no solver."""
-        node, (factor, rest), rows = self.node, map(self.array, each.operands), []
-        for index in range(each.shape[-2]):
-            column = self._pick(factor, index, -1)
-            rows.append(node("Div", self._pick(rest, index, -2), self._pick(column, index, -2)))
-            rest = node("Sub", rest, node("Mul", column, rows[-1]))
-        return node("Concat", *rows, axis=-2)
-
-
-def _scan(graph: _Graph, body: Any, carried: list[str], scanned: list[str], outputs: list[str]) -> None:
+def _scan(graph: Graph, body: Any, carried: list[str], scanned: list[str], outputs: list[str]) -> None:
     graph.nodes.append(helper.make_node("Scan", [*carried, *scanned], outputs, body=body, num_scan_inputs=len(scanned)))
 
 
-def _input(graph: _Graph, name: str, shape: list[Any], default: Any = None) -> tuple[Any, str]:
+def _input(graph: Graph, name: str, shape: list[Any], default: Any = None) -> tuple[Any, str]:
     """Return an input's declaration, and its value in float64. With the name of a `default`, it is optional."""
     if default is None:
         return _info(name, shape, TensorProto.FLOAT), graph("Cast", name, to=TensorProto.DOUBLE)
-    given, absent = _Graph(f"{name}_given"), _Graph(f"{name}_absent")
+    given, absent = Graph(f"{name}_given"), Graph(f"{name}_absent")
     results = given("Cast", given("OptionalGetElement", name), to=TensorProto.DOUBLE), absent("Identity", default)
     branches = [each.finished([], [_info(x)]) for each, x in zip((given, absent), results, strict=True)]
     kind = helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.FLOAT, shape))
@@ -159,19 +38,19 @@ def _input(graph: _Graph, name: str, shape: list[Any], default: Any = None) -> t
     return helper.make_value_info(name, kind), value
 
 
-def _filled(graph: _Graph, value: float, u: str, channels: int) -> str:
+def _filled(graph: Graph, value: float, u: str, channels: int) -> str:
     """Return an array of one value, with the rows and steps of `u`."""
     return graph("Expand", np.float64(value), graph("Concat", graph("Shape", u, end=2), np.array([channels]), axis=0))
 
 
-def _sized(graph: _Graph, x: str, sizes: str) -> str:
+def _sized(graph: Graph, x: str, sizes: str) -> str:
     """Return an array, cut or padded with zeros to these sizes of its first two axes."""
     cut = graph("Slice", x, np.zeros(2, np.int64), sizes)
     lacking = graph("Sub", sizes, graph("Shape", cut, end=2))
     return graph("Pad", cut, graph("Concat", np.zeros(3, np.int64), lacking, np.zeros(1, np.int64), axis=0))
 
 
-def _matched(graph: _Graph, y: str, u: str) -> str:
+def _matched(graph: Graph, y: str, u: str) -> str:
     """Return measurements with the rows and steps of `u`.
 
     Any others become infinity, which the step reports and ignores.
@@ -187,8 +66,8 @@ def _row_by_row(step: Step) -> tuple[Any, list[str]]:
     steps = step.translated()
     names = [name for name in steps.results if name != "state"]
 
-    one = _Graph("t")
-    body = _Body(steps, one, ["u_now", "y_now", "state_now"])
+    one = Graph("t")
+    body = Body(steps, one, ["u_now", "y_now", "state_now"])
     flat = {
         name: body.array(view.arranged(lambda x: x.reshape(x.shape[2:] if x.ndim > 2 else x.shape[1:])))
         for name, view in steps.results.items()
@@ -197,7 +76,7 @@ def _row_by_row(step: Step) -> tuple[Any, list[str]]:
     results = [_info(one("Identity", flat[name], name=f"{name}_step")) for name in ("state", *names)]
     in_time = one.finished([_info("state_now", [size]), _info("u_now", [inputs]), _info("y_now", [outputs])], results)
 
-    row, series = _Graph("r"), [f"{name}_row" for name in ("state", *names)]
+    row, series = Graph("r"), [f"{name}_row" for name in ("state", *names)]
     _scan(row, in_time, ["state_first"], ["u_run", "y_run"], series)
     in_batch = row.finished(
         [_info("state_first", [size]), _info("u_run", ["time", inputs]), _info("y_run", ["time", outputs])],
@@ -207,7 +86,7 @@ def _row_by_row(step: Step) -> tuple[Any, list[str]]:
     return in_batch, names
 
 
-def _series(top: _Graph, step: Step, plain: bool) -> tuple[list[Any], str, str | None]:
+def _series(top: Graph, step: Step, plain: bool) -> tuple[list[Any], str, str | None]:
     """Return the arguments of a model that maps one series to another, and its `u` and `y` in float64."""
     of_u, u = _input(top, "u", ["batch", "time", len(step.u)])
     unmeasured = None if plain else _filled(top, np.nan, u, len(step.y))
@@ -215,7 +94,7 @@ def _series(top: _Graph, step: Step, plain: bool) -> tuple[list[Any], str, str |
     return [of_u, of_y], u, y
 
 
-def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
+def _named(top: Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
     """Return the arguments of a model with inputs of its own, and its `u` and `y` in float64.
 
     What is constant over a sequence is repeated for each of its steps.
@@ -236,7 +115,7 @@ def _named(top: _Graph, layout: Layout) -> tuple[list[Any], str, str | None]:
     return arguments, top("Concat", *parts.values(), axis=2), y
 
 
-def _status(top: _Graph, found: str) -> str:
+def _status(top: Graph, found: str) -> str:
     """Combine the steps' statuses into one that has each bit of any of them."""
     halved = top("Floor", top("Div", top("Unsqueeze", found, np.array([-1])), _STATUS_BITS))
     bits = top("ReduceMax", top("Mod", halved, 2.0, fmod=1), np.array([1]), keepdims=0)
@@ -250,7 +129,7 @@ def write(step: Step, path: Path, plain: bool) -> None:
     Unless the export is `plain`, that and `y` are optional.
     """
     (in_batch, names), layout, size = _row_by_row(step), step.layout, len(step.first_state)
-    top, has_state = _Graph("keras_drgp_"), layout is None or layout.form == "series"
+    top, has_state = Graph("keras_drgp_"), layout is None or layout.form == "series"
     arguments, u, y = _series(top, step, plain) if layout is None else _named(top, layout)
     state = top.table(step.first_state[None])
     if has_state:

@@ -22,7 +22,7 @@ _ELEMENTWISE = {
     **{name: name for name in ("Sub", "Mul", "Neg", "Abs", "Exp", "Log", "Cos", "Sin", "Sqrt", "Tanh", "Pow")},
     **{name: name for name in ("Less", "Greater", "Equal")},
     **{"AddV2": "Add", "BiasAdd": "Add", "RealDiv": "Div", "Maximum": "Max", "Minimum": "Min", "SelectV2": "Where"},
-    **{"LogicalAnd": "Min", "LogicalOr": "Max"},
+    **{"LogicalAnd": "Mul", "LogicalOr": "Max"},
 }
 # The others, in terms of those.
 _DERIVED: dict[str, Callable[..., Any]] = {
@@ -109,9 +109,15 @@ def _run(op: tf.Operation, inputs: Sequence[Any], **changed: Any) -> list[tf.Ten
     return tf.nest.flatten(function(**dict(zip(allowed, arguments, strict=False)), **attributes | changed))
 
 
+def _is_all(operand: Any, value: float) -> bool:
+    """Tell whether an operand is a constant with this value in every entry."""
+    return not isinstance(operand, View) and bool(np.all(np.asarray(operand) == value))
+
+
 class _Builder:
     def __init__(self, arguments: int) -> None:
         self.constants, self.operations, self.count = [np.zeros(1)], [], 1 + arguments  # type: ignore[var-annotated]
+        self.complements: dict[int, View] = {}  # for a buffer that holds 1 - x, that x
 
     def view(self, value: Any) -> View:
         """Make a view of a constant, unless the value is a view already."""
@@ -126,21 +132,32 @@ class _Builder:
         self.count += 1
         return whole(self.count - 1, shape)
 
+    def complement(self, view: View) -> View | None:
+        """Return x if a view holds 1 - x, which for a truth is its negation."""
+        sources = np.unique(view.buffers).tolist()
+        if len(sources) > 1 or sources[0] not in self.complements:
+            return None
+        return self.complements[sources[0]].arranged(lambda x: x.ravel()[view.places])
+
     def elementwise(self, name: str, *operands: Any) -> View:
-        """Add an elementwise operation, unless it would leave an operand as it is, or picks by a constant."""
+        """Add an elementwise operation, unless its result is at hand."""
         views = list(map(self.view, operands))
         shape = np.broadcast_shapes(*(each.shape for each in views))
         wide = [each.arranged(lambda x: np.broadcast_to(x, shape)) for each in views]
         if name == "Where" and not isinstance(operands[0], View):
             return View(*(np.where(np.asarray(operands[0]), a, b) for a, b in zip(wide[1], wide[2], strict=True)))
+        if name == "Where" and (opposite := self.complement(views[0])) is not None:
+            return self.elementwise(name, opposite, operands[2], operands[1])
+        if name == "Mul" and any(_is_all(each, 0) for each in operands):
+            return self.view(np.zeros(shape))
         neutral = {"Add": (0, 0), "Sub": (None, 0), "Mul": (1, 1), "Div": (None, 1)}.get(name, ())
         for place, value in enumerate(neutral):
-            if (
-                value is not None
-                and not isinstance(operands[place], View)
-                and np.all(np.asarray(operands[place]) == value)
-            ):
+            if value is not None and _is_all(operands[place], value):
                 return wide[1 - place]
+        if name == "Sub" and _is_all(operands[0], 1):
+            if (original := self.complement(wide[1])) is not None:
+                return original
+            self.complements[self.count] = wide[1]
         return self.add("elementwise", name, views, shape)
 
     def moved(self, op: tf.Operation, inputs: Sequence[Any], examples: Sequence[tf.Tensor]) -> list[View]:

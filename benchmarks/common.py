@@ -30,6 +30,12 @@ def unit(record: str, y_train) -> float:
     return float(y_train.std(ddof=1)) if record == "power_load" else 1.0
 
 
+def peak_gb() -> float:
+    """This process's peak memory, on Linux. `getrusage` would count that of the process that started it."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) / 2**20
+
+
 def fitted_path(problem: str, seed: int = 0) -> Path:
     """Where development.py keeps the default fit to a problem."""
     return FITTED / f"{problem.replace('/', '-')}-{seed}.keras"

@@ -8,14 +8,13 @@ Every model sees the first four fifths of the training part, in `adapt` too. The
 import argparse
 import functools
 import re
-import resource
 import sys
 import time
 import warnings
 
 import numpy as np
 import revisions
-from common import SIZES, Results, cpu_seconds, print_table
+from common import SIZES, Results, cpu_seconds, peak_gb, print_table
 from scripts import AHEAD, PAST, RECORDS, Record
 
 EVERYWHERE = ("LSTM", "ModalGP", "ModalGP, whole records", "StateSpaceGP")
@@ -218,7 +217,7 @@ def one_size(length: int, channels: int) -> list[str]:
     model.train_on_batch(u, y)
     began = time.process_time()
     model.train_on_batch(u, y)
-    seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    seconds, peak = time.process_time() - began, peak_gb()
     return [f"{length:,}", str(channels), f"{seconds:.2f}", f"{peak:.1f}"]
 
 

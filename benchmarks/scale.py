@@ -7,13 +7,12 @@ Each figure comes from a fresh process. Run nothing else beside it. "workers" ne
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-from common import Results, print_table
+from common import Results, peak_gb, print_table
 from peers import median_seconds
 from speed import problem
 
@@ -72,7 +71,8 @@ PARTS = {lengths: ("10000", "100000", "1000000"), workers: ("1", "2")}
 def main() -> None:
     if sys.argv[1:2] == ["--child"]:
         found = {part.__name__: part for part in PARTS}[sys.argv[2]](sys.argv[3])
-        print(json.dumps(found | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}))
+        if os.environ.get("WORKER", "0") == "0":  # two workers that print at once can garble the line
+            print(json.dumps(found | {"peak_gb": peak_gb()}))
         return
     results = Results("scale")
     for part, sizes in PARTS.items():

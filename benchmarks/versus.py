@@ -9,7 +9,6 @@ A run of `--cold` that is stopped goes on where it was.
 
 import argparse
 import os
-import resource
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from unittest import mock
 
 import numpy as np
 import revisions
-from common import Results, print_table
+from common import Results, peak_gb, print_table
 from problems import MORE, PROBLEMS, RECORDS
 
 COLD = ("default fit", "linear fit", "ModalGP.adapt", "linear part of adapt")
@@ -44,7 +43,7 @@ def measure(core: int, length: int, settings: dict) -> dict:
     began = time.process_time()
     model.fit(data.u_train, data.y_train, verbose=0)
     found = {f"fit, {length:,} samples (s)": time.process_time() - began}
-    found["its peak memory (GB)"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    found["its peak memory (GB)"] = peak_gb()
     found["its test RMSE"] = model.simulate(data.u_test).score(data.y_test).rmse
     if length > 1000:
         return found

@@ -12,6 +12,7 @@ import keras_drgp as kd
 from keras_drgp.common.spec import VARIANTS
 from keras_drgp.layers import DeepRecurrentGP, ModalGP, StateSpaceGP
 from keras_drgp.layers.members import first_states
+from keras_drgp.layers.members.base import Member
 
 X = np.random.default_rng(0).normal(size=(3, 9, 2))
 SIZES = {ModalGP: {"modes": 3, "channels": 2}, StateSpaceGP: {}, DeepRecurrentGP: {"hidden_layers": 1, "horizon": 2}}
@@ -109,6 +110,17 @@ def test_an_adapted_modal_layer_is_the_linear_model_and_float32_follows_an_integ
     exact = ModalGP.from_config(layer.get_config() | {"dtype": "float64"})
     alone(exact).set_weights(layer.get_weights())
     np.testing.assert_allclose(found, exact(u[None])[0], atol=1e-4 * clean.std())
+
+
+def test_a_modal_layers_held_out_error_is_the_engines_and_the_noises_share(rng):
+    u = np.repeat(rng.normal(size=(200, 1)), 3, 0)
+    clean = signal.lfilter([0, 0.3], [1, -0.7], u, axis=0)
+    y, layer, twin = clean + 0.2 * clean.std() * rng.normal(size=u.shape), ModalGP(1), ModalGP(1)
+    layer.adapt(u, y)
+    with mock.patch.object(ModalGP, "assessed", Member.assessed):
+        twin.adapt(u, y)
+    assert layer.relative_error() == pytest.approx(twin.relative_error(), rel=0.01)
+    assert layer.relative_error() == pytest.approx(0.2, rel=0.3)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from keras_drgp.maths.gaussians import Belief
 from keras_drgp.maths.initial import Values, layer
 from keras_drgp.maths.loop import swapped
 from keras_drgp.recipes import fitting, handover
+from keras_drgp.recipes.outcome import Outcome
 from keras_drgp.training.candidate import Candidate
 
 
@@ -207,7 +208,11 @@ class Member(MemberWeights):
         """Return the member that the recipe finds, and the layer's weights that follow from its held-out errors."""
         task.job.single = True
         *_, last = task.recipe.train(task.job)
-        found = handover.fitted(task.job, task.units, last.outcome(), described=False)
+        return self.assessed(task, last.outcome())
+
+    def assessed(self, task: fitting.Task, outcome: Outcome) -> tuple[Candidate, Values]:
+        """Return the outcome's one member, with its calibration and its error on the held-out blocks."""
+        found = handover.fitted(task.job, task.units, outcome, described=False)
         own = {
             "log_calibration": np.log(found.mixture.frame.calibration[-1]),
             "own/error": found.report.held_out_error or 0.0,

@@ -1,5 +1,6 @@
 """Refusals whose advice has been tried on the file."""
 
+import shlex
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -20,10 +21,16 @@ class Refusal(ValueError):
         self.remedies, self.otherwise = remedies, otherwise
 
 
+def leaving_out(option: str, flag: str, given: Sequence[Any], further: Sequence[Any]) -> list[Remedy]:
+    """List the remedies that add damaged rows or cells to an option. The second also mends the gap that they leave."""
+    changed, flags = {option: (*given, *further)}, " ".join(flag + shlex.quote(str(each)) for each in further)
+    sentence = f"Read the rest with {flags}"
+    return [(changed, f"{sentence}."), (changed | AUTO[0], f"{sentence} --resample auto.")]
+
+
 def skipping(rows: Sequence[int], options: ReadOptions) -> list[Remedy]:
-    """List the remedies that leave out some damaged rows, which may leave a gap in the clock."""
-    skip, flags = {"skip_rows": (*options.skip_rows, *rows)}, " ".join(f"--skip-row {row}" for row in rows)
-    return [(skip, f"Read the rest with {flags}."), (skip | AUTO[0], f"Read the rest with {flags} --resample auto.")]
+    """List the remedies that leave out some damaged rows."""
+    return leaving_out("skip_rows", "--skip-row ", options.skip_rows, rows)
 
 
 def advised(attempt: Callable[[ReadOptions], T], options: ReadOptions, durations: Callable[[T], list[float]]) -> T:
@@ -42,7 +49,7 @@ def advised(attempt: Callable[[ReadOptions], T], options: ReadOptions, durations
     try:
         return attempt(options)
     except Refusal as error:
-        usual = tried(AUTO)
+        usual = [] if options.resample == "auto" else tried(AUTO)
         for remedy in error.remedies:
             found = tried(remedy)
             if 0 < len(found) <= max(_FEW, len(usual)) and sum(found) >= sum(usual) / 2:

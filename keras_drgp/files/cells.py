@@ -7,6 +7,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from keras_drgp.files.advice import Refusal, leaving_out
 from keras_drgp.files.table import Table, folded
 
 MISSING = frozenset(
@@ -17,6 +18,8 @@ MISSING = frozenset(
 _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or just over one
 _SAMPLE = 2000
+_FEW_WORDS = 5  # in a column of numbers, which may all stand for a missing value
+_OTHERWISE = "Choose another column, or name each spelling of a missing value with --missing."
 _ONES = str.maketrans("23456789", "11111111")  # which leaves few different cells, each with the marks that it had
 
 
@@ -82,19 +85,21 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
     pattern, absent = _NUMBER[mark], MISSING | {_clean(each) for each in missing}
     plain = str.maketrans({" ": None, "'": None, ".": None, ",": None, "d": "e"} | {mark: "."})
 
-    def number(cell: str) -> float:
-        text = _clean(cell)
-        if text in absent:
-            return np.nan
-        if not pattern.fullmatch(text):
-            raise ValueError(
-                f"row {(column == cell).idxmax()}, column {table.names[position]!r} holds {cell[:40]!r}, which is not "
-                f"a number with {mark!r} as its decimal mark. Check --decimal, or declare it with --missing."
-            )
-        return float(text.translate(plain))
-
     places, distinct = column.factorize()
-    return pd.Series(np.array([number(cell) for cell in distinct.tolist()])[places], column.index, np.float64)
+    texts = {cell: _clean(cell) for cell in distinct.tolist()}
+    if unread := [cell for cell, text in texts.items() if text not in absent and not pattern.fullmatch(text)]:
+        other = "," if mark == "." else "."
+        remedies = [({"decimal": other}, f"Say --decimal {other} if that is its mark.")]
+        if len(unread) <= _FEW_WORDS and all(map(is_text, unread)) and any(map(is_number, texts)):
+            remedies += leaving_out("missing", "--missing=", missing, unread)
+        raise Refusal(
+            f"row {(column == unread[0]).idxmax()}, column {table.names[position]!r} holds {unread[0][:40]!r}, which "
+            f"is not a number with {mark!r} as its decimal mark.",
+            remedies,
+            _OTHERWISE,
+        )
+    values = [np.nan if text in absent else float(text.translate(plain)) for text in texts.values()]
+    return pd.Series(np.array(values)[places], column.index, np.float64)
 
 
 def numbers(table: Table, position: int, decimal: str | None = None, missing: Collection[str] = ()) -> pd.Series:
@@ -105,6 +110,9 @@ def numbers(table: Table, position: int, decimal: str | None = None, missing: Co
     column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?(\d+\.?\d*|inf)", each)]))
     if np.isinf(column).any():
         infinite = column[np.isinf(column)]
-        flags = " ".join(f"--missing={each}" for each in infinite.unique())
-        raise ValueError(f"row {infinite.index[0]}, column {table.names[position]!r} is infinite. Say {flags}.")
+        raise Refusal(
+            f"row {infinite.index[0]}, column {table.names[position]!r} is infinite.",
+            leaving_out("missing", "--missing=", missing, [str(each) for each in infinite.unique()]),
+            _OTHERWISE,
+        )
     return column

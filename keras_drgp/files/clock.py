@@ -187,10 +187,12 @@ def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) ->
             clocks = {x: found[x] for x in found if x == "YmdT"} | {"count": stamps.of_numbers(numbers, header)} | found
     clock = dates.evenest(clocks, options.day_first) if clocks else None
     if clock is None:
+        other = "Give the --time-format, or name another column with --time."
+        untimed = {"time": False}, f"{other} If the rows are evenly spaced, say --time none."
         raise Refusal(
             f"row {row}, column {name!r} holds {written[row][:40]!r}, which is not a time like the others.",
-            skipping([row], options),
-            "Give the --time-format, another column with --time, or --time none.",
+            [*skipping([row], options), untimed],
+            other,
         )
     if np.isnan(clock.ticks).any():
         row = written.index[np.isnan(clock.ticks)][0]

@@ -100,13 +100,32 @@ def test_rows_to_skip_are_offered_only_with_what_makes_the_rest_readable(read, t
         read(in_place)
     with pytest.raises(ValueError, match=r"with --skip-row 16 --skip-row 17\.$"):
         read(PLAIN + "14,1,2,3\n15,1,2,3\n")
-    with pytest.raises(
-        ValueError, match=r"others\. Give the --time-format, another column with --time, or --time none"
-    ):
-        read(csv("time", [f"shift {k}" for k in K]))
     (tmp_path / "log.csv").write_text(in_place)
     assert main(["inspect", str(tmp_path / "log.csv")]) != 0
     assert "with --skip-row 7." in capsys.readouterr().err
+
+
+def test_the_advice_on_cells_is_all_that_the_file_needs(read):
+    lost_input = csv("time", K, np.where(K == 7, np.inf, U), Y)
+    with pytest.raises(ValueError, match=r"with --missing=inf --resample auto\.$"):
+        read(lost_input)
+    words = csv("time", K, U, [*Y[:3], "no signal", "ERR", *Y[5:]])
+    with pytest.raises(ValueError, match=r"with --missing='no signal' --missing=ERR\.$"):
+        read(words)
+    assert read(words, missing=["no signal", "ERR"]).y["y"].isna().sum() == 2
+    with pytest.raises(ValueError, match=r"Say --decimal \. if"):
+        read(csv("time", K, U, Y + 0.5), decimal=",")
+
+
+def test_a_flag_that_does_not_help_is_not_proposed(read):
+    with pytest.raises(ValueError, match=r"decimal mark\. Choose another column"):
+        read(csv("time", K, U, np.where(LOST, "open", "shut")))
+    shifts = [f"shift {k}" for k in K]
+    with pytest.raises(ValueError, match=r"evenly spaced, say --time none\.$"):
+        read(csv("time", shifts))
+    long = pd.DataFrame({"time": shifts, "u": U, "y": Y}).melt("time", var_name="tag")
+    with pytest.raises(ValueError, match=r"name another column with --time\.$"):
+        read(long.to_csv(index=False))
 
 
 def test_the_zeros_of_a_column_called_invalid_are_not_bad(read):

@@ -18,10 +18,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import revisions
 from common import FITTED, Results, cpu_seconds, fitted_path, print_table
-from problems import DRAWS, MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
+from problems import DRAWS, EARLY, MAIN, MORE, PROBLEMS, RECORDS, SHORT, Problem
 
 SEEDS = (0, 1, 2)
-GROUPS = {"short": SHORT, "draws": DRAWS, "more": MORE, "records": RECORDS, "real": MORE | RECORDS, "all": PROBLEMS}
+GROUPS = {"short": SHORT, "draws": DRAWS, "early": EARLY, "more": MORE, "records": RECORDS}
+GROUPS |= {"real": MORE | RECORDS, "all": PROBLEMS}
 HORIZON = 24  # steps of the backtest on the records of `MORE`
 _BACKTESTED = 3000  # samples at the start of a test part
 _DRIFT = "mostly a slow drift"  # in the warning of it

@@ -224,6 +224,25 @@ def late_step(rng):
     return u, _rooms(u, rng), 420
 
 
+def early_output(rng):
+    """An engine under sweeps of five inputs, with rare high peaks, whose output is logged four samples too early."""
+    speed = 0.06 + 0.14 * np.abs(np.sin(np.pi * np.arange(4000) / 2800))  # in radians a sample, and fastest in the test
+    u = np.sin(np.cumsum(speed)[:, None] * [1, 0.77, 1.31, 0.59, 1.13] + rng.uniform(0, 7, 5))
+    u += 0.8 * _lag(rng.normal(size=u.shape), 4)
+    made = np.exp(0.7 * u[:, 0] + 0.3 * u[:, 1] - 0.4 * u[:, 2] + 0.3 * u[:, 0] * u[:, 3] + 0.2 * u[:, 4])
+    return u[:-4], _lag(made, 1)[4:] + 0.03 * rng.normal(size=3996), 3000
+
+
+def realigned(problem, samples: int):
+    """A problem whose test follows on, with its output put so many samples later."""
+
+    def make() -> Problem:
+        u, y, u_test, y_test, _ = problem()
+        return _split(np.r_[u, u_test][samples:], np.r_[y, y_test][:-samples], len(u) - samples)
+
+    return make
+
+
 def plant(function, seed: int = 11):
     """A simulated plant's problem."""
     return lambda: _split(*function(np.random.default_rng(seed)))
@@ -265,7 +284,9 @@ _RECORDS = (
 RECORDS = {f"test/{name}": whole(name) for name in _RECORDS.split()}  # for publishing, and never for choosing
 GUARDED = MAIN | MORE | RECORDS  # by the scoreboard
 DRAWS = {f"few_steps-{seed}": plant(few_steps, seed) for seed in range(1, 7)}  # the same log with other noise
-PROBLEMS = GUARDED | DRAWS
+EARLY = {"early_output": plant(early_output), "emission": MAIN["emission"], "test/emission": RECORDS["test/emission"]}
+EARLY |= {f"{name}-realigned": realigned(problem, 5) for name, problem in EARLY.items()}
+PROBLEMS = GUARDED | DRAWS | EARLY
 # Those that the constants of the recipe's rule were compared on: all but the slowest to fit.
 _SLOW = "drone emps silverbox silverbox-peaks wiener_hammerstein pipe valve oven nearly_linear repeating oversampled"
 _SLOW += " power_load-season many_channels more/race_car more/snow_river more/steel_frame"

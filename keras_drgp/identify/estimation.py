@@ -115,7 +115,7 @@ class Estimate:
         """Return changes of the plant's `vector` (·, `DIRECTIONS`), each one posterior deviation long.
 
         They are those that move a simulation of the training inputs most, when these run backwards and are larger.
-        They leave the spectrum as it is.
+        They leave the spectrum as it is, and the first states too, since a simulation cannot move those with them.
         """
         plant, prior = self.plant, Prior.around(self.centre, self.prior_weight)
         directions = np.zeros((len(prior.free), DIRECTIONS))
@@ -129,7 +129,7 @@ class Estimate:
                     u = _PROBE_SIZE * data.u[data.records[-1]][-_PROBE:][::-1]
                     free = replace(plant, process=0.0, first_states=plant.first_states[-1:])
                     probe = Point.of(free, Series.join([u], [np.zeros((len(u), len(plant.noise)))]))
-                precision = Quadratic.at(fitted, prior).curvature() / fitted.errors.autocorrelation_time
+                precision = Quadratic.at(fitted, prior).weights / fitted.errors.autocorrelation_time
                 precision += np.diag(np.maximum(prior.precision, _PLAUSIBLE * prior.metric))
                 precision[np.diag_indices_from(precision)] *= 1 + 1e-11
                 effect = Quadratic.at(probe, prior).curvature()  # blind to a change of basis, as the fit is

@@ -95,3 +95,10 @@ class Holdout:
     def errors_of(self, forecasts: np.ndarray) -> np.ndarray:
         """Return forecasts (..., N, outputs) less the outputs, in the scored rows, with NaN where those are missing."""
         return errors_of(forecasts[..., self.scored, :], self.data.y[self.scored])
+
+    def relative(self, errors: np.ndarray) -> float:
+        """Return the RMSE of errors in the scored rows over that of the mean, or 0 if nothing held out has moved."""
+        y = self.data.y[self.held]
+        if not np.nan_to_num(y).any():
+            return 0.0
+        return float(np.sqrt(np.nanmean(np.square(errors)) / np.nanmean(np.square(y))))

@@ -265,13 +265,13 @@ class Search:
         """Report where the search stands. With `finish`, its members first train on all of the data."""
         (chosen, shares), linear = self._chosen(), self.linear
         curves = [each.member.curve for each in self.best_of_each()]
-        error = float(np.sqrt(np.nanmean(np.square(np.tensordot(shares, [each.errors for each in chosen], 1)))))
+        errors = np.stack([each.errors for each in chosen])
+        error = float(np.sqrt(np.nanmean(np.square(np.tensordot(shares, errors, 1)))))
         final, notes = self._finished(chosen) if finish else None, self._remarks()
 
         def outcome() -> Outcome:
             judged = self._prepared(chosen, [each.member for each in chosen], False)
-            scores = stacking.score(np.stack([each.errors for each in chosen]))
-            result = Outcome(final or judged, shares, curves, self.holdout, judged, scores, notes)
+            result = Outcome(final or judged, shares, curves, self.holdout, judged, errors, notes)
             if not linear:
                 return result
             ratio = error / (np.sqrt(np.nanmean(np.square(linear[0].errors))) + 1e-300)

@@ -170,12 +170,10 @@ class _Trial(NamedTuple):
         mixture, order = _mixture(job, units, outcome.judged, outcome.shares, False)
         forecasts = Forecasts.of(mixture.ready(), _in_units(holdout.data, units), holdout.held)
         errors = holdout.errors_of(forecasts.mean[:, :2])
-        log_prior = np.log(outcome.shares[order]) + stacking.sharpness(errors) * outcome.scores[order]
+        log_prior = np.log(outcome.shares[order]) + stacking.sharpness(errors) * stacking.score(outcome.errors[order])
         own = job.cluster.agree({"shares": stacking.weights(errors, log_prior)})["shares"]
-        squares = np.nanmean(np.square(np.tensordot(own, errors[:, 0], 1)))
-        total = np.nanmean(np.square(holdout.data.y[holdout.held]))
         mixture = mixture._replace(frame=mixture.frame._replace(shares=own))
-        return cls(mixture, forecasts, own[np.argsort(order)], float(np.sqrt(squares / total)) if total else 0.0)
+        return cls(mixture, forecasts, own[np.argsort(order)], holdout.relative(np.tensordot(own, errors[:, 0], 1)))
 
 
 def _calibrated(job: Job, mixture: Mixture, holdout: Holdout | None, trial: _Trial | None) -> tuple[Mixture, Factors]:

@@ -18,7 +18,7 @@ class Outcome(NamedTuple):
     curves: Sequence[np.ndarray]
     holdout: Holdout | None = None
     judged: Sequence[Candidate] = ()  # the members as they were before they saw the held-out blocks
-    scores: Any = None  # that their mean functions had
+    errors: Any = None  # that their mean functions had there, (K, forecasts, rows, outputs)
     notes: Sequence[str] = ()
     linear: Plant | None = None  # the best linear model
     against_linear: float | None = None

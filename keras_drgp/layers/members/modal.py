@@ -19,7 +19,6 @@ from keras_drgp.maths.initial import Values, layer
 from keras_drgp.maths.loop import swapped
 from keras_drgp.recipes import fitting, linear_start
 from keras_drgp.recipes.families.modal import with_states
-from keras_drgp.recipes.families.plants import plant_forecasts
 from keras_drgp.recipes.outcome import Outcome
 from keras_drgp.training import modal as training
 from keras_drgp.training.candidate import Candidate
@@ -198,11 +197,8 @@ class ModalGP(Member):
 
     def assessed(self, task: fitting.Task, outcome: Outcome) -> tuple[Candidate, Values]:
         """Return the linear model with its held-out error alone, which needs no graph. Training sets the error bars."""
-        holdout, error = outcome.holdout, 0.0
-        if holdout is not None and np.nan_to_num(holdout.data.y[holdout.held]).any():
-            errors = holdout.errors_of(plant_forecasts(outcome.judged[0].origin.deployed, holdout)[0])
-            error = np.sqrt(np.nanmean(np.square(errors)) / np.nanmean(np.square(holdout.data.y[holdout.held])))
-        return outcome.members[0], {"own/error": np.array(error)}
+        assert outcome.holdout is not None
+        return outcome.members[0], {"own/error": np.array(outcome.holdout.relative(outcome.errors[0, 0]))}
 
     def identified(self, task: fitting.Task) -> tuple[Candidate, Values]:
         """Return the best linear model as a member, with both GPs at zero."""

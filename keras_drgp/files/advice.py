@@ -2,7 +2,7 @@
 
 import shlex
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 
 from keras_drgp.files.options import ReadOptions
@@ -21,7 +21,7 @@ class Refusal(ValueError):
         self.remedies, self.otherwise = remedies, otherwise
 
 
-def leaving_out(option: str, flag: str, given: Sequence[Any], further: Sequence[Any]) -> list[Remedy]:
+def leaving_out(option: str, flag: str, given: Collection[Any], further: Sequence[Any]) -> list[Remedy]:
     """List the remedies that add damaged rows or cells to an option. The second also mends the gap that they leave."""
     changed, flags = {option: (*given, *further)}, " ".join(flag + shlex.quote(str(each)) for each in further)
     sentence = f"Read the rest with {flags}"

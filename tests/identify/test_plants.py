@@ -119,6 +119,18 @@ def test_a_wrong_weight_adds_up_as_it_does_in_drawn_models(rng, monkeypatch):
     np.testing.assert_allclose(found.variance[:, 0, 0], np.var(drawn, 0), rtol=0.2)
 
 
+def test_no_direction_moves_the_simulation_of_the_training_data_by_more_than_a_deviation(rng):
+    u = rng.normal(size=(400, 1))
+    data = Series.join([u], [signal.lfilter([0, 0.05], [1, -0.9999], u, 0) + 0.01 * rng.normal(size=u.shape)])
+    start = subspace.Subspace(data, np.zeros(1, int), 1).plant(1, np.zeros(1))  # whose first state is like an offset
+    estimate = Estimate.start(start).trained(data, 30).whitened(data)
+    plant, step = estimate.plant, 1e-6
+    fitted = kalman.simulate(plant, data)
+    moved = [kalman.simulate(plant.at(plant.vector() + step * each), data) for each in estimate.directions(data).T]
+    squares = np.mean(np.square((moved - fitted) / step), (1, 2)) / np.mean(np.square(fitted - data.y))
+    assert 0.9 < estimate.effective_sample_size * squares.max() < 1.01
+
+
 @given(st.integers(0, 10**6), st.integers(1, 4))
 def test_padding_and_whitening_keep_the_function_and_stabilising_bounds_it(seed, order):
     rng = np.random.default_rng(seed)

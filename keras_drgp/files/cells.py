@@ -86,11 +86,21 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
     plain = str.maketrans({" ": None, "'": None, ".": None, ",": None, "d": "e"} | {mark: "."})
 
     places, distinct = column.factorize()
-    texts = {cell: _clean(cell) for cell in distinct.tolist()}
-    if unread := [cell for cell, text in texts.items() if text not in absent and not pattern.fullmatch(text)]:
+    values, unread = [], []
+    for cell in distinct.tolist():
+        text = _clean(cell)
+        if text in absent:
+            values.append(np.nan)
+        elif pattern.fullmatch(text):
+            values.append(float(text.translate(plain)))
+        else:
+            unread.append(cell)
+            if len(unread) > _FEW_WORDS:
+                break
+    if unread:
         other = "," if mark == "." else "."
         remedies = [({"decimal": other}, f"Say --decimal {other} if that is its mark.")]
-        if len(unread) <= _FEW_WORDS and all(map(is_text, unread)) and any(map(is_number, texts)):
+        if len(unread) <= _FEW_WORDS and all(map(is_text, unread)) and np.isfinite(values).any():
             remedies += leaving_out("missing", "--missing=", missing, unread)
         raise Refusal(
             f"row {(column == unread[0]).idxmax()}, column {table.names[position]!r} holds {unread[0][:40]!r}, which "
@@ -98,7 +108,6 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
             remedies,
             _OTHERWISE,
         )
-    values = [np.nan if text in absent else float(text.translate(plain)) for text in texts.values()]
     return pd.Series(np.array(values)[places], column.index, np.float64)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from keras_drgp.files.advice import Refusal, leaving_out
+from keras_drgp.files.advice import Refusal, Remedy, leaving_out
 from keras_drgp.files.table import Table, folded
 
 MISSING = frozenset(
@@ -19,8 +19,16 @@ _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or just over one
 _SAMPLE = 2000
 _FEW_WORDS = 5  # in a column of numbers, which may all stand for a missing value
-_OTHERWISE = "Choose another column, or name each spelling of a missing value with --missing."
 _ONES = str.maketrans("23456789", "11111111")  # which leaves few different cells, each with the marks that it had
+
+
+class BadCell(Refusal):
+    """A cell holds no number that can be used."""
+
+    def __init__(self, row: int, name: str, fault: str, remedies: list[Remedy]) -> None:
+        otherwise = "Choose another column, or name each spelling of a missing value with --missing."
+        super().__init__(f"row {row}, column {name!r} {fault}.", remedies, otherwise)
+        self.row = row
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -102,12 +110,8 @@ def _parse(table: Table, position: int, decimal: str | None, missing: Collection
         remedies = [({"decimal": other}, f"Say --decimal {other} if that is its mark.")]
         if len(unread) <= _FEW_WORDS and all(map(is_text, unread)) and np.isfinite(values).any():
             remedies += leaving_out("missing", "--missing=", missing, unread)
-        raise Refusal(
-            f"row {(column == unread[0]).idxmax()}, column {table.names[position]!r} holds {unread[0][:40]!r}, which "
-            f"is not a number with {mark!r} as its decimal mark.",
-            remedies,
-            _OTHERWISE,
-        )
+        fault = f"holds {unread[0][:40]!r}, which is not a number with {mark!r} as its decimal mark"
+        raise BadCell((column == unread[0]).idxmax(), table.names[position], fault, remedies)
     return pd.Series(np.array(values)[places], column.index, np.float64)
 
 
@@ -119,9 +123,6 @@ def numbers(table: Table, position: int, decimal: str | None = None, missing: Co
     column = column.mask(column.isin([float(each) for each in missing if re.fullmatch(r"-?(\d+\.?\d*|inf)", each)]))
     if np.isinf(column).any():
         infinite = column[np.isinf(column)]
-        raise Refusal(
-            f"row {infinite.index[0]}, column {table.names[position]!r} is infinite.",
-            leaving_out("missing", "--missing=", missing, [str(each) for each in infinite.unique()]),
-            _OTHERWISE,
-        )
+        remedies = leaving_out("missing", "--missing=", missing, [str(each) for each in infinite.unique()])
+        raise BadCell(infinite.index[0], table.names[position], "is infinite", remedies)
     return column

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from keras_drgp.files import cells, dates, stamps
-from keras_drgp.files.advice import Refusal, skipping
+from keras_drgp.files.advice import Refusal, Remedy, skipping
 from keras_drgp.files.options import ReadOptions
 from keras_drgp.files.stamps import DURATION, TIME_OF_DAY, Clock
 from keras_drgp.files.table import Column, Table, folded
@@ -169,6 +169,13 @@ def _readings(written: pd.Series, header: str, options: ReadOptions) -> tuple[di
     return clocks, row
 
 
+def _refusal(fault: str, row: int, options: ReadOptions, first: Sequence[Remedy] = ()) -> Refusal:
+    """Refuse a clock for one row's stamp. The remedies in `first` are tried before the clock's own."""
+    other = "Give the --time-format, or name another column with --time."
+    untimed = {"time": False}, f"{other} If the rows are evenly spaced, say --time none."
+    return Refusal(fault, [*first, *skipping([row], options), untimed], other)
+
+
 def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) -> Clock:
     """Read the clock from some columns, in the rows that are `kept`."""
     name, unit = table.names[positions[-1]], table.units.get(positions[-1], "").strip("()[]")
@@ -179,7 +186,10 @@ def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) ->
     if options.time_format or positions[1:] or 2 * sum(map(cells.is_number, some)) <= len(some):
         clocks, row = _readings(written, header, options)
     else:
-        numbers = cells.numbers(table, positions[0], options.decimal)[kept].rename(name)
+        try:
+            numbers = cells.numbers(table, positions[0], options.decimal)[kept].rename(name)
+        except cells.BadCell as error:
+            raise _refusal(str(error), error.row, options, error.remedies) from None
         clocks, row = {}, numbers.isna().idxmax()
         if not numbers.isna().any():  # digits may be a date too, and by convention they are if the year comes first
             compact = stamps.unit_of(header) in (None, stamps.DAY) and written.str.fullmatch(r"\d{6,}").all()
@@ -187,13 +197,8 @@ def read(table: Table, positions: list[int], kept: Any, options: ReadOptions) ->
             clocks = {x: found[x] for x in found if x == "YmdT"} | {"count": stamps.of_numbers(numbers, header)} | found
     clock = dates.evenest(clocks, options.day_first) if clocks else None
     if clock is None:
-        other = "Give the --time-format, or name another column with --time."
-        untimed = {"time": False}, f"{other} If the rows are evenly spaced, say --time none."
-        raise Refusal(
-            f"row {row}, column {name!r} holds {written[row][:40]!r}, which is not a time like the others.",
-            [*skipping([row], options), untimed],
-            other,
-        )
+        fault = f"row {row}, column {name!r} holds {written[row][:40]!r}, which is not a time like the others."
+        raise _refusal(fault, row, options)
     if np.isnan(clock.ticks).any():
         row = written.index[np.isnan(clock.ticks)][0]
         raise ValueError(f"the time in row {row} does not exist in {options.timezone}. Check --timezone.")

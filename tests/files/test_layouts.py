@@ -117,6 +117,15 @@ def test_the_advice_on_cells_is_all_that_the_file_needs(read):
         read(csv("time", K, U, Y + 0.5), decimal=",")
 
 
+@pytest.mark.parametrize("cell", ["reset", "inf"])
+def test_a_bad_cell_among_numeric_times_gets_the_clocks_advice(read, cell):
+    damaged = csv("time", [*K[:5], cell, *K[6:]])
+    with pytest.raises(ValueError, match=r"row 7, column 'time' .* with --skip-row 7 --resample auto\.$"):
+        read(damaged)
+    with pytest.warns(UserWarning):
+        assert len(read(damaged, skip_rows=[7], resample="auto").y) == len(K)
+
+
 def test_a_flag_that_does_not_help_is_not_proposed(read):
     with pytest.raises(ValueError, match=r"decimal mark\. Choose another column"):
         read(csv("time", K, U, np.where(LOST, "open", "shut")))

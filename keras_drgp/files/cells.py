@@ -19,7 +19,8 @@ _SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0"}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or just over one
 _SAMPLE = 2000
 _FEW_WORDS = 5  # in a column of numbers, which may all stand for a missing value
-_ONES = str.maketrans("23456789", "11111111")  # which leaves few different cells, each with the marks that it had
+_ONES = str.maketrans("23456789", "11111111")
+_PLAIN = re.compile(r"\s*-?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?")
 
 
 class BadCell(Refusal):
@@ -57,10 +58,14 @@ def is_text(cell: str) -> bool:
     return not is_number(cell) and _clean(cell) not in MISSING
 
 
+def _shapes(column: pd.Series) -> set[str]:
+    """Return the few different cells that are left when every digit above 1 is written as 1."""
+    return set("\0".join(column.tolist()).translate(_ONES).split("\0"))
+
+
 def _evidence(column: pd.Series) -> set[str]:
     """Return the decimal marks that some cell can only be read with."""
-    shapes = "\0".join(column.iloc[:: len(column) // _SAMPLE + 1].tolist()).translate(_ONES)
-    cells = map(_clean, set(shapes.split("\0")))
+    cells = map(_clean, _shapes(column.iloc[:: len(column) // _SAMPLE + 1]))
     marks = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)] for cell in cells)
     return {found[0] for found in marks if len(found) == 1}
 
@@ -88,7 +93,7 @@ def _decimal_mark(table: Table, position: int) -> str:
 def _parse(table: Table, position: int, decimal: str | None, missing: Collection[str]) -> pd.Series:
     column = table.columns[position]
     mark = decimal or _decimal_mark(table, position)
-    if mark == "." and not missing and column.str.fullmatch(r"\s*-?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]+)?").all():
+    if mark == "." and not missing and all(map(_PLAIN.fullmatch, _shapes(column))):
         return column.astype(np.float64)
     pattern, absent = _NUMBER[mark], MISSING | {_clean(each) for each in missing}
     plain = str.maketrans({" ": None, "'": None, ".": None, ",": None, "d": "e"} | {mark: "."})

@@ -12,6 +12,7 @@ the 13.
 import argparse
 import os
 import sys
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,16 +39,18 @@ def backtest_scores(model, problem: Problem, scale: np.ndarray) -> dict:
     return {"one_step": float(rmse[0]), "ahead": float(rmse[-1])}
 
 
-def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> dict:
+def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool, time_limit: float | None = None) -> dict:
     """Scores in standard deviations of each training output, and the warnings that the user would have seen."""
     import keras_drgp as kd
 
     u_train, y_train, u, y, window = problem
+    limit = {} if time_limit is None else {"time_limit": time_limit}  # the oldest releases have no such argument
     began, scale, model = cpu_seconds(), np.nanstd(y_train, 0), kd.DRGP(**settings)
+    clock = time.monotonic()  # after the imports, as the limit counts
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
-        model.fit(u_train, y_train, verbose=0)
-        seconds = cpu_seconds() - began
+        model.fit(u_train, y_train, verbose=0, **limit)
+        seconds, took = cpu_seconds() - began, time.monotonic() - clock
         simulation = model.simulate(u[window:], history=(u[:window], y[:window]) if window else None)
     if keep:
         model.save(fitted_path(name, settings["seed"]))
@@ -59,6 +62,10 @@ def fit_and_score(settings: dict, name: str, problem: Problem, keep: bool) -> di
     if name in MORE and hasattr(model, "backtest"):
         with warnings.catch_warnings(action="ignore"):
             scores |= backtest_scores(model, problem, scale)
+    if limit:
+        members = zip(model.report.members, model.report.shares, strict=True)
+        scores["share with a GP"] = sum(share for text, share in members if not text.startswith("linear"))
+        scores["took"] = took
     warned = [str(each.message)[:90] for each in said if each.category is UserWarning]
     return scores | {"seconds": seconds, "warnings": warned}
 

@@ -8,10 +8,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_drgp.common.correlation import effective_sample_size
 from keras_drgp.common.results import Simulation
 from keras_drgp.layers import callers, mixing, plain, tail, terms
 from keras_drgp.layers.packed import marks
-from keras_drgp.maths import mixture
+from keras_drgp.maths import mixture, monitor
 from keras_drgp.models import learning, screening
 from keras_drgp.select.calibration import Factors
 
@@ -185,11 +186,12 @@ class _HeldOut:
     """
 
     def __init__(self, model: keras.Model, batches: list[tuple[Any, ...]], spikes: np.ndarray | None = None) -> None:
-        graph, errors, variances, apart = _graph_of(model), [], [], []
+        graph, means, errors, variances, apart = _graph_of(model), [], [], [], []
         for inputs, *given in batches:
             found = graph(inputs)
             if problem := _not_finite(model, inputs, found):
                 raise ValueError(f"There is nothing to calibrate. {problem}")
+            means.append(self._table(found.mean, found.unit, graph.units))
             errors.append(self._table(self._errors(found, *given), found.unit, graph.units))
             variances.append(self._table(found.variance, found.unit, graph.units))
             apart.append([np.stack([self._table(x, found.unit, graph.units) for x in each]) for each in found.apart])
@@ -199,6 +201,7 @@ class _HeldOut:
         self.variance = np.concatenate(variances)
         self.spikes = screening.wild(self.errors / np.sqrt(self.variance)) if spikes is None else spikes
         self.errors[self.spikes] = np.nan
+        self.targets = np.concatenate(means) - self.errors
         self.scaled = self.errors / np.sqrt(self.variance)
         self.mixtures = graph.mixtures
         self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
@@ -219,6 +222,14 @@ class _HeldOut:
         if np.any(np.bincount(unit.ravel(), minlength=units) != unit.size / units):
             raise ValueError("The model drops some outputs of its last GP layer, so they cannot be calibrated.")
         return np.asarray(values.ravel()[np.argsort(unit.ravel(), kind="stable")].reshape(units, -1).T)
+
+
+def _may_hide_drift(scaled_errors: np.ndarray, targets: np.ndarray) -> bool:
+    """Tell whether held-out rows (rows, units) show so little that a `DRGP` would get its floor against drift."""
+    independent = [effective_sample_size(each) for each in scaled_errors.T]
+    swings = np.array([effective_sample_size(each - np.nanmean(each)) for each in targets.T])
+    evidence = np.tile(independent, (len(monitor.HORIZONS), 1))  # a layer's one factor serves every horizon
+    return bool(Factors(np.ones_like(evidence), evidence).floor(swings).any())
 
 
 def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
@@ -260,6 +271,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
 
     If the model ends in a `HybridGP` or a `Mixture`, the members' errors on that data first set their shares, and
     **that moves the mean**. Shares and factors are weights of the last GP layer, so they are saved and exported.
+    For any other layer, it warns if the held-out data is too short to show how far the plant drifts.
 
     Args:
         model: A Keras model that `kd.predict` takes, or a fitted `DRGP`.
@@ -290,7 +302,17 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     if not batches or len(batches[0]) < 2:
         raise ValueError("Calibration needs held-out inputs and targets, but the dataset does not give both.")
     held = _HeldOut(model, batches)
-    return _calibrate_mixture(model, batches, held) if held.mixtures else _scale_variance(model, batches, held)
+    if held.mixtures:
+        return _calibrate_mixture(model, batches, held)
+    factor = _scale_variance(model, batches, held)
+    if _may_hide_drift(held.scaled, held.targets):
+        warnings.warn(
+            "On the held-out part, the output has only a few swings, and the errors are worth only a few independent "
+            "ones. If the plant drifts, a single layer's intervals can then be far too narrow. Hold out more, or use "
+            "`HybridGP` or `DRGP`, whose members' disagreement widens theirs.",
+            stacklevel=2,
+        )
+    return factor
 
 
 class Calibration(keras.callbacks.Callback):

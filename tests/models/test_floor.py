@@ -1,6 +1,7 @@
 """The floor under the variance of a model whose record is too short to show how far its output drifts."""
 
 import copy
+import warnings
 
 import keras
 import numpy as np
@@ -95,3 +96,27 @@ def test_a_calibration_on_enough_independent_errors_takes_its_place(model, recor
     kd.calibrate(few, *record)
     kd.calibrate(many, u, model.simulate(u).mean + 0.01 * rng.normal(size=u.shape))
     assert few.variance_floor.numpy() == model.variance_floor.numpy() and many.variance_floor.numpy() == 0
+
+
+def calibrated_layer(u, y):
+    """A single layer that is adapted on 400 samples, and calibrated on the next 200."""
+    layer = kd.layers.ModalGP(1)
+    layer.adapt(u[:400], y[:400])
+    network = keras.Sequential([keras.Input((None, 1)), layer])
+    kd.calibrate(network, u[None, :600], np.where(np.arange(600)[:, None] < 400, np.nan, y[:600])[None])
+    return network
+
+
+def test_a_single_layer_has_no_floor_and_warns_where_it_would_need_one(record):
+    u, y = record
+    with pytest.warns(UserWarning, match="only a few swings"):
+        network = calibrated_layer(u, y)
+    found = kd.predict(network, u[None])
+    assert kd.Simulation(found.mean[0, 600:], found.variance[0, 600:]).score(y[600:]).coverage < 0.7
+
+
+def test_a_single_layer_on_a_quick_plant_is_calibrated_in_silence(first_order):
+    u, y = (each[:, None] for each in first_order(600))
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as said:
+        calibrated_layer(u, y)
+    assert [str(each.message) for each in said if each.category is UserWarning] == []

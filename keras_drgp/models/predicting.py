@@ -191,17 +191,16 @@ class _HeldOut:
             found = graph(inputs)
             if problem := _not_finite(model, inputs, found):
                 raise ValueError(f"There is nothing to calibrate. {problem}")
-            means.append(self._table(found.mean, found.unit, graph.units))
+            means.append(self._table(np.where(found.seen, found.mean, np.nan), found.unit, graph.units))
             errors.append(self._table(self._errors(found, *given), found.unit, graph.units))
             variances.append(self._table(found.variance, found.unit, graph.units))
             apart.append([np.stack([self._table(x, found.unit, graph.units) for x in each]) for each in found.apart])
         self.errors = np.concatenate(errors)
         if np.isnan(self.errors).all(0).any():
             raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
-        self.variance = np.concatenate(variances)
+        self.means, self.variance = np.concatenate(means), np.concatenate(variances)
         self.spikes = screening.wild(self.errors / np.sqrt(self.variance)) if spikes is None else spikes
         self.errors[self.spikes] = np.nan
-        self.targets = np.concatenate(means) - self.errors
         self.scaled = self.errors / np.sqrt(self.variance)
         self.mixtures = graph.mixtures
         self.of_members = [self.errors + np.concatenate(each, 1) for each in zip(*apart, strict=True)]
@@ -224,10 +223,13 @@ class _HeldOut:
         return np.asarray(values.ravel()[np.argsort(unit.ravel(), kind="stable")].reshape(units, -1).T)
 
 
-def _may_hide_drift(scaled_errors: np.ndarray, targets: np.ndarray) -> bool:
-    """Tell whether held-out rows (rows, units) show so little that a `DRGP` would get its floor against drift."""
-    independent = [effective_sample_size(each) for each in scaled_errors.T]
-    swings = np.array([effective_sample_size(each - np.nanmean(each)) for each in targets.T])
+def _may_hide_drift(held: _HeldOut) -> bool:
+    """Tell whether a run shows so little that a `DRGP` would get its floor against drift.
+
+    The swings are counted in the model's means, since those also cover the rows that have no targets.
+    """
+    independent = [effective_sample_size(each) for each in held.scaled.T]
+    swings = np.array([effective_sample_size(each - np.nanmean(each)) for each in held.means.T])
     evidence = np.tile(independent, (len(monitor.HORIZONS), 1))  # a layer's one factor serves every horizon
     return bool(Factors(np.ones_like(evidence), evidence).floor(swings).any())
 
@@ -305,11 +307,11 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     if held.mixtures:
         return _calibrate_mixture(model, batches, held)
     factor = _scale_variance(model, batches, held)
-    if _may_hide_drift(held.scaled, held.targets):
+    if _may_hide_drift(held):
         warnings.warn(
-            "On the held-out part, the output has only a few swings, and the errors are worth only a few independent "
-            "ones. If the plant drifts, a single layer's intervals can then be far too narrow. Hold out more, or use "
-            "`HybridGP` or `DRGP`, whose members' disagreement widens theirs.",
+            "On the held-out part, the errors are worth only a few independent ones, and the whole run holds only a "
+            "few swings of the output. If the plant drifts, a single layer's intervals can then be far too narrow. "
+            "Calibrate on a longer run, or use `HybridGP` or `DRGP`, whose members' disagreement widens theirs.",
             stacklevel=2,
         )
     return factor

@@ -13,17 +13,18 @@ if TYPE_CHECKING:
     from keras_drgp.exports import export
     from keras_drgp.files import read_log
     from keras_drgp.layers.windowing import windows
+    from keras_drgp.models.calibrating import Calibration, calibrate
     from keras_drgp.models.drgp import DRGP
-    from keras_drgp.models.predicting import Calibration, calibrate, predict
+    from keras_drgp.models.predicting import predict
 
 __version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that reading a log does not load TensorFlow.
 _HOMES = {
     "DRGP": "models.drgp",
-    "Calibration": "models.predicting",
+    "Calibration": "models.calibrating",
     "Simulation": "common.results",
-    "calibrate": "models.predicting",
+    "calibrate": "models.calibrating",
     "export": "exports",
     "predict": "models.predicting",
     "read_log": "files",

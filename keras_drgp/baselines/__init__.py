@@ -17,7 +17,8 @@ from keras_drgp.identify.arx import ARX
 from keras_drgp.identify.series import Series
 from keras_drgp.layers.base import GPLayer
 from keras_drgp.layers.windowing import windows
-from keras_drgp.models.predicting import calibrate, predict
+from keras_drgp.models.calibrating import calibrate
+from keras_drgp.models.predicting import predict
 
 _WINDOW, _BATCH, _RATE = 80, 32, 0.01
 _ROUND, _PATIENCE = 25, 300  # batches between two held-out simulations, and without a better one

@@ -18,7 +18,7 @@ def account(update: Update) -> Result:
 
 
 def _calibrate(model: Any, tables: list[Any]) -> Result:
-    from keras_drgp.models.predicting import calibrate
+    from keras_drgp.models.calibrating import calibrate
 
     factors = calibrate(model, *map(list, zip(*tables, strict=True)))
     print(f"The variances of a long simulation changed by factors of {factors.round(2).tolist()}.")

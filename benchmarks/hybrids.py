@@ -1,6 +1,6 @@
 """The single layers beside an LSTM on the same batches and with the same stopping, and the time of every layer's batch.
 
-python benchmarks/hybrids.py [accuracy] [speed] [first] [scale] [--records drive ...] [--methods ...] [--table]
+python benchmarks/hybrids.py [accuracy] [drift] [speed] [first] [scale] [--records ...] [--methods ...] [--table]
 
 Every model sees the first four fifths of the training part, in `adapt` too. The last fifth stops and calibrates it.
 """
@@ -11,9 +11,11 @@ import re
 import sys
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import revisions
+import scripts
 from common import SIZES, Results, cpu_seconds, peak_gb, print_table
 from scripts import AHEAD, PAST, RECORDS, Record
 
@@ -49,11 +51,28 @@ def adapted(kind: str, record: str) -> tuple:
     return layer.get_config(), layer.get_weights()
 
 
+def error_bars(model, held_out: tuple, x: np.ndarray, scored, y: np.ndarray) -> dict:
+    """The test scores after `kd.calibrate`, and the bare ones, for which it leaves no room for a drift."""
+    import keras_drgp as kd
+    from keras_drgp.models import calibrating
+
+    def calibrated():
+        model.set_weights(trained)
+        kd.calibrate(model, *held_out)
+        result = kd.predict(model, x)
+        return kd.Simulation(result.mean[scored], result.variance[scored]).score(y)
+
+    trained = model.get_weights()
+    own = calibrated()
+    with mock.patch.object(calibrating, "_drift_floor", lambda held: np.zeros(1)):
+        bare = calibrated()
+    return {"coverage": own.coverage, "nlpd": own.nlpd, "bare coverage": bare.coverage, "bare nlpd": bare.nlpd}
+
+
 def accuracy(method: str, record: str) -> dict:
     """In deviations of the training outputs. A test with a window is run from its start, on the inputs alone."""
     import keras
 
-    import keras_drgp as kd
     from keras_drgp import baselines
 
     keras.utils.set_random_seed(0)
@@ -71,15 +90,37 @@ def accuracy(method: str, record: str) -> dict:
     baselines.train(model, [u], [y], [split], whole="whole" in method)
     found = {"rmse": float(np.sqrt(np.mean(np.square(simulate(run)[0, scored] - y_test[window:])))), "untrained": first}
     if method != "LSTM":
-        factor = kd.calibrate(model, u[None], np.where(np.arange(len(y))[:, None] < split, np.nan, y)[None])
-        result = kd.predict(model, run)
-        for name, scale in (("coverage", 1), ("uncalibrated", factor)):
-            found[name] = (
-                kd.Simulation(result.mean[0, scored], result.variance[0, scored] / scale)
-                .score(y_test[window:])
-                .coverage
-            )
+        held_out = u[None], np.where(np.arange(len(y))[:, None] < split, np.nan, y)[None]
+        found |= error_bars(model, held_out, run, (0, scored), y_test[window:])
     return found | {"seconds": cpu_seconds() - began}
+
+
+def forecast(method: str, record: str) -> dict:
+    """The error bars of an LSTM under a `SpectralGP`, on the forecasts of swap.py."""
+    import keras
+
+    import keras_drgp as kd
+
+    keras.utils.set_random_seed(0)
+    own = Record.named(record)
+    (data, held_out, test), outputs = own.forecasts(0), own.y.shape[1]
+    x, y = (np.concatenate(each) for each in zip(*test, strict=True))
+    head = kd.layers.SpectralGP(AHEAD * outputs, num_features=32, num_data=own.split, output="mean")
+    stack = [keras.layers.LSTM(32), head, keras.layers.Reshape((AHEAD, outputs))]
+    model = keras.Sequential([keras.Input(x.shape[1:]), *stack])
+    model.compile(scripts.adam(), "mse", jit_compile=True)
+    model.fit(data.repeat(), steps_per_epoch=scripts.BATCHES, shuffle=False, verbose=0)
+    return error_bars(model, (held_out,), x, slice(None), y)
+
+
+def drift_table(results: Results) -> None:
+    """The runs whose scores the room for a drift changes."""
+    lines = []
+    for row in results.rows():
+        if row.get("nlpd") != row.get("bare nlpd"):
+            scores = (f"{row[f'{kind}nlpd']:.2f}, {row[f'{kind}coverage']:.0%}" for kind in ("bare ", ""))
+            lines.append([row["record"], row["method"], *scores])
+    print_table(["record", "method", "NLPD, coverage without it", "with it"], sorted(lines))
 
 
 def table(results: Results, records: list[str]) -> None:
@@ -223,7 +264,7 @@ def one_size(length: int, channels: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "first", "scale"])
+    parser.add_argument("parts", nargs="*", default=["accuracy", "drift", "speed", "first", "scale"])
     parser.add_argument("--records", nargs="+", default=RECORDS)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
     parser.add_argument("--table", action="store_true", help="only print what has been run")
@@ -234,6 +275,11 @@ def main() -> None:
             for method in (each for each in options.methods if each in EVERYWHERE or record in SIZES):
                 results.once(accuracy, method=method, record=record)
         table(results, options.records)
+    if "drift" in options.parts:
+        for record in () if options.table else options.records:
+            if record in scripts.OPEN:
+                results.once(forecast, method="forecast", record=record)
+        drift_table(results)
     if "speed" in options.parts and not options.table:
         speed()
     if "first" in options.parts and not options.table:

@@ -29,7 +29,7 @@ class _HeldOut:
     """
 
     def __init__(self, model: keras.Model, batches: list[tuple[Any, ...]], spikes: np.ndarray | None = None) -> None:
-        graph, means, errors, variances, apart = graph_of(model), [], [], [], []
+        graph, means, errors, variances, apart, steps = graph_of(model), [], [], [], [], []
         for inputs, *given in batches:
             found = graph(inputs)
             if problem := not_finite(model, inputs, found):
@@ -38,7 +38,8 @@ class _HeldOut:
             errors.append(self._table(self._errors(found, *given), found.unit, graph.units))
             variances.append(self._table(found.variance, found.unit, graph.units))
             apart.append([np.stack([self._table(x, found.unit, graph.units) for x in each]) for each in found.apart])
-        self.errors = np.concatenate(errors)
+            steps.append(self._table(self._steps(found.mean.shape), found.unit, graph.units))
+        self.errors, self.steps = np.concatenate(errors), np.concatenate(steps)
         if np.isnan(self.errors).all(0).any():
             raise ValueError("Calibration needs a measured target of every output, and predictions that are not NaN.")
         self.means, self.variance = np.concatenate(means), np.concatenate(variances)
@@ -60,26 +61,44 @@ class _HeldOut:
         return errors
 
     @staticmethod
+    def _steps(shape: tuple[int, ...]) -> np.ndarray:
+        """Return each entry's place in time, from 1. An output (batch, units) is one step."""
+        if len(shape) < 3:
+            return np.ones(shape)
+        return np.indices(shape, sparse=True)[1] + np.ones(shape)
+
+    @staticmethod
     def _table(values: np.ndarray, unit: np.ndarray, units: int) -> np.ndarray:
         if np.any(np.bincount(unit.ravel(), minlength=units) != unit.size / units):
             raise ValueError("The model drops some outputs of its last GP layer, so they cannot be calibrated.")
         return np.asarray(values.ravel()[np.argsort(unit.ravel(), kind="stable")].reshape(units, -1).T)
 
 
-def _may_hide_drift(held: _HeldOut) -> bool:
-    """Tell whether a run shows so little that a `DRGP` would get its floor against drift.
+def _drift_floor(held: _HeldOut) -> np.ndarray:
+    """Return the floor against drift (units,) that a `DRGP` would get on this run, in the targets' units.
 
-    The swings are counted in the model's means, since those also cover the rows that have no targets.
+    The swings and their size are those of the model's means, since these also cover the rows that have no targets.
     """
     independent = [effective_sample_size(each) for each in held.scaled.T]
     swings = np.array([effective_sample_size(each - np.nanmean(each)) for each in held.means.T])
     evidence = np.tile(independent, (len(monitor.HORIZONS), 1))  # a layer's one factor serves every horizon
-    return bool(Factors(np.ones_like(evidence), evidence).floor(swings).any())
+    return np.asarray(Factors(np.ones_like(evidence), evidence).floor(swings) * np.nanvar(held.means, 0))
 
 
-def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
+def _least_factor(held: _HeldOut, floor: np.ndarray) -> np.ndarray:
+    """Return the factor (units,) that lifts the mean variance on the held-out rows to a floor, or 0 without one.
+
+    A layer cannot see when it last had a measurement, so the floor grows with a step's place in the output. A run that
+    needs a floor cannot show that the variance is too large, so the factor is then at least 1.
+    """
+    measured = ~np.isnan(held.errors)
+    regained = np.mean(monitor.wandered(monitor.FADE**held.steps), 0, where=measured)
+    lift = floor * regained / np.mean(held.variance, 0, where=measured)
+    return np.where(floor > 0, np.maximum(lift, 1), 0.0)
+
+
+def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut, factor: np.ndarray) -> None:
     """Scale the last GP layer's variance. Which one is the last shows in the output, so each is tried."""
-    factor = Factors.single(held.errors, lambda factor: factor * held.variance)
     layers = [each for each in model._flatten_layers() if hasattr(each, "scale_variance")]
     inner = {id(each) for layer in layers for each in layer._flatten_layers(include_self=False)}
     for layer in (each for each in reversed(layers) if id(each) not in inner):
@@ -87,13 +106,30 @@ def _scale_variance(model: keras.Model, batches: list[tuple[Any, ...]], held: _H
             layer.scale_variance(factor)
             after = _HeldOut(model, batches, held.spikes).scaled
             if np.allclose(after * np.sqrt(factor), held.scaled, rtol=1e-4, atol=1e-6, equal_nan=True):
-                return factor
+                return
             layer.scale_variance(1 / factor)
     raise ValueError(
         "The model's variance does not come from one last GP layer, so there is no place for a calibration. End it "
         "in one, after which only `Rescale` or the `Add` of a plain tensor may follow. The variance of a `DRGP` that "
         "has several members or limits is not one factor's: calibrate it by itself, with `kd.calibrate(drgp, u, y)`."
     )
+
+
+def _calibrate_layer(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
+    """Set the factor of a last GP layer that is no mixture, with room for a drift if the run cannot show one."""
+    floor = _drift_floor(held)
+    factor = Factors.single(held.errors, lambda factor: factor * held.variance)
+    factor = np.maximum(factor, _least_factor(held, floor))
+    _scale_variance(model, batches, held, factor)
+    if floor.any():
+        warnings.warn(
+            "On the held-out part, the errors are worth only a few independent ones, and the whole run holds only a "
+            "few swings of the output. So the intervals are not narrowed, and leave room for a slow drift. A large "
+            "drift can still exceed them. Calibrate on a longer run, or use `HybridGP` or `DRGP`, whose members' "
+            "disagreement widens theirs.",
+            stacklevel=3,
+        )
+    return factor
 
 
 def _calibrate_mixture(model: keras.Model, batches: list[tuple[Any, ...]], held: _HeldOut) -> np.ndarray:
@@ -116,7 +152,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
 
     If the model ends in a `HybridGP` or a `Mixture`, the members' errors on that data first set their shares, and
     **that moves the mean**. Shares and factors are weights of the last GP layer, so they are saved and exported.
-    For any other layer, it warns if the held-out data is too short to show how far the plant drifts.
+    For any other layer, it leaves room for a drift and warns, if the run is too short to show how far the plant drifts.
 
     Args:
         model: A Keras model that `kd.predict` takes, or a fitted `DRGP`.
@@ -149,15 +185,7 @@ def calibrate(model: keras.Model, x: Any, y: Any = None) -> np.ndarray:
     held = _HeldOut(model, batches)
     if held.mixtures:
         return _calibrate_mixture(model, batches, held)
-    factor = _scale_variance(model, batches, held)
-    if _may_hide_drift(held):
-        warnings.warn(
-            "On the held-out part, the errors are worth only a few independent ones, and the whole run holds only a "
-            "few swings of the output. If the plant drifts, a single layer's intervals can then be far too narrow. "
-            "Calibrate on a longer run, or use `HybridGP` or `DRGP`, whose members' disagreement widens theirs.",
-            stacklevel=2,
-        )
-    return factor
+    return _calibrate_layer(model, batches, held)
 
 
 class Calibration(keras.callbacks.Callback):

@@ -98,25 +98,52 @@ def test_a_calibration_on_enough_independent_errors_takes_its_place(model, recor
     assert few.variance_floor.numpy() == model.variance_floor.numpy() and many.variance_floor.numpy() == 0
 
 
-def calibrated_layer(u, y):
-    """A single layer that is adapted on 400 samples, and calibrated on the next 200."""
+def adapted_layer(u, y):
+    """A single layer that is adapted on 400 samples, and one run that is scored on the next 200."""
     layer = kd.layers.ModalGP(1)
     layer.adapt(u[:400], y[:400])
-    network = keras.Sequential([keras.Input((None, 1)), layer])
-    kd.calibrate(network, u[None, :600], np.where(np.arange(600)[:, None] < 400, np.nan, y[:600])[None])
-    return network
+    held_out = u[None, :600], np.where(np.arange(600)[:, None] < 400, np.nan, y[:600])[None]
+    return keras.Sequential([keras.Input((None, 1)), layer]), held_out
 
 
-def test_a_single_layer_has_no_floor_and_warns_where_it_would_need_one(record):
-    u, y = record
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+def test_a_single_layer_leaves_room_for_a_drift_in_any_units(record, unit):
+    u, y = record[0], unit * (record[1] + 5)
+    network, held_out = adapted_layer(u, y)
+    before = kd.predict(network, u[None])
     with pytest.warns(UserWarning, match="only a few swings"):
-        network = calibrated_layer(u, y)
+        factor = kd.calibrate(network, *held_out)
     found = kd.predict(network, u[None])
-    assert kd.Simulation(found.mean[0, 600:], found.variance[0, 600:]).score(y[600:]).coverage < 0.7
+    np.testing.assert_allclose(found.variance, factor * before.variance, rtol=1e-5)
+    assert np.sqrt(found.variance[0, 400:600].mean()) == pytest.approx(0.15 * y[:600].std(), rel=0.05)
+    assert kd.Simulation(found.mean[0, 600:], found.variance[0, 600:]).score(y[600:]).coverage > 0.9
+    assert kd.calibrate(network, *held_out) == pytest.approx(1)
+
+
+def test_a_run_that_cannot_show_a_drift_never_narrows_a_layer_and_one_that_can_does(record, rng):
+    network, held_out = adapted_layer(*record)
+    network.layers[0].scale_variance(np.array([1e6]))
+    assert kd.calibrate(network, *held_out) == 1
+    u = rng.normal(size=(1, 400, 1))
+    assert kd.calibrate(network, u, kd.predict(network, u).mean + 0.01 * rng.normal(size=u.shape)) < 0.1
+
+
+@pytest.mark.parametrize("shape", [(24,), (24, 1)])
+def test_a_forecast_gets_as_much_of_the_floor_as_its_steps_have_regained(shape):
+    x = np.linspace(-1, 1, 40)[:, None]
+    head = kd.layers.SpectralGP(24, num_features=16, output="mean")
+    head.adapt(x, np.tile(x, 24))
+    head.scale_variance(np.full(24, 1e-6))
+    network = keras.Sequential([keras.Input((1,)), head, keras.layers.Reshape(shape)])
+    mean = kd.predict(network, x).mean
+    kd.calibrate(network, x, mean + 1e-4)
+    deviations = np.sqrt(kd.predict(network, x).variance.mean(0) / mean.var(0)).ravel()
+    steps = np.arange(1, 25) if len(shape) == 2 else np.ones(24)
+    np.testing.assert_allclose(deviations, 0.15 * np.sqrt(1 - 0.99 ** (2 * steps)), rtol=1e-3)
 
 
 def test_a_single_layer_on_a_quick_plant_is_calibrated_in_silence(first_order):
-    u, y = (each[:, None] for each in first_order(600))
+    network, held_out = adapted_layer(*(each[:, None] for each in first_order(600)))
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as said:
-        calibrated_layer(u, y)
+        kd.calibrate(network, *held_out)
     assert [str(each.message) for each in said if each.category is UserWarning] == []
